@@ -121,6 +121,7 @@ def to_xarray(sol: Solution | Crossings, batch: Batch | None = None) -> "xarray.
 
 
 def _batch_axes(batch: Batch | None, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """The labels along each axis of a batch of this shape, by the axis's name."""
     if batch is None:
         names = ["member"] if len(shape) == 1 else [f"member_{k}" for k in range(len(shape))]
         batch = dict.fromkeys(names)
@@ -152,10 +153,12 @@ def _contacts(sol: Solution, log: Any) -> np.ndarray:
 
 
 def _states(y: Any, mask: Any) -> np.ndarray:
+    """The flattened states, with NaN for those that the run did not reach."""
     return np.where(mask[..., None], flatten(y, mask.ndim), np.nan)
 
 
 def _track(dim: str, mask: Any, y: Any, patch: Any, names: tuple[str, ...]) -> dict:
+    """The variables `y` and `patch` along this dimension."""
     return {
         "y": ((dim, "state"), _states(y, mask)),
         "patch": ((dim,), np.where(mask, np.array(names)[patch], "")),
@@ -178,7 +181,10 @@ def _ending(sol: Solution) -> dict:
 
 
 def _log(sol: Solution) -> dict:
-    """Cut to the longest log of the batch. netCDF 3 has no empty dimension, so one row stays."""
+    """The variables of the event log, cut to the longest log of the batch.
+
+    One row stays even if there are no events, as netCDF 3 has no empty dimension.
+    """
     if sol.events.t is None:
         return {}
     log = dataclasses.replace(sol.events, count=None)

@@ -9,10 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ._atlas.checks import is_concrete
 from ._atlas.state import is_discrete
 from ._engine import RESULTS, named_leaves
-from ._internals import enumeration_code, enumeration_names
+from ._internals import enumeration_code, enumeration_names, is_concrete
 
 
 def require(module: str, extra: str) -> Any:
@@ -64,4 +63,5 @@ def state_labels(y: PyTree, leading: int, names: Sequence[str] | None) -> list[s
 
 
 def result_names(result: RESULTS) -> np.ndarray:
+    """The name of each member of a batch of results."""
     return np.array(enumeration_names(RESULTS))[np.asarray(enumeration_code(result))]

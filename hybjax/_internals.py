@@ -112,10 +112,9 @@ def named_axes(jaxpr: Any) -> set:
     return {effect.name for effect in jaxpr.effects if isinstance(effect, NamedAxisEffect)}
 
 
-def evaluate(jaxpr: Any, consts: Sequence, args: Sequence) -> list:
-    """Applies a jaxpr from `trace`, or, with no `consts`, a closed one."""
-    jaxpr, own = opened(jaxpr)
-    return eval_jaxpr(jaxpr, own, *consts, *args)
+def evaluate(jaxpr: Any, args: Sequence) -> list:
+    """Applies a closed jaxpr, or one from `trace`, whose first arguments are its constants."""
+    return eval_jaxpr(*opened(jaxpr), *args)
 
 
 def pruned(jaxpr: Any, used: Sequence[bool]) -> tuple[Any, list[bool]]:
@@ -127,7 +126,7 @@ def without_dead_code(fn: Callable, *args: PyTree) -> PyTree:
     """`fn(*args)`, less the equations that its results do not need."""
     jaxpr, consts, shapes = trace(fn, *args)
     jaxpr, needed = pruned(jaxpr, [True] * len(jaxpr.outvars))
-    results = evaluate(jaxpr, (), list(compress([*consts, *jax.tree.leaves(args)], needed)))
+    results = evaluate(jaxpr, list(compress([*consts, *jax.tree.leaves(args)], needed)))
     return jax.tree.structure(shapes).unflatten(map(jax.numpy.asarray, results))
 
 
@@ -178,8 +177,8 @@ def _with_params(jaxpr: Any, change: Callable[[Any, dict], dict]) -> Any:
 def without_lineax_errors(closed: Any) -> Any:
     """The closed jaxpr, but a linear solve that fails gives NaN, and no longer raises.
 
-    The derivative of an implicit solver's step has no such option, and one member's NaN would
-    stop its whole batch.
+    The solves in the derivative of an implicit solver's step cannot be given `throw=False`, and
+    one member's NaN would stop its whole batch.
     """
 
     def silenced(primitive: Any, params: dict) -> dict:
@@ -205,11 +204,14 @@ def with_batched_callbacks(jaxpr: Any) -> Any:
 
 
 def in_forward_mode(fn: Callable, *args: PyTree) -> PyTree:
-    """`fn(*args)`, which returns floats, with a forward derivative even through a `custom_vjp`."""
+    """`fn(*args)`, which returns floats, with a forward derivative even through a `custom_vjp`.
+
+    There the derivative is the whole Jacobian, from reverse mode, times the tangent.
+    """
     if is_jit_disabled() and all(map(has_value, jax.tree.leaves(args))):
         return fn(*args)
     jaxpr, consts, shapes = trace(fn, *args)
-    plain = lambda *operands: list(map(jnp.asarray, evaluate(jaxpr, (), operands)))
+    plain = lambda *operands: list(map(jnp.asarray, evaluate(jaxpr, operands)))
     call: Any = plain
 
     def jvp(primals: tuple, tangents: tuple) -> tuple[list, list]:
@@ -226,7 +228,7 @@ def in_forward_mode(fn: Callable, *args: PyTree) -> PyTree:
     return jax.tree.structure(shapes).unflatten(call(*consts, *jax.tree.leaves(args)))
 
 
-def checks_variance() -> bool:
+def tracks_varying_axes() -> bool:
     """Whether this is inside a `shard_map` whose types say which values differ between devices."""
     return _check_vma.value and bool(jax.sharding.get_abstract_mesh().manual_axes)
 
@@ -249,13 +251,14 @@ def _type_of(x: Any) -> Any:
     return x if isinstance(x, ShapedArray) else jax.typeof(x)
 
 
-def variance(values: Sequence) -> frozenset:
+def varying_axes(values: Sequence) -> frozenset:
     """The axes of a `shard_map` along which any of these arrays or types differs."""
     return frozenset(axis for x in values for axis in _type_of(x).manual_axis_type.varying)
 
 
 def varying(x: Array, axes: frozenset) -> Array:
-    missing = tuple(axes - variance([x]))
+    """`x`, with a type that says it differs along these axes of a `shard_map`."""
+    missing = tuple(axes - varying_axes([x]))
     return jax.lax.pcast(x, missing, to="varying") if missing else x
 
 
@@ -284,7 +287,8 @@ def define_primitive(
 
     def abstract(*operands: Any, spec: Any) -> tuple:
         results, effects = shapes(spec, operands)
-        varies = ManualAxisType(varying=variance(operands) if checks_variance() else frozenset())
+        axes = varying_axes(operands) if tracks_varying_axes() else frozenset()
+        varies = ManualAxisType(varying=axes)
         whole = NamedSharding(mesh_of(operands), PartitionSpec())
         kind = functools.partial(ShapedArray, sharding=whole, manual_axis_type=varies)
         return [kind(x.shape, x.dtype, getattr(x, "weak_type", False)) for x in results], effects
@@ -344,7 +348,7 @@ def _on_each_device(batch: Callable, operands: Sequence, axes: Sequence, members
     return results, [0] * len(results)
 
 
-# A correction this far below the iteration's own tolerance, `kappa`, ends it.
+# The iteration ends at a correction under this fraction of its own tolerance, `kappa`.
 _SETTLED = 0.1
 
 
@@ -357,6 +361,7 @@ class _Chord(diffrax.VeryChord):
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         done, result = super().terminate(fn, y, args, options, state, tags)
+        # As in diffrax, nothing ends before the second step.
         settled = (state.step >= 2) & (state.diffsize < _SETTLED * self.kappa)
         return done | settled, optx.RESULTS.where(settled, state.result, result)
 

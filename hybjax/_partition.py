@@ -33,8 +33,8 @@ class Partition:
     Attributes:
         traced: the traced leaves, in order.
         static: the tree's structure; an entry for each leaf: None if it is traced, or else its
-            type and value (the type keeps True apart from 1, which compare equal); and the
-            version of the variables that its functions read.
+            type and value (the type keeps True apart from 1, which compare equal); and a
+            version: a token that changes with the variables that its functions read.
     """
 
     traced: list
@@ -46,7 +46,11 @@ class Partition:
         return structure.unflatten(next(traced) if x is None else _unwrap(x[1]) for x in entries)
 
     def apply(self, fn: Callable[[Any], Any]) -> Any:
-        """`fn` of the pytree. What it changes itself, such as a count of calls, is not news."""
+        """`fn` of the pytree.
+
+        `fn` may change a variable that it reads, such as a count of its calls. The new values are
+        given this partition's version, so that such a change does not compile again.
+        """
         result = fn(self.combine())
         _version(*self.static[:2])[0] = self.static[2]
         return result
@@ -54,7 +58,7 @@ class Partition:
     def unhashable(self) -> list:
         return [x[1].value for x in self.static[1] if x and isinstance(x[1], _Unhashable)]
 
-    def holding(self, constants: tuple[int, ...]) -> "Partition":
+    def with_static(self, constants: tuple[int, ...]) -> "Partition":
         """The same, but the leaves at these places in `traced` are static."""
         if not constants:
             return self
@@ -66,9 +70,10 @@ class Partition:
 
 
 def partition(tree: PyTree, is_traced: Callable[[Any], bool] = is_array_or_float) -> Partition:
-    """Compiled code is reused for partitions whose static leaves are equal, and read equal values.
+    """Splits a pytree. Compiled code is reused for two partitions if their static leaves are equal,
+    and so are the variables that the functions among those read.
 
-    A static leaf with no hash may be changed in place, so no other partition's counts as equal.
+    A static leaf with no hash may be changed in place, so it never counts as equal to another.
     """
     leaves, structure = jax.tree.flatten(tree)
     entries = tuple(None if is_traced(x) else (type(x), _wrap(x)) for x in leaves)
@@ -90,7 +95,7 @@ def needed_constants(whole: Partition, trace: Callable[[Partition], Any]) -> tup
     Code may test a float with `if` or `isinstance`, as equinox's `Dropout` does, and then fail in
     any way. If it fails with all of them static too, that is the error to see.
     """
-    works = lambda constants: succeeds(trace, whole.holding(constants))
+    works = lambda constants: succeeds(trace, whole.with_static(constants))
 
     def bisect(held: tuple[int, ...], suspects: tuple[int, ...]) -> tuple[int, ...]:
         """Those of the suspects that are needed beside `held`, which are not enough alone."""
@@ -101,11 +106,12 @@ def needed_constants(whole: Partition, trace: Callable[[Partition], Any]) -> tup
         return found if found and works(held + found) else found + bisect(held + found, first)
 
     floats = tuple(i for i, x in enumerate(whole.traced) if isinstance(x, float | complex))
-    trace(whole.holding(floats))
+    trace(whole.with_static(floats))
     return bisect((), floats)
 
 
 def _version(structure: Any, entries: tuple) -> list[object]:
+    """The token of the present values of all that the static parts read. See `_version_of`."""
     leaves = (_unwrap(entry[1]) for entry in entries if entry)
     return _version_of(snapshot([*_in_nodes(structure), *(x for x in leaves if not is_inert(x))]))
 

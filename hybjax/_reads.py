@@ -37,6 +37,9 @@ _PARTS = {
 _REFLECTION = frozenset({"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"})
 # A dataclass has these methods, which name all its fields.
 _BOOKKEEPING = frozenset({"__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__"})
+_ATTRIBUTE_LOADS = "LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"
+# The names of so many functions are cached, which is far more than one model reaches.
+_MOST_FUNCTIONS = 4096
 
 
 def snapshot(roots: Iterable) -> tuple:
@@ -45,7 +48,7 @@ def snapshot(roots: Iterable) -> tuple:
 
 
 def is_inert(x: Any) -> bool:
-    """Whether nothing is to be found in this value."""
+    """Whether this is a plain value or a library's class, in which there is nothing to follow."""
     return isinstance(x, _PLAIN) or (isinstance(x, type) and _is_library(x.__module__))
 
 
@@ -54,28 +57,40 @@ def _is_library(module: Any) -> bool:
 
 
 class _Names(NamedTuple):
+    """The names that some code loads. `appended` are those used only as `name.append`."""
+
     globals: tuple[str, ...]
     attributes: tuple[str, ...]
     imports: tuple[str, ...]
     variables: tuple[str, ...]
+    appended: frozenset[str]
 
 
-def _loads(code: types.CodeType) -> Iterator[tuple[str, str]]:
-    """What the code loads, less the lists that it only appends to: those are logs."""
+def _is_list(x: Any) -> bool:
+    """A list that is only appended to is taken for a log, whose growth should not compile again."""
+    return type(x) in (list, deque)
+
+
+def _loads(code: types.CodeType) -> Iterator[tuple[str, str, bool]]:
+    """The opcode and name of each load, in nested code too, and whether `.append` follows it."""
     for this, following in itertools.pairwise(dis.get_instructions(code)):
-        if following.argval != "append":
-            yield this.opname, this.argval
+        if this.opname in (*_ATTRIBUTE_LOADS, "LOAD_GLOBAL", "IMPORT_NAME", "LOAD_DEREF"):
+            appends = following.opname in _ATTRIBUTE_LOADS and following.argval == "append"
+            yield this.opname, this.argval, appends
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
             yield from _loads(inner)
 
 
-@functools.lru_cache(4096)
+@functools.lru_cache(_MOST_FUNCTIONS)
 def _names(code: types.CodeType) -> _Names:
     loads = list(_loads(code))
-    of = lambda *kinds: tuple(dict.fromkeys(name for kind, name in loads if kind in kinds))
-    attributes = of("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM")
-    return _Names(of("LOAD_GLOBAL"), attributes, of("IMPORT_NAME"), of("LOAD_DEREF"))
+    of = lambda *kinds: tuple(dict.fromkeys(name for kind, name, _ in loads if kind in kinds))
+    read = {name for _, name, appends in loads if not appends}
+    appended = frozenset(name for _, name, _ in loads) - read
+    return _Names(
+        of("LOAD_GLOBAL"), of(*_ATTRIBUTE_LOADS), of("IMPORT_NAME"), of("LOAD_DEREF"), appended
+    )
 
 
 class _Identity:
@@ -95,7 +110,7 @@ class _Identity:
         return isinstance(other, _Identity) and self.get() is other.get() is not None
 
 
-def _fact(x: Any) -> Hashable:
+def _fingerprint(x: Any) -> Hashable:
     """What tells this value from another, leaving aside the values that it holds."""
     if isinstance(x, tuple | list | deque | dict | set):
         return type(x), len(x)
@@ -111,13 +126,18 @@ def _fact(x: Any) -> Hashable:
 
 
 class _Walk:
-    """An attribute counts once some code that was reached names it. Until then it is `waiting`."""
+    """A search of all that the roots can reach, which collects a fingerprint of each value.
+
+    An object's attribute is followed only once some code that was reached uses its name. Until then
+    it is `waiting`. If any code `reflects`, as with `getattr`, all attributes are followed.
+    """
 
     def __init__(self, roots: Iterable):
-        self.facts: list[Hashable] = []
+        self.fingerprints: list[Hashable] = []
         self.todo = list(roots)
         self.seen: dict[int, Any] = {}
         self.names: set[str] = set()
+        self.appended: set[str] = set()
         self.waiting: dict[str, list] = defaultdict(list)
         self.reflects = False
 
@@ -127,17 +147,19 @@ class _Walk:
             if id(x) not in self.seen:
                 self.seen[id(x)] = x
                 self.open(x)
-        return tuple(self.facts)
+        return tuple(self.fingerprints)
 
     def read(self, values: Iterable, name: str = "") -> None:
+        """Fingerprints the values, and queues those that may hold more."""
         for x in values:
             if isinstance(x, _PLAIN):
-                self.facts.append((name, type(x), x))
+                self.fingerprints.append((name, type(x), x))
             elif not (isinstance(x, types.ModuleType) and _is_library(x.__name__)):
-                self.facts.append((name, _fact(x)))
+                self.fingerprints.append((name, _fingerprint(x)))
                 self.todo.append(x)
 
     def open(self, x: Any) -> None:
+        """Reads what a function, a class or an instance holds."""
         if isinstance(x, types.FunctionType):
             self.function(x)
         elif isinstance(x, type):
@@ -154,17 +176,24 @@ class _Walk:
         for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
             if name in names.variables:
                 with contextlib.suppress(ValueError):  # It has no value yet.
-                    self.read([cell.cell_contents], name)
+                    self.read_unless_log(names, name, cell.cell_contents)
         self.read([*(fn.__defaults__ or ()), *(fn.__kwdefaults__ or {}).values()])
         if _is_library(scope.get("__name__")):
             return
         self.offer(vars(fn))
-        self.read(scope.get(name) for name in names.globals)
+        for name in names.globals:
+            self.read_unless_log(names, name, scope.get(name))
         self.read(map(sys.modules.get, names.imports))
         self.reflects |= not _REFLECTION.isdisjoint(names.globals + names.attributes)
-        self.names.update(names.attributes)
+        for name in names.attributes:
+            (self.appended if name in names.appended else self.names).add(name)
         for name in list(self.waiting) if self.reflects else names.attributes:
-            self.read(self.waiting.pop(name, ()), name)
+            for x in self.waiting.pop(name, ()):
+                self.offer({name: x})
+
+    def read_unless_log(self, names: _Names, name: str, x: Any) -> None:
+        if not (name in names.appended and _is_list(x)):
+            self.read([x], name)
 
     def instance(self, x: Any) -> None:
         if isinstance(x, tuple | list | deque | set | dict):
@@ -180,11 +209,12 @@ class _Walk:
             self.offer(attributes)
 
     def offer(self, attributes: Any) -> None:
+        """Reads those of the attributes that some code names, and leaves the others waiting."""
         for name, x in list(attributes.items()):
             if name.startswith("__"):  # Code uses a method such as `__call__` without naming it.
                 if isinstance(x, types.FunctionType) and name not in _BOOKKEEPING:
                     self.read([x], name)
-            elif self.reflects or name in self.names:
+            elif self.reflects or name in self.names or (name in self.appended and not _is_list(x)):
                 self.read([x], name)
             else:
                 self.waiting[name].append(x)

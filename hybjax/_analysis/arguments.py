@@ -14,10 +14,12 @@ from .._engine import Integrator, check_integrator, float_type, tolerances_of
 
 # The tightest relative tolerance of a search, in roundings.
 _LEAST_RTOL = 10
+# The default tolerances for an orbit in float64. `orbit_integrator` says why they are tight.
+_ORBIT_RTOL, _ORBIT_ATOL = 1e-10, 1e-12
 
 
-def count(value: Any, name: str, least: int, counted: str = "crossings of the section") -> int:
-    """A whole number that fixes a shape, and so cannot be traced."""
+def as_count(value: Any, name: str, least: int, counted: str = "crossings of the section") -> int:
+    """Checks the argument `name`: a whole number that fixes a shape, and so cannot be traced."""
     try:
         value = operator.index(value)
     except TypeError:
@@ -37,7 +39,7 @@ def check_orbit_problem(
     check_section(section, atlas)
     if isinstance(returns, bool):
         raise TypeError(f"`returns` must be a Python integer, not {returns}.")
-    count(returns, "returns", 1)
+    as_count(returns, "returns", 1)
     if forcing_period is not None:
         check_level(forcing_period, "`forcing_period`")
         check_sign(forcing_period, "`forcing_period`", allow_zero=False)
@@ -55,7 +57,7 @@ def orbit_integrator(integrator: Integrator | None, y0: PyTree) -> Integrator:
     given = (integrator.rtol, integrator.atol, integrator.stepsize_controller)
     if dtype != jnp.float64 or any(option is not None for option in given):
         return integrator
-    return dataclasses.replace(integrator, rtol=1e-10, atol=1e-12)
+    return dataclasses.replace(integrator, rtol=_ORBIT_RTOL, atol=_ORBIT_ATOL)
 
 
 def search_tolerances(integrator: Integrator, dtype: Any) -> tuple[Array, Array]:

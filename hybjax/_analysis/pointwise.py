@@ -28,6 +28,7 @@ class Epoch(NamedTuple):
     args: Any
 
     def level(self, value: Any) -> Array:
+        """The value of a target, a duration or a period in this epoch."""
         return level(value, self.t, self.y, self.args)
 
 
@@ -52,13 +53,8 @@ def ravel(y: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
 
 
 def flat(y: PyTree) -> Float[Array, " n"]:
+    """The floats of any pytree as one vector."""
     return ravel(y)[0]
-
-
-def like(y: PyTree, value: PyTree) -> PyTree:
-    """What a reset returned, which may hold Python numbers, as a state."""
-    cast = lambda a, b: b if is_key(a) else jnp.broadcast_to(jnp.asarray(b, a.dtype), a.shape)
-    return jax.tree.map(cast, y, value)
 
 
 @jit
@@ -77,6 +73,7 @@ def evaluate_field(field: Callable, t: Array, y: PyTree, args: Any) -> PyTree:
 
 
 def velocity(epoch: Epoch, t: Array, y: PyTree) -> PyTree:
+    """The field of the epoch's patch."""
     return evaluate_field(epoch.patch.field, t, y, epoch.args)
 
 
@@ -97,6 +94,7 @@ def has_timer(atlas: Atlas, patch: Array) -> Bool[Array, ""]:
 
 
 def is_timed(boundary: Boundary | Trigger) -> bool:
+    """Whether this is a timer, a clock or a schedule."""
     return isinstance(boundary.fn, TimeLeft | NextTick | Schedule)
 
 
@@ -106,6 +104,7 @@ def walls(patch: Patch) -> list[Boundary]:
 
 
 def nearest_tick(t: Array, period: Array) -> Array:
+    """The nearest multiple of the period."""
     return jnp.round(t / period) * period
 
 
@@ -196,4 +195,6 @@ def jump(epoch: Epoch, branch: Transition | Stop, t: Array, y: PyTree, fired: Ar
     """The state just after this transition."""
     if isinstance(branch, Stop) or branch.reset is None:
         return y
-    return like(y, call_at_event(branch.reset, epoch, t, y, fired))
+    # A reset may return Python numbers.
+    cast = lambda a, b: b if is_key(a) else jnp.broadcast_to(jnp.asarray(b, a.dtype), a.shape)
+    return jax.tree.map(cast, y, call_at_event(branch.reset, epoch, t, y, fired))

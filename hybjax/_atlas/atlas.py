@@ -15,13 +15,16 @@ ElementNames = tuple[tuple[tuple[str, ...], ...], ...]
 
 
 class Enclosing(eqx.Module):
-    """What an `on_entry` of the library's own returns. The user's functions get `args` alone."""
+    """The base of what an `on_entry` of the library's own returns, such as a mechanism's.
+
+    It wraps the run's `args`, and the engine unwraps them for a user's integrand.
+    """
 
     args: Any
 
 
 def _named(items: Any, what: str) -> OrderedDict:
-    """JAX sorts the keys of a plain dict, and the order of declaration has a meaning."""
+    """The items in their order of declaration. That has a meaning, and JAX would sort a dict."""
     if not isinstance(items, Mapping) or not all(isinstance(name, str) for name in items):
         raise TypeError(f"{what} must be a dict whose keys are their names, as strings.")
     return OrderedDict(items)
@@ -108,6 +111,7 @@ class Atlas(eqx.Module):
         return tuple(self.patches)
 
     def _element_names(self, t: Any, y: Any, args: Any) -> ElementNames | None:
+        """Names for the elements of array guards. A subclass may have them, as for contacts."""
         return None
 
     def __repr__(self) -> str:

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .checks import check_direction, check_function, check_level, check_sign, is_concrete
+from .._internals import is_concrete
+from .checks import check_direction, check_function, check_level, check_sign
 from .transition import Transitions, check_transitions
 
 Direction = Literal["down", "up", "both"]
+# A number, or a function `(t, y, args)` that is evaluated once, where an epoch begins.
 Level = ArrayLike | Callable
 
 
@@ -57,25 +59,29 @@ class Trigger(eqx.Module):
         check_direction(self.direction)
 
 
+# The next four classes take the place of a guard's function. None is callable: the engine knows
+# each by its type, and computes the time of the event without a search.
+
+
 class TimeLeft(eqx.Module):
-    """The function of a timer. The engine keeps the epoch's age more exactly than `t` does."""
+    """A timer. The engine compares it with the epoch's age, which has less rounding than `t`."""
 
     duration: Level
 
 
 class Deadline(TimeLeft):
-    """The function of a timer that runs on through transitions to its own patch."""
+    """A timer that runs on through transitions to its own patch."""
 
 
 class NextTick(eqx.Module):
-    """The function of a clock. The engine counts its ticks, so that they do not drift."""
+    """A clock. The engine computes each tick from its number, so that they do not drift."""
 
     period: Level
     offset: Level | None = None
 
 
 class Schedule(eqx.Module):
-    """The function of a schedule. The engine watches only its next time."""
+    """A table of times. The engine watches only the next of them."""
 
     times: Level
 
@@ -87,6 +93,8 @@ def after(
 
     Args:
         duration: a number, or a function `(t, y, args)` of the point where the timer starts.
+            An atlas refuses a negative number. A negative value that is traced, or that the
+            function returns, makes the timer fire at once.
         transition: a `Transition`, a `Stop` or a sequence of them.
         since: with `"event"` every transition restarts the timer, even one that leads back to
             the same patch. With `"patch"` it starts on arrival from another patch, and fires at

@@ -10,6 +10,7 @@ import numpy as np
 from .._internals import is_concrete
 
 DIRECTIONS = ("down", "up", "both")
+_COUNTS = {3: "three", 4: "four"}
 
 
 def unknown_name(kind: str, name: Any, known: Iterable[str]) -> str:
@@ -33,29 +34,34 @@ def accepts(fn: Callable, count: int) -> bool:
     return True
 
 
-def check_function(fn: Any, what: str, *, may_take_mask: bool = False) -> None:
+def check_function(
+    fn: Any, what: str, arguments: str = "t, y, args", *, may_take_mask: bool = False
+) -> None:
+    """Raises unless `fn` takes these `arguments`. `what` begins the message, here and below."""
     if not callable(fn):
-        raise TypeError(f"{what} must be a function (t, y, args), not {type(fn).__name__}.")
-    if not (accepts(fn, 3) or (may_take_mask and accepts(fn, 4))):
+        raise TypeError(f"{what} must be a function ({arguments}), not {type(fn).__name__}.")
+    count = len(arguments.split(","))
+    if not (accepts(fn, count) or (may_take_mask and accepts(fn, count + 1))):
         raise TypeError(
-            f"{what} must take the three arguments (t, y, args), "
+            f"{what} must take the {_COUNTS[count]} arguments ({arguments}), "
             f"but it takes {inspect.signature(fn)}."
         )
 
 
-def check_level(value: Any, what: str) -> None:
-    """A target, a duration or a period is a number or a function of the entry point."""
+def check_level(value: Any, what: str, arguments: str = "t, y, args") -> None:
+    """Raises unless this is a number, an array or a function, as a target or a duration may be."""
     if callable(value):
-        check_function(value, what)
+        check_function(value, what, arguments)
     elif is_concrete(value):
         array = np.asarray(value)
         if array.dtype.kind not in "iuf":
-            raise TypeError(f"{what} must be a number or a function (t, y, args), not {value!r}.")
+            raise TypeError(f"{what} must be a number or a function ({arguments}), not {value!r}.")
         if np.isnan(array).any():
             raise ValueError(f"{what} is NaN.")
 
 
 def check_sign(value: Any, what: str, *, allow_zero: bool) -> None:
+    """Raises unless the value is positive. A function or a tracer has no value yet, and passes."""
     if callable(value) or not is_concrete(value):
         return
     array = np.asarray(value)

@@ -27,7 +27,7 @@ class Constrained(eqx.Module):
         """A state near the surface, moved onto it."""
 
     def attract(self, t: Array, y: PyTree, args: Any) -> PyTree:
-        """The same for the iterate of a search, which is moved however far off it may be."""
+        """The same for the iterate of a search, which `project` may leave alone if far off."""
         return self.project(t, y, args)
 
 
@@ -44,26 +44,30 @@ class Sliding(Constrained):
         switch = lambda t, part: self.switch(t, with_flowing(y, part), args)
         return jax.jvp(lambda *at: in_forward_mode(switch, *at), (t, flowing(y)), tangents)[1]
 
-    def _gap(self, t: Array, y: PyTree, args: Any) -> tuple[PyTree, Array]:
-        """The difference of the fields, and the difference of their rates."""
+    def _differences(self, t: Array, y: PyTree, args: Any) -> tuple[PyTree, Array]:
+        """`below - above`, and the difference of their rates, with 1 in the place of a zero."""
         fields = (as_rate(y, field(t, y, args)) for field in (self.below, self.above))
         rate = self.rate(self.below, t, y, args) - self.rate(self.above, t, y, args)
         return jax.tree.map(jnp.subtract, *fields), jnp.where(rate == 0, 1, rate)
 
     def __call__(self, t: Array, y: PyTree, args: Any) -> PyTree:
-        gap, rate = self._gap(t, y, args)
+        difference, rate = self._differences(t, y, args)
         share = -self.rate(self.above, t, y, args) / rate
-        return jax.tree.map(lambda f, d: f + share * d, as_rate(y, self.above(t, y, args)), gap)
+        above = as_rate(y, self.above(t, y, args))
+        return jax.tree.map(lambda f, d: f + share * d, above, difference)
 
     def project(self, t: Array, y: PyTree, args: Any) -> PyTree:
         """One Newton step onto the surface, in the direction in which chattering would act."""
-        gap, rate = self._gap(t, y, args)
+        difference, rate = self._differences(t, y, args)
         distance = self.switch(t, y, args) / rate
-        return with_flowing(y, jax.tree.map(lambda a, d: a - distance * d, flowing(y), gap))
+        return with_flowing(y, jax.tree.map(lambda a, d: a - distance * d, flowing(y), difference))
 
 
 class _Role(eqx.Module):
-    """One of the functions below, bound to the user's three."""
+    """One of the functions below with its `Sliding` filled in, as a function `(t, y, args)`.
+
+    Unlike a closure it is a pytree, so the arrays in the user's functions stay leaves of the atlas.
+    """
 
     fn: Callable = eqx.field(static=True)
     sliding: Sliding
@@ -73,22 +77,27 @@ class _Role(eqx.Module):
 
 
 def _depth(s: Sliding, t: Array, y: PyTree, args: Any) -> Array:
+    """How far the point is below the surface."""
     return -s.switch(t, y, args)
 
 
 def _push_down(s: Sliding, t: Array, y: PyTree, args: Any) -> Array:
+    """How fast the field above moves towards the surface."""
     return -s.rate(s.above, t, y, args)
 
 
 def _push_up(s: Sliding, t: Array, y: PyTree, args: Any) -> Array:
+    """How fast the field below moves towards the surface."""
     return s.rate(s.below, t, y, args)
 
 
 def _above_returns(s: Sliding, t: Array, y: PyTree, args: Any) -> Array:
+    """Whether the field above would push a motion that crossed upwards back again."""
     return _push_down(s, t, y, args) >= 0
 
 
 def _below_returns(s: Sliding, t: Array, y: PyTree, args: Any) -> Array:
+    """Whether the field below would push a motion that crossed downwards back again."""
     return _push_up(s, t, y, args) >= 0
 
 

@@ -37,6 +37,7 @@ def is_discrete(part: Any) -> bool:
 
 
 def is_key(leaf: Any) -> bool:
+    """Whether this is a typed random key, or the shape of one."""
     return isinstance(leaf, jax.Array | jax.ShapeDtypeStruct) and jnp.issubdtype(
         leaf.dtype, jax.dtypes.prng_key
     )

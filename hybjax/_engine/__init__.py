@@ -5,7 +5,7 @@ This file is all that the rest of the package may import from the engine.
 
 from .api.dense import Interpolant
 from .api.errors import raise_unless_ok, refuse
-from .api.pieces import Point, begin, go_on, on_section, to_section
+from .api.pieces import PieceEnd, begin, go_on, on_section, to_section
 from .api.poincare import poincare, return_map
 from .api.resume import resume
 from .api.simulate import DEFAULT, logged_run, simulate
@@ -27,7 +27,7 @@ __all__ = [
     "Integrand",
     "Integrator",
     "Interpolant",
-    "Point",
+    "PieceEnd",
     "Solution",
     "as_state",
     "begin",

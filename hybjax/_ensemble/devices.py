@@ -17,7 +17,7 @@ Device = Any  # jax.Device is not a class that a type checker can see.
 
 
 def mesh_of(devices: Device | Sequence[Device] | Mesh) -> Mesh:
-    """The devices in a row, ordered so that each process has one stretch of the members."""
+    """The devices as a mesh of one axis, sorted so that each process has consecutive members."""
     listed = list(np.ravel(np.array(devices.devices if isinstance(devices, Mesh) else devices)))
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         raise TypeError(f"`devices` must hold JAX devices, as jax.devices() does, not {devices!r}.")
@@ -95,7 +95,9 @@ def _replicator(whole: NamedSharding) -> Callable[[Array], Array]:
 
 
 def place(x: np.ndarray, mesh: Mesh | None) -> Array:
-    """Puts a result on the devices: in parts where it divides, and whole on every host."""
+    """Puts a result on the devices. It is split among them if it divides evenly and they belong to
+    one process, and otherwise each holds all of it.
+    """
     if mesh is None:
         return jax.device_put(x)
     whole = mesh.is_multi_process or len(x) % mesh.size != 0

@@ -9,15 +9,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
+from .._atlas.state import is_key
+from .._chunks import length, pad
 from .._native import count_cores
 from .._partition import Partition
 from . import devices
-from .member import abstract, length, pad, run_all
+from .member import abstract, run_all
 from .threads import for_each_chunk
 
 _ALIGNMENT = 64  # Bytes. JAX's CPU back end takes over memory that is so aligned without a copy.
@@ -76,7 +77,7 @@ def _count_threads(mesh: Mesh | None) -> int:
 def _run_members(
     chunk: _CompiledChunk, inputs: list[np.ndarray], members: range, progress: bool | None
 ) -> list[np.ndarray]:
-    """`members` may run past the end of the batch, and the last member then stands in."""
+    """The results of these members. Any past the end of the batch are copies of the last."""
     outputs = [_allocate(len(members), kind) for kind in chunk.outputs]
 
     def run(rows: range) -> None:
@@ -97,7 +98,7 @@ def _run_members(
 
 
 def _fail_together(run: Callable[[], list[np.ndarray]], mesh: Mesh) -> list[np.ndarray]:
-    """Lets an error in one process be raised in all, which would otherwise wait for it."""
+    """`run()`, but an error in one process is raised in all. The others would wait for ever."""
     any_failed = lambda failed: devices.join_shares(np.full(len(mesh.local_devices), failed), mesh)
     try:
         shares = run()
@@ -110,22 +111,18 @@ def _fail_together(run: Callable[[], list[np.ndarray]], mesh: Mesh) -> list[np.n
     return shares
 
 
-def _is_key(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
 def _to_numpy(x: Any) -> np.ndarray:
-    return np.asarray(devices.gather(jax.random.key_data(x) if _is_key(x) else x))
+    return np.asarray(devices.gather(jax.random.key_data(x) if is_key(x) else x))
 
 
 def _restore(x: Any, kind: jax.ShapeDtypeStruct) -> Any:
     """NumPy has no type for random keys, so they travel as their bits."""
-    return jax.random.wrap_key_data(x, dtype=kind.dtype) if _is_key(kind) else x
+    return jax.random.wrap_key_data(x, dtype=kind.dtype) if is_key(kind) else x
 
 
 def _allocate(count: int, kind: jax.ShapeDtypeStruct) -> np.ndarray:
     """Room for one result of all members."""
-    if _is_key(kind):
+    if is_key(kind):
         kind = jax.eval_shape(jax.random.key_data, jax.ShapeDtypeStruct(kind.shape, kind.dtype))
     shape = (count, *kind.shape[1:])
     memory = np.empty(int(np.prod(shape)) * kind.dtype.itemsize + _ALIGNMENT, np.uint8)

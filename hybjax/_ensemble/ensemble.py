@@ -81,18 +81,18 @@ def ensemble(
         member, measure = partition(fn), lambda member: member_bytes(member, batch)
         if not succeeds(measure, member):
             # `fn` may need the value of one of its own floats, which jax.vmap would let it have.
-            member = member.holding(needed_constants(member, measure))
+            member = member.with_static(needed_constants(member, measure))
         size = measure(member)
         if is_transformed() or is_jit_disabled() or count == 0:
-            return run_staged(member, batch, _chunk(chunk_size, size, chosen), chosen)
+            return run_staged(member, batch, _chunk_size(chunk_size, size, chosen), chosen)
         mesh = mesh_holding(jax.tree.leaves((member, batch))) if chosen is None else chosen
         with without_callers_mesh():
-            return run_eagerly(member, batch, _chunk(chunk_size, size, mesh), mesh, progress)
+            return run_eagerly(member, batch, _chunk_size(chunk_size, size, mesh), mesh, progress)
 
     return mapped
 
 
-def _chunk(chunk_size: int | None, bytes_each: int, mesh: Mesh | None) -> int:
+def _chunk_size(chunk_size: int | None, bytes_each: int, mesh: Mesh | None) -> int:
     if chunk_size is not None:
         return int(chunk_size)
     device = default_device() if mesh is None else mesh.devices[0]

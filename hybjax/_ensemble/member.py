@@ -10,7 +10,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -26,23 +25,6 @@ def run_one(fn: Partition, arguments: tuple[tuple, dict]) -> PyTree:
 
 def run_all(fn: Partition, batch: PyTree) -> PyTree:
     return jax.vmap(functools.partial(run_one, fn))(batch)
-
-
-def length(batch: PyTree) -> int:
-    return jax.tree.leaves(batch)[0].shape[0]
-
-
-def pad(batch: PyTree, count: int) -> PyTree:
-    """Fills a batch of NumPy or JAX arrays up to `count` members by repeating the last.
-
-    Unlike zeros, that member is known to be a valid input, and no slower than the rest.
-    """
-
-    def extend(x: Any) -> Any:
-        xp = np if isinstance(x, np.ndarray) else jnp
-        return xp.concatenate([x, xp.broadcast_to(x[-1], (count - len(x), *x.shape[1:]))])
-
-    return batch if count == length(batch) else jax.tree.map(extend, batch)
 
 
 def count_members(args: tuple, kwargs: dict) -> int:

@@ -7,9 +7,10 @@ import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from .._chunks import length, pad, scan_chunks
 from .._partition import Partition
 from .devices import WHOLE, sharding, spread
-from .member import length, pad, run_all
+from .member import run_all
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -43,14 +44,9 @@ def _loop_over_chunks(chunk_size: int, fn: Partition, batch: PyTree) -> PyTree:
     count = length(batch)
     if count <= chunk_size:
         return run_all(fn, batch)
-    # This is compiled for one count, so the chunks can be evened out to need little padding.
-    chunks = -(-count // chunk_size)
-    size = -(-count // chunks)
-    cut = lambda x: x.reshape(chunks, size, *x.shape[1:])
-    join = lambda x: x.reshape(chunks * size, *x.shape[2:])[:count]
     # The backward pass runs each chunk again, and so holds the steps of one chunk at a time.
     run = jax.checkpoint(functools.partial(run_all, fn), prevent_cse=False)
-    return jax.tree.map(join, jax.lax.map(run, jax.tree.map(cut, pad(batch, chunks * size))))
+    return scan_chunks(lambda _, chunk, __: (None, run(chunk)), None, batch, count, chunk_size)[1]
 
 
 def _whole_on_each_host(tree: PyTree, mesh: Mesh) -> PyTree:

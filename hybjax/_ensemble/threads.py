@@ -9,6 +9,8 @@ from tqdm import tqdm
 
 QUIET_SECONDS = 3.0  # A run that is shorter shows no progress unless it is asked for.
 _POLL_SECONDS = 0.1  # How often the bar is updated, and an interrupt can be noticed.
+# The least time between two drawings of the bar. A log file keeps every one, so it gets fewer.
+_TERMINAL_SECONDS, _LOG_SECONDS = 0.1, 1.0
 
 
 class _Queue:
@@ -66,5 +68,5 @@ def for_each_chunk(
 
 def _bar(count: int, delay: float) -> tqdm:
     is_terminal = getattr(sys.stderr, "isatty", bool)()
-    interval = 0.1 if is_terminal else 1.0  # A log file keeps every redrawing.
+    interval = _TERMINAL_SECONDS if is_terminal else _LOG_SECONDS
     return tqdm(total=count, desc="ensemble", unit=" members", delay=delay, mininterval=interval)

@@ -17,9 +17,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._analysis.numerics.derivatives import frozen
 from .._engine import select
 from .elimination import Factors, factorise, substitute
-from .equations import Contacts, Coordinates, Response, Rows, compiled_once, frozen
+from .equations import Contacts, Coordinates, Response, Rows, compiled_once
 
 Mask = Bool[Array, " contacts"]
 
@@ -28,7 +29,8 @@ _TOLERANCE_POWER, _LEAST_ROUNDINGS = 0.75, 128
 # A guard fires once a force is a whole tolerance out of bounds. The search accepts only this share
 # of one, so after the event it cannot choose the same states again.
 _ACCEPTED = 0.25
-# Each squaring sharpens the line between a redundant row and a nearly redundant one.
+# How often `basis_of` squares its projector. Each time sharpens the line between a redundant row
+# and a nearly redundant one.
 _SQUARINGS = 3
 # The first pivots change every contact that is at fault, which as a rule ends the search.
 _BLOCK_PIVOTS = 6
@@ -48,21 +50,21 @@ def tolerance(x: Array) -> float:
 
 
 class Basis(NamedTuple):
-    """The state of each contact.
+    """The state of each contact. As in linear programming, it says which unknowns may be nonzero.
 
     Attributes:
         closed: whether it acts.
         direction: 0 if it sticks, and else the sign of its sliding. Without friction it is 1.
         scale: of each row.
-        slack: the projector onto the forces that no equation decides: those of the rows that do
-            not act, and the combinations of redundant rows that cancel. The solution has none.
-            It is flat, as the native back end then copies it in a loop, and not element by element.
+        null_projector: onto the forces that no equation decides: those of the rows that do not
+            act, and the combinations of redundant rows that cancel. The solution has none of them.
+            It is flat, as the native back end then copies it in a loop, not element by element.
     """
 
     closed: Mask
     direction: Contacts
     scale: Rows
-    slack: Float[Array, " rows*rows"]
+    null_projector: Float[Array, " rows*rows"]
 
     @property
     def sticks(self) -> Mask:
@@ -87,11 +89,12 @@ def split(x: Array, contacts: int) -> tuple[Array, Array]:
 
 
 def row_scale(response: Response) -> Rows:
+    """`1/√Gᵢᵢ`, or 1 for a row that no force moves."""
     diagonal = (response.rows * response.of_v.T).sum(1)
     return jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
 
 
-def _within(basis: Basis, matrix: Array) -> Array:
+def _active_block(basis: Basis, matrix: Array) -> Array:
     """A matrix of rows by rows, scaled, and zero but for those that act."""
     scale, acts = basis.scale, basis.acts
     return jnp.where(acts[:, None] & acts[None, :], scale[:, None] * matrix * scale[None, :], 0)
@@ -99,31 +102,38 @@ def _within(basis: Basis, matrix: Array) -> Array:
 
 @compiled_once
 def basis_of(closed: Mask, direction: Contacts, response: Response) -> Basis:
+    """The `Basis` for these states, with its scales and its projector."""
     scale = row_scale(response)
     shift = tolerance(scale) * jnp.eye(len(scale), dtype=scale.dtype)
     basis = Basis(closed, direction, scale, shift)
-    factors = factorise(_within(basis, response.rows @ response.of_v) + shift)
-    # This has the eigenvalue 1 where the matrix has 0, and next to 0 elsewhere.
+    factors = factorise(_active_block(basis, response.rows @ response.of_v) + shift)
+    # With the small shift s, `s (G + s)⁻¹` has the eigenvalue 1 where G has 0, and next to 0
+    # elsewhere. So its powers tend to the projector.
     near = lax.map(lambda column: substitute(factors, column, False), shift)
     square = lambda _, x: lax.map(lambda row: row @ x, x)
-    return basis._replace(slack=lax.fori_loop(0, _SQUARINGS, square, near).ravel())
+    return basis._replace(null_projector=lax.fori_loop(0, _SQUARINGS, square, near).ravel())
 
 
-def _edge(friction: Contacts) -> tuple[Contacts, Contacts]:
+def _cone_edge(friction: Contacts) -> tuple[Contacts, Contacts]:
     """The normal and the tangential part of a force on the cone's edge. Both are finite at ∞."""
     normal = 1 / (1 + friction)
     return normal, 1 - normal
 
 
-def _shares(basis: Basis, friction: Contacts) -> tuple[Contacts, Contacts]:
+def _unit_force(basis: Basis, friction: Contacts) -> tuple[Contacts, Contacts]:
     """The normal and the tangential force that one unit of a contact's first unknown gives."""
-    normal, tangential = _edge(friction)
+    normal, tangential = _cone_edge(friction)
     return jnp.where(basis.direction != 0, normal, 1), -basis.direction * tangential
 
 
 class Reaction(NamedTuple):
-    """`forces` are `λ`, and `of_v` is their effect. `unknowns` are scaled, and a slipping contact
-    has only one, along the edge.
+    """What the contacts do.
+
+    Attributes:
+        forces: `λ`.
+        of_v: their effect on the acceleration, or in an impact on the velocity.
+        unknowns: those of the scaled linear system. A sticking contact has its normal and its
+            tangential force, and a slipping one only its force along the cone's edge.
     """
 
     forces: Rows
@@ -132,7 +142,7 @@ class Reaction(NamedTuple):
 
 
 def _reaction(basis: Basis, response: Response, unknowns: Rows) -> Reaction:
-    push, drag = _shares(basis, response.friction)
+    push, drag = _unit_force(basis, response.friction)
     pressure, grip = basis.split(jnp.where(basis.acts, basis.scale * unknowns, 0))
     forces = basis.join(push * pressure, grip + drag * pressure)
     # The gradient of an open contact's gap need not be finite.
@@ -141,24 +151,25 @@ def _reaction(basis: Basis, response: Response, unknowns: Rows) -> Reaction:
 
 
 @compiled_once
-def _eliminate(basis: Basis, response: Response) -> Factors:
-    """Factorises the linear map of `reactor`."""
-    push, drag = (x[:, None] for x in _shares(basis, response.friction))
+def _factorise_active(basis: Basis, response: Response) -> Factors:
+    """Factorises the matrix of `reaction_solver`, which the null projector makes regular."""
+    push, drag = (x[:, None] for x in _unit_force(basis, response.friction))
     by_normal, by_tangent = basis.split(response.of_v.T)
     columns = basis.join(push * by_normal + drag * by_tangent, by_tangent).T
     return factorise(
-        _within(basis, response.rows @ columns) + basis.slack.reshape(2 * basis.scale.shape)
+        _active_block(basis, response.rows @ columns)
+        + basis.null_projector.reshape(2 * basis.scale.shape)
     )
 
 
-def reactor(basis: Basis, response: Response) -> Callable[[Rows], Reaction]:
+def reaction_solver(basis: Basis, response: Response) -> Callable[[Rows], Reaction]:
     """From `b` to the forces that bring `w` to zero in the rows that act.
 
     Derivatives go through `W` and `M⁻¹ Wᵀ` in turn, which is far less code than through `G`.
     """
-    factors = _eliminate(*frozen((basis, response)))
+    factors = _factorise_active(*frozen((basis, response)))
     scaled = lambda w: jnp.where(basis.acts, basis.scale * w, 0)
-    # Only its derivative is used, to which the slack adds nothing.
+    # `custom_linear_solve` only differentiates this, so it can leave out the constant projector.
     linear = lambda x: scaled(response.rows @ _reaction(basis, response, x).of_v)
     plain, transposed = (lambda _, b, t=t: substitute(factors, b, t) for t in (False, True))
     solve = lambda free: lax.custom_linear_solve(linear, -scaled(free), plain, transposed)
@@ -167,14 +178,14 @@ def reactor(basis: Basis, response: Response) -> Callable[[Rows], Reaction]:
 
 def cone_margins(basis: Basis, friction: Contacts, forces: Rows) -> Contacts:
     """How far each force is inside its cone, in the unit of the unknowns."""
-    (normal, tangential), (push, grip) = _edge(friction), basis.split(forces)
+    (normal, tangential), (push, grip) = _cone_edge(friction), basis.split(forces)
     push_scale, grip_scale = basis.split(basis.scale)
     # The engine would take `abs` for a switch, and stop at every change of sign.
     margins = tangential * push - normal * jnp.stack([grip, -grip]).max(0)
     return margins / (tangential * push_scale + normal * grip_scale)
 
 
-class Problem(NamedTuple):
+class ContactProblem(NamedTuple):
     """A complementarity problem.
 
     Attributes:
@@ -194,6 +205,8 @@ class Problem(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The states to try next, and the `basis` that was tried last, with whether it `solved`."""
+
     closed: Mask
     direction: Contacts
     basis: Basis
@@ -202,7 +215,7 @@ class _Search(NamedTuple):
 
 
 @compiled_once
-def choose_states(problem: Problem) -> tuple[Basis, Bool[Array, ""]]:
+def choose_states(problem: ContactProblem) -> tuple[Basis, Bool[Array, ""]]:
     """The contacts' states, by principal pivoting, and whether they solve the problem.
 
     No contact closes unless one has to. The result has no derivative.
@@ -214,10 +227,11 @@ def choose_states(problem: Problem) -> tuple[Basis, Bool[Array, ""]]:
     def pivot(now: _Search) -> _Search:
         basis = basis_of(now.closed, now.direction, problem.response)
         relaxed = 1 + _RELAXATION * (now.pivots.astype(scale.dtype) / most) ** 2
-        faults, closed, direction = _faults(problem, basis, relaxed)
-        count = now.pivots - _BLOCK_PIVOTS
+        faults, closed, direction = _violations(problem, basis, relaxed)
+        count = now.pivots - _BLOCK_PIVOTS  # Negative while all faults are changed at once.
         noise = _scrambled(now.pivots, contacts)
-        # The first round takes the first fault, as in Murty's method, which ends without friction.
+        # The first round changes the first contact at fault. That is Murty's method, which is
+        # sure to end if there is no friction. Later rounds choose at random.
         rank = jnp.where(count < round_length, -jnp.arange(contacts, dtype=jnp.int32), noise)
         chosen = jnp.arange(contacts) == jnp.argmax(jnp.where(faults, rank, -contacts))
         changes = faults & (chosen | (count < 0))
@@ -233,23 +247,32 @@ def choose_states(problem: Problem) -> tuple[Basis, Bool[Array, ""]]:
     needed = (problem.candidates & (presses < -_ACCEPTED * tolerance(presses) * problem.size)).any()
     identity = jnp.eye(len(scale), dtype=scale.dtype)
     idle = Basis(jnp.zeros(contacts, bool), problem.sliding, scale, identity.ravel())
-    closed, direction = problem.candidates & problem.likely, _unforced(problem, 1)
+    closed, direction = problem.candidates & problem.likely, _default_direction(problem, 1)
     first = _Search(closed, direction, idle, ~needed, jnp.int32(0))
     last = lax.while_loop(lambda now: ~now.solved & (now.pivots < most), pivot, first)
     return select(last.solved, last.basis, idle), last.solved
 
 
-def _unforced(problem: Problem, way: Any) -> Contacts:
-    """The state of a contact that is not being dragged. With no friction it slips this `way`, as
-    sticking would hold still whatever perturbs it, and so falsify the derivatives.
+def _default_direction(problem: ContactProblem, way: Any) -> Contacts:
+    """The `direction` of a contact that closes: its given sliding, or else 0, for sticking.
+
+    One with no friction slips this `way` instead. Sticking would hold it still whatever perturbs
+    it, and so falsify the derivatives.
     """
     is_smooth = (problem.sliding == 0) & (problem.response.friction == 0)
     return jnp.where(is_smooth, way, problem.sliding)
 
 
-def _faults(problem: Problem, basis: Basis, relaxed: Array) -> tuple[Mask, Mask, Contacts]:
-    """The contacts that break their law, and the states that they should try instead."""
-    forces, of_v, unknowns = reactor(basis, problem.response)(problem.free)
+def _violations(
+    problem: ContactProblem, basis: Basis, relaxed: Array
+) -> tuple[Mask, Mask, Contacts]:
+    """The contacts that break their law, and the `closed` and `direction` to try instead.
+
+    An open contact `penetrates`. A closed one `opens` if it slips and pulls. One that sticks
+    `yields` if its force leaves the cone, and one that slips `catches` if it moves against its
+    `direction`.
+    """
+    forces, of_v, unknowns = reaction_solver(basis, problem.response)(problem.free)
     # Friction can make the matrix singular, as in a wedge. Then only rounding bounds the forces.
     finite = (abs(unknowns) * math.sqrt(jnp.finfo(unknowns.dtype).eps) <= problem.size).all()
     size = problem.size + jnp.where(finite, abs(unknowns).max(), 0)
@@ -267,7 +290,7 @@ def _faults(problem: Problem, basis: Basis, relaxed: Array) -> tuple[Mask, Mask,
     catches = slips & (problem.sliding == 0) & (basis.direction * sliding < -small)
 
     away = jnp.where(jnp.where(dragged, sliding, -basis.split(forces)[1]) < 0, -1, 1)
-    afresh = _unforced(problem, jnp.where(sliding < 0, -1, 1))
+    afresh = _default_direction(problem, jnp.where(sliding < 0, -1, 1))
     direction = jnp.where(yields, away, jnp.where(basis.closed & ~catches, basis.direction, afresh))
     return penetrates | opens | yields | catches, ~opens, direction
 

@@ -1,7 +1,5 @@
 """What a contact is."""
 
-import inspect
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._atlas.checks import accepts
+from .._atlas.checks import check_function, check_level, check_sign
 from .._internals import is_concrete
+
+_ARGUMENTS = "t, q, args"
 
 
 class Contact(eqx.Module):
@@ -22,7 +22,8 @@ class Contact(eqx.Module):
         restitution: Newton's coefficient: the speed of rebound over the speed of approach.
         slip: `(t, q, args) -> length`, shaped like the gap. Its rate is the sliding speed: for a
             wheel on the ground it is `x - radius * angle`.
-        friction: Coulomb's coefficient, which needs `slip`. `jnp.inf` never slips.
+        friction: Coulomb's coefficient, which needs `slip`. With `jnp.inf` the contact sticks
+            for as long as it has a normal force. With none it is open, and may slide.
 
     `restitution` and `friction` are numbers, arrays like the gap or functions `(t, q, args)`.
     """
@@ -33,13 +34,11 @@ class Contact(eqx.Module):
     friction: ArrayLike | Callable = eqx.field(default=0.0, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_callable(self.gap, "A contact's `gap`", "t, q, args")
-        _check_coefficient(
-            self.restitution, "A contact's `restitution`", math.nextafter(math.inf, 0)
-        )
-        _check_coefficient(self.friction, "A contact's `friction`", math.inf)
+        check_function(self.gap, "A contact's `gap`", _ARGUMENTS)
+        _check_coefficient(self.restitution, "A contact's `restitution`", allow_infinity=False)
+        _check_coefficient(self.friction, "A contact's `friction`", allow_infinity=True)
         if self.slip is not None:
-            check_callable(self.slip, "A contact's `slip`", "t, q, args")
+            check_function(self.slip, "A contact's `slip`", _ARGUMENTS)
         elif callable(self.friction) or not is_concrete(self.friction) or np.any(self.friction):
             raise ValueError(
                 "A contact with `friction` needs `slip`: a function (t, q, args) whose rate is "
@@ -47,21 +46,10 @@ class Contact(eqx.Module):
             )
 
 
-def check_callable(fn: Any, what: str, arguments: str) -> None:
-    if not callable(fn):
-        raise TypeError(f"{what} must be a function ({arguments}), not {type(fn).__name__}.")
-    if not accepts(fn, len(arguments.split())):
-        raise TypeError(f"{what} must take ({arguments}), but it takes {inspect.signature(fn)}.")
-
-
-def _check_coefficient(value: Any, what: str, most: float) -> None:
-    if callable(value):
-        check_callable(value, what, "t, q, args")
-    elif not isinstance(value, list | tuple) and is_concrete(value):
-        array = np.asarray(value)
-        if array.dtype.kind not in "iuf":
-            raise TypeError(f"{what} must be a number or a function (t, q, args), not {value!r}.")
-        if not np.all((array >= 0) & (array.astype(float) <= most)):
-            raise ValueError(
-                f"{what} must be zero or more{', and finite' * (most < math.inf)}, not {value}."
-            )
+def _check_coefficient(value: Any, what: str, *, allow_infinity: bool) -> None:
+    if isinstance(value, list | tuple):  # It may hold tracers, so the run checks it.
+        return
+    check_level(value, what, _ARGUMENTS)
+    check_sign(value, what, allow_zero=True)
+    if not (allow_infinity or callable(value)) and is_concrete(value) and np.isinf(value).any():
+        raise ValueError(f"{what} must be finite, not {value}.")

@@ -14,12 +14,14 @@ Factors = tuple[Array, Array]
 
 @compiled_once
 def factorise(matrix: Array) -> Factors:
+    """The LU decomposition, with partial pivoting."""
     lu, _, order = lax.linalg.lu(matrix)
     return lu.ravel(), order
 
 
 @compiled_once
 def substitute(factors: Factors, b: Array, transposed: bool) -> Array:
+    """Solves `A x = b`, or `Aᵀ x = b` if `transposed`, given the factors of `A`."""
     lu, order = factors[0].reshape(2 * b.shape), factors[1]
     upper = functools.partial(
         lax.linalg.triangular_solve, lu, left_side=True, transpose_a=transposed

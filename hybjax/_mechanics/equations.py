@@ -42,13 +42,8 @@ def traced_once(fn: _F, name: str = "") -> _F:
 
 
 def compiled_once(fn: _F) -> _F:
-    """The same, and the native back end calls it in place of writing it out."""
+    """`traced_once`, and the native back end compiles it as a subroutine, not at each use."""
     return traced_once(fn, SUBROUTINE)
-
-
-def frozen(tree: PyTree) -> PyTree:
-    """The same with no derivatives."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Array) else x, tree)
 
 
 class Mechanism(eqx.Module):
@@ -59,8 +54,11 @@ class Mechanism(eqx.Module):
     force: Callable | None
 
 
-class Point(NamedTuple):
-    """A mechanism in some state. `like` is the user's `q`, of which only the structure counts."""
+class State(NamedTuple):
+    """A mechanism in some state, with `q` and `v` flattened.
+
+    `like` has the structure and the shapes of the user's `q`.
+    """
 
     mechanism: Mechanism
     args: Any
@@ -70,7 +68,7 @@ class Point(NamedTuple):
     v: Coordinates
 
     @staticmethod
-    def of(mechanism: Mechanism, args: Any, t: Array, y: PyTree) -> "Point":
+    def of(mechanism: Mechanism, args: Any, t: Array, y: PyTree) -> "State":
         shapes = lambda part: jax.tree.map(jnp.shape, part)
         if not isinstance(y, tuple | list) or len(y) != 2 or shapes(y[0]) != shapes(y[1]):
             raise ValueError(
@@ -79,12 +77,13 @@ class Point(NamedTuple):
             )
         q, v = (ravel_pytree(part)[0] for part in y)
         like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), q.dtype), y[0])
-        return Point(mechanism, args, like, jnp.asarray(t, q.dtype), q, v)
+        return State(mechanism, args, like, jnp.asarray(t, q.dtype), q, v)
 
     def unravel(self, x: Coordinates) -> PyTree:
+        """A vector in the structure of the user's `q`."""
         return ravel_pytree(jax.tree.map(jnp.zeros_like, self.like))[1](x)
 
-    def state_like(self, y: PyTree) -> PyTree:
+    def as_pytree(self, y: PyTree) -> PyTree:
         """`(q, v)` in the structure of `y`."""
         leaves = jax.tree.leaves((self.unravel(self.q), self.unravel(self.v)))
         return jax.tree.structure(y).unflatten(leaves)
@@ -95,25 +94,27 @@ class Point(NamedTuple):
             return fn(self.t, *map(self.unravel, vectors), self.args) if callable(fn) else fn
 
 
-def _of_contact(at: Point, name: str, role: str) -> Array:
+def _of_contact(at: State, name: str, role: str) -> Array:
+    """The value of a contact's `"gap"`, `"slip"`, `"restitution"` or `"friction"`."""
     what, given = f"Contact {name!r}: `{role}`", getattr(at.mechanism.contacts[name], role)
     return calls.real(at.call(0.0 if given is None else given, what, at.q), what, at.t)
 
 
 @traced_once
-def gaps_by_name(at: Point) -> list[Array]:
+def gaps_by_name(at: State) -> list[Array]:
+    """Each `Contact`'s gap, in the shape that the user gave it."""
     gaps = lambda t, q: [
         _of_contact(at._replace(t=t, q=q), x, "gap") for x in at.mechanism.contacts
     ]
     return in_forward_mode(gaps, at.t, at.q)
 
 
-def gap_shapes(at: Point) -> list[tuple[int, ...]]:
-    """Without a further copy of the gaps, each of whose switches the engine would watch."""
+def gap_shapes(at: State) -> list[tuple[int, ...]]:
+    """The gaps' shapes. Evaluating them would add switches for the engine to watch."""
     return [gap.shape for gap in jax.eval_shape(lambda: gaps_by_name(at))]
 
 
-def _by_contact(at: Point, value_of: Callable[[str], Array], role: str) -> Contacts:
+def _by_contact(at: State, value_of: Callable[[str], Array], role: str) -> Contacts:
     """Values that are scalars or shaped like the gaps, as one vector."""
     parts = [
         calls.fit(value_of(name), shape, f"Contact {name!r}: `{role}`", "gap").ravel()
@@ -122,18 +123,21 @@ def _by_contact(at: Point, value_of: Callable[[str], Array], role: str) -> Conta
     return _joined(at, parts)
 
 
-def _joined(at: Point, parts: list[Array]) -> Contacts:
-    """A mechanism with no contacts gets one that never closes, so that no matrix is empty."""
+def _joined(at: State, parts: list[Array]) -> Contacts:
+    """The parts as one vector.
+
+    A mechanism with no contacts gets one whose gap is always 1, so that no matrix is empty.
+    """
     return jnp.concatenate(parts) if any(x.size for x in parts) else jnp.ones(1, at.q.dtype)
 
 
 @traced_once
-def coefficient(at: Point, role: str) -> Contacts:
+def coefficient(at: State, role: str) -> Contacts:
     """Each contact's `"restitution"` or `"friction"`."""
     return _by_contact(at, lambda name: _of_contact(at, name, role), role)
 
 
-def has_slip(at: Point) -> Bool[Array, " contacts"]:
+def has_slip(at: State) -> Bool[Array, " contacts"]:
     given = lambda name: jnp.asarray(at.mechanism.contacts[name].slip is not None, at.q.dtype)
     return _by_contact(at, given, "slip") != 0
 
@@ -143,12 +147,13 @@ def has_friction(mechanism: Mechanism) -> bool:
 
 
 @traced_once
-def gaps(at: Point) -> Contacts:
+def gaps(at: State) -> Contacts:
     return _joined(at, [gap.ravel() for gap in gaps_by_name(at)])
 
 
 @traced_once
-def _positions(at: Point) -> Rows:
+def _positions(at: State) -> Rows:
+    """The gaps, and then the slips if there is friction."""
     if not has_friction(at.mechanism):
         return gaps(at)
 
@@ -158,31 +163,32 @@ def _positions(at: Point) -> Rows:
     return jnp.concatenate([gaps(at), in_forward_mode(slips, at.t, at.q)])
 
 
-def _along(fn: Callable[[Point], Any], at: Point) -> tuple[Any, Any]:
+def _along(fn: Callable[[State], Any], at: State) -> tuple[Any, Any]:
     """A function, and its rate while `v` stays as it is."""
     moved = lambda t, q: fn(at._replace(t=t, q=q))
     return jax.jvp(moved, (at.t, at.q), (jnp.ones_like(at.t), at.v))
 
 
 @traced_once
-def rates(at: Point) -> Rows:
+def rates(at: State) -> Rows:
     """`γ`: how fast each gap opens, and each contact slides."""
     return _along(_positions, at)[1]
 
 
 @traced_once
-def rows(at: Point) -> Float[Array, "rows coordinates"]:
+def rows(at: State) -> Float[Array, "rows coordinates"]:
+    """`W`: the gradients of the gaps, and then of the slips."""
     return jax.jacfwd(lambda q: _positions(at._replace(q=q)))(at.q)
 
 
-def obstacle_motion(at: Point) -> tuple[Rows, Rows]:
+def obstacle_motion(at: State) -> tuple[Rows, Rows]:
     """`t ∂/∂t` of the positions and of the rates, by which the rounding of `t` acts on them."""
     moved = lambda t: (_positions(at._replace(t=t)), rates(at._replace(t=t)))
     return jax.jvp(moved, (at.t,), (at.t,))[1]
 
 
 @traced_once
-def _slopes(at: Point) -> tuple[Coordinates, Coordinates]:
+def _lagrangian_gradients(at: State) -> tuple[Coordinates, Coordinates]:
     """`∂L/∂q` and `∂L/∂v`."""
 
     def lagrangian(q: Coordinates, v: Coordinates) -> Array:
@@ -194,11 +200,12 @@ def _slopes(at: Point) -> tuple[Coordinates, Coordinates]:
 
 
 @traced_once
-def mass_matrix(at: Point) -> Float[Array, "coordinates coordinates"]:
-    return jax.jacfwd(lambda v: _slopes(at._replace(v=v))[1])(at.v)
+def mass_matrix(at: State) -> Float[Array, "coordinates coordinates"]:
+    return jax.jacfwd(lambda v: _lagrangian_gradients(at._replace(v=v))[1])(at.v)
 
 
-def _applied_force(at: Point) -> Coordinates:
+def _applied_force(at: State) -> Coordinates:
+    """The user's `force`, checked and flattened."""
     if at.mechanism.force is None:
         return jnp.zeros_like(at.q)
     force = at.call(at.mechanism.force, "The force", at.q, at.v)
@@ -229,7 +236,13 @@ class Response(NamedTuple):
 
 
 class FreeMotion(NamedTuple):
-    """The accelerations if no contact acts, and `hᵀ M⁻¹ h`, which measures them."""
+    """The motion if no contact acts.
+
+    Attributes:
+        of_v: the acceleration `M⁻¹ h`.
+        of_rates: the contacts' own accelerations, `γ'`.
+        square: `hᵀ M⁻¹ h`, whose root is their size in the unit of the scaled rows.
+    """
 
     of_v: Coordinates
     of_rates: Rows
@@ -237,15 +250,15 @@ class FreeMotion(NamedTuple):
 
 
 @traced_once
-def response(at: Point) -> Response:
+def response(at: State) -> Response:
     gradients = rows(at)
     of_v = jnp.linalg.solve(mass_matrix(at), gradients.T)
     return Response(of_v, gradients, coefficient(at, "friction"))
 
 
 @traced_once
-def free_motion(at: Point) -> FreeMotion:
-    (by_q, _), (_, momentum_rate) = _along(_slopes, at)
+def free_motion(at: State) -> FreeMotion:
+    (by_q, _), (_, momentum_rate) = _along(_lagrangian_gradients, at)
     force = by_q - momentum_rate + _applied_force(at)
     of_v = jnp.linalg.solve(mass_matrix(at), force)
     moved = lambda t, q, v: rates(at._replace(t=t, q=q, v=v))

@@ -1,4 +1,4 @@
-"""What happens to the state at a contact's event."""
+"""What happens at a contact's event: the resets, and the `when` of each failure."""
 
 import math
 from typing import NamedTuple
@@ -6,22 +6,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._analysis.numerics.derivatives import frozen
 from . import equations as eq
 from .complementarity import (
     Basis,
+    ContactProblem,
     Mask,
-    Problem,
     basis_of,
     choose_states,
     row_scale,
     split,
     tolerance,
 )
-from .equations import Coordinates, Point, Rows, compiled_once, frozen, traced_once
+from .equations import Coordinates, Rows, State, compiled_once, traced_once
 from .motion import (
     CORNER,
     LEAST_SIZE,
-    Epoch,
+    EpochArgs,
     Mode,
     Sizes,
     accelerate,
@@ -29,11 +30,11 @@ from .motion import (
     just_after,
     mode_at,
     present_gaps,
-    settle,
+    settled,
 )
 
 
-class _Plan(NamedTuple):
+class _Impact(NamedTuple):
     """The contacts' states in an impact, those that rebound, and whether it has a solution."""
 
     basis: Basis
@@ -42,9 +43,12 @@ class _Plan(NamedTuple):
 
 
 @compiled_once
-def _plan(at: Point, mode: Mode, fired: Mask, plastic: Array) -> _Plan:
-    """A contact that is parting takes no part, or the impact could gain energy. One that approaches
-    is struck too if it touches and feels a contact that fired. Any other has its own event.
+def _choose_impact(at: State, mode: Mode, fired: Mask, plastic: Array) -> _Impact:
+    """Which contacts get an impulse. If `plastic`, none rebounds, and all in touch take part.
+
+    Otherwise a contact that is parting takes no part, or the impact could gain energy. One that
+    approaches is struck too if it touches, and an impulse at a contact that `fired` would move it.
+    Any other has its own event.
     """
     small, sizes, count = tolerance(at.q), Sizes.at(at), len(fired)
     response, rates = eq.response(at), eq.rates(at)
@@ -56,18 +60,18 @@ def _plan(at: Point, mode: Mode, fired: Mask, plastic: Array) -> _Plan:
     candidates = struck | mode.basis.closed | (touches & ((abs(parting) <= slow) | plastic))
 
     rebounds = struck & (parting < 0) & ~plastic
-    free = _unopposed(at, mode.basis, rebounds)
+    free = _free_rates(at, mode.basis, rebounds)
     size = jnp.where(mode.basis.join(candidates, candidates), scale * sizes.rate, 0).max()
     sliding = jnp.where(mode.rough, 0, jnp.ones_like(parting))
     # The others open if they can, as a walker's trailing foot does.
     likely = parting < -slow
-    basis, solved = choose_states(Problem(response, free, size, candidates, likely, sliding))
-    return _Plan(basis, rebounds, solved)
+    basis, solved = choose_states(ContactProblem(response, free, size, candidates, likely, sliding))
+    return _Impact(basis, rebounds, solved)
 
 
-def is_invalid(t: Array, y: PyTree, epoch: Epoch, fired: Mask) -> Array:
+def is_invalid(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> Array:
     """Whether Newton's law has no meaning for this impact."""
-    at = frozen(epoch.point(t, y))
+    at = frozen(epoch.state(t, y))
     involved = fired | (eq.gaps(at) <= tolerance(at.q) * Sizes.at(at).gap)
     restitution, friction = (eq.coefficient(at, role) for role in ("restitution", "friction"))
     in_range = (restitution >= 0) & (restitution < jnp.inf) & (friction >= 0)
@@ -77,7 +81,7 @@ def is_invalid(t: Array, y: PyTree, epoch: Epoch, fired: Mask) -> Array:
     return (involved & ~in_range).any() | varies
 
 
-def _unopposed(at: Point, basis: Basis, rebounds: Mask) -> Rows:
+def _free_rates(at: State, basis: Basis, rebounds: Mask) -> Rows:
     """`γ⁺ + e γ⁻` if there were no impulse. Newton's law makes that zero where there is one."""
     parting, sliding = basis.split(eq.rates(at))
     return basis.join(
@@ -86,58 +90,63 @@ def _unopposed(at: Point, basis: Basis, rebounds: Mask) -> Rows:
 
 
 @compiled_once
-def _collide(at: Point, basis: Basis, rebounds: Mask) -> tuple[Coordinates, Coordinates]:
+def _collide(at: State, basis: Basis, rebounds: Mask) -> tuple[Coordinates, Coordinates]:
+    """`q` and `v` after the impulses of this basis, with its closed gaps made exactly zero."""
     gap, at = present_gaps(at), just_after(at)
     response = eq.response(at)
-    free, correction = _unopposed(at, basis, rebounds), corrector(basis, response)
+    free, correction = _free_rates(at, basis, rebounds), corrector(basis, response)
     v = at.v + correction(free)
     q = at.q + correction(basis.join(gap, jnp.zeros_like(gap)))
-    # That leaves the rounding of the speeds before, which may be large beside those after.
+    # Refine once: the rounding of the speeds before may be large beside the speeds after.
     error = eq.rates(frozen(at._replace(q=q, v=v))) + frozen(free - eq.rates(at))
     return q, v + correction(error)
 
 
-def _strike(t: Array, y: PyTree, epoch: Epoch, fired: Mask, plastic: bool) -> PyTree:
-    at = epoch.point(t, y)
-    plan = _plan(just_after(frozen(at)), epoch.mode, fired, jnp.asarray(plastic))
-    q, v = _collide(at, plan.basis, plan.rebounds)
-    return _without_hops(at._replace(q=q, v=v)).state_like(y)
+def _strike(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask, plastic: bool) -> PyTree:
+    at = epoch.state(t, y)
+    impact = _choose_impact(just_after(frozen(at)), epoch.mode, fired, jnp.asarray(plastic))
+    q, v = _collide(at, impact.basis, impact.rebounds)
+    return _without_hops(at._replace(q=q, v=v)).as_pytree(y)
 
 
-def _without_hops(at: Point) -> Point:
-    """Ends each rebound that is too slow for a hop, so that the next epoch begins with no drift.
+def _without_hops(at: State) -> State:
+    """Closes each contact whose rebound is too slow to lift it, so that no drift is left.
 
-    That sets no rough contact sliding, whatever the forces would be at the speeds that it removes.
+    A contact with friction that is not sliding is held while that is done, and so is not set
+    sliding.
     """
     mode, response = mode_at(frozen(at)), eq.response(frozen(at))
     holds = mode.rough & ~mode.slides & (response.friction > 0)
     basis = basis_of(mode.basis.closed, jnp.where(holds, 0, mode.basis.direction), response)
-    q, v = settle(at, basis, mode.reach)
-    return at._replace(q=q, v=v)
+    return settled(at, basis, mode.reach)
 
 
-def strike(t: Array, y: PyTree, epoch: Epoch, fired: Mask) -> PyTree:
+def strike(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> PyTree:
+    """The reset of an impact, by Newton's law."""
     return _strike(t, y, epoch, fired, plastic=False)
 
 
-def collapse(t: Array, y: PyTree, epoch: Epoch) -> PyTree:
+def collapse(t: Array, y: PyTree, epoch: EpochArgs) -> PyTree:
     """The end of impacts that pile up: a plastic one at every contact that touches."""
     return _strike(t, y, epoch, jnp.zeros_like(epoch.mode.rough), plastic=True)
 
 
-def cannot_collapse(t: Array, y: PyTree, epoch: Epoch) -> Array:
-    at, none = frozen(epoch.point(t, y)), jnp.zeros_like(epoch.mode.rough)
-    return ~_plan(just_after(at), epoch.mode, none, jnp.asarray(True)).solved
+def cannot_collapse(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
+    """Whether no impulses solve the impact of `collapse`."""
+    at, none = frozen(epoch.state(t, y)), jnp.zeros_like(epoch.mode.rough)
+    return ~_choose_impact(just_after(at), epoch.mode, none, jnp.asarray(True)).solved
 
 
-def cannot_strike(t: Array, y: PyTree, epoch: Epoch, fired: Mask) -> Array:
-    plan = _plan(frozen(just_after(epoch.point(t, y))), epoch.mode, fired, jnp.asarray(False))
-    return ~plan.solved | meets_a_step(t, y, epoch, fired)
+def cannot_strike(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> Array:
+    """Whether no impulses solve this impact, or the gap has jumped past zero."""
+    at = frozen(just_after(epoch.state(t, y)))
+    impact = _choose_impact(at, epoch.mode, fired, jnp.asarray(False))
+    return ~impact.solved | meets_a_step(t, y, epoch, fired)
 
 
-def meets_a_step(t: Array, y: PyTree, epoch: Epoch, _: Mask) -> Array:
+def meets_a_step(t: Array, y: PyTree, epoch: EpochArgs, _: Mask) -> Array:
     """Whether a gap jumps to below zero here, as at a wall that no contact describes."""
-    at = just_after(frozen(epoch.point(t, y)))
+    at = just_after(frozen(epoch.state(t, y)))
     ahead = at._replace(q=at.q + _nudge(at.q, at.v))
     return ((eq.gaps(ahead) < -CORNER * Sizes.at(at).gap) & ~epoch.mode.buried).any()
 
@@ -149,8 +158,10 @@ def _nudge(x: Array, rate: Array) -> Array:
     return jnp.where(pace > 0, tolerance(x) * (rate / pace), 0)
 
 
-def _passed(at: Point, basis: Basis) -> Point:
-    """An event at a jump in one of the user's functions is located just short of it. The next mode
+def _past_event(at: State, basis: Basis) -> State:
+    """The state a tolerance further along the motion.
+
+    An event at a jump in one of the user's functions is located just short of it, and the next mode
     has to be that of the far side.
     """
     still = frozen(at)
@@ -159,22 +170,23 @@ def _passed(at: Point, basis: Basis) -> Point:
     return at._replace(q=at.q + q, v=at.v + v)
 
 
-def go_on(t: Array, y: PyTree, epoch: Epoch, _: Mask) -> PyTree:
-    return _passed(epoch.point(t, y), epoch.mode.basis).state_like(y)
+def pass_event(t: Array, y: PyTree, epoch: EpochArgs, _: Mask) -> PyTree:
+    """The reset of an event that changes the contacts' states, and not the motion's."""
+    return _past_event(epoch.state(t, y), epoch.mode.basis).as_pytree(y)
 
 
-def come_to_rest(t: Array, y: PyTree, epoch: Epoch, fired: Mask) -> PyTree:
+def come_to_rest(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> PyTree:
     """Removes what the search for the event has left of the sliding speed."""
     old = epoch.mode.basis
-    at = _passed(epoch.point(t, y), old)
+    at = _past_event(epoch.state(t, y), old)
     still = frozen(at)
     basis = basis_of(old.closed, jnp.where(fired, 0, old.direction), eq.response(still))
-    change = settle(still, basis, epoch.mode.reach)[1] - still.v
-    return at._replace(v=at.v + change).state_like(y)
+    change = settled(still, basis, epoch.mode.reach).v - still.v
+    return at._replace(v=at.v + change).as_pytree(y)
 
 
-def grip(t: Array, y: PyTree, epoch: Epoch) -> PyTree:
+def stop_sliding(t: Array, y: PyTree, epoch: EpochArgs) -> PyTree:
     """Infinite friction stops a sliding contact at once."""
-    at, basis = epoch.point(t, y), epoch.mode.basis
+    at, basis = epoch.state(t, y), epoch.mode.basis
     q, v = _collide(at, basis, jnp.zeros_like(basis.closed))
-    return at._replace(q=q, v=v).state_like(y)
+    return at._replace(q=q, v=v).as_pytree(y)

@@ -12,12 +12,13 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._atlas.atlas import Atlas, ElementNames, Patch, place_of
 from .._atlas.boundary import Boundary, Trigger, after, check_boundary
+from .._atlas.checks import check_function
 from .._atlas.transition import Fail, Transition
 from .._engine import as_state, calls, jit, traceable
 from . import impacts, motion
-from .contact import Contact, check_callable
-from .equations import Mechanism, Point, gap_shapes, has_friction
-from .motion import Epoch
+from .contact import Contact
+from .equations import Mechanism, State, gap_shapes, has_friction
+from .motion import EpochArgs
 from .report import ContactState, report
 
 PATCH = "motion"
@@ -50,7 +51,8 @@ class Mechanical(Atlas):
         return dict(zip(self._mechanism.contacts, found, strict=True))
 
     def _element_names(self, t: Any, y: PyTree, args: Any) -> ElementNames:
-        shapes = gap_shapes(Point.of(self._mechanism, args, t, as_state(y)))
+        """The contact that each element of a guard belongs to, for the event log."""
+        shapes = gap_shapes(State.of(self._mechanism, args, t, as_state(y)))
         names = tuple(
             f"{name}{list(index) or ''}"
             for name, shape in zip(self._mechanism.contacts, shapes, strict=True)
@@ -63,7 +65,7 @@ class Mechanical(Atlas):
 def _report(mechanism: Mechanism, t: Array, y: PyTree, args: Any) -> list[ContactState]:
     if any(jnp.shape(x)[: t.ndim] != t.shape for x in jax.tree.leaves(y)):
         raise ValueError(f"Each array in `y` must begin with the shape of `t`, {t.shape}.")
-    at_once = lambda t, y: report(Point.of(mechanism, args, t, y))
+    at_once = lambda t, y: report(State.of(mechanism, args, t, y))
     for _ in range(t.ndim):
         at_once = jax.vmap(at_once)
     return at_once(t, as_state(y))
@@ -74,34 +76,39 @@ class _WithArgs(eqx.Module):
 
     fn: Callable
 
-    def __call__(self, t: Array, y: PyTree, epoch: Epoch, *fired: Array) -> Any:
+    def __call__(self, t: Array, y: PyTree, epoch: EpochArgs, *fired: Array) -> Any:
         return self.fn(t, y, epoch.args, *fired)
 
 
-def _is_singular(t: Array, y: PyTree, epoch: Epoch) -> Array:
+def _is_singular(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
     return ~epoch.mode.regular
 
 
-def _is_invalid(t: Array, y: PyTree, epoch: Epoch) -> Array:
+def _is_invalid(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
     return ~epoch.mode.valid
 
 
-def _is_unsolved(t: Array, y: PyTree, epoch: Epoch) -> Array:
+def _is_unsolved(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
     return ~epoch.mode.solved
 
 
 def _boundaries(mechanism: Mechanism) -> dict[str, Boundary]:
+    """The patch's own boundaries. Each lists its failures first, and then the way on.
+
+    Every transition leads back to the one patch, whose `on_entry` chooses the contacts' states
+    anew.
+    """
     onward = lambda reset: Transition(PATCH, reset)
     impossible = lambda when: Fail("no_contact_solution", when=when)
     invalid = lambda when: Fail("invalid_contact", when=when)
     impact = invalid(impacts.is_invalid), impossible(impacts.cannot_strike), onward(impacts.strike)
-    corner = impossible(impacts.meets_a_step), onward(impacts.go_on)
+    corner = impossible(impacts.meets_a_step), onward(impacts.pass_event)
     singular = Fail("singular_mass", when=_is_singular)
-    jam = singular, invalid(_is_invalid), impossible(_is_unsolved), onward(impacts.grip)
+    jam = singular, invalid(_is_invalid), impossible(_is_unsolved), onward(impacts.stop_sliding)
     boundaries = {
         "impact": Boundary(motion.impact_guard, impact),
-        "liftoff": Boundary(motion.liftoff_guard, onward(impacts.go_on)),
-        "slip": Boundary(motion.slip_guard, onward(impacts.go_on)),
+        "liftoff": Boundary(motion.liftoff_guard, onward(impacts.pass_event)),
+        "slip": Boundary(motion.slip_guard, onward(impacts.pass_event)),
         "stick": Boundary(motion.stick_guard, onward(impacts.come_to_rest)),
         "corner": Boundary(motion.corner_guard, corner),
         "jam": after(motion.time_to_jam, jam),
@@ -113,7 +120,8 @@ def _boundaries(mechanism: Mechanism) -> dict[str, Boundary]:
 
 
 def _added(boundaries: Any) -> dict[str, Boundary | Trigger]:
-    added = Patch(motion.Field(), boundaries).boundaries
+    """The user's boundaries, checked, and with their functions given the run's `args`."""
+    added = Patch(motion.Field(), boundaries).boundaries  # A patch checks that they are a dict.
     for name, boundary in added.items():
         check_boundary(boundary, place_of(PATCH, name))
         if name in (*_OF_CONTACTS, "jam", "singular"):
@@ -154,9 +162,9 @@ def mechanical(
         print(f"{ball.contacts(sol.t, sol.y, 10.0)['floor'].normal:.1f}")  # 10.0
         ```
     """
-    check_callable(lagrangian, "The Lagrangian", "t, q, v, args")
+    check_function(lagrangian, "The Lagrangian", "t, q, v, args")
     if force is not None:
-        check_callable(force, "The force", "t, q, v, args")
+        check_function(force, "The force", "t, q, v, args")
     is_named = lambda name, contact: isinstance(name, str) and isinstance(contact, Contact)
     if not isinstance(contacts, Mapping) or not all(is_named(*x) for x in contacts.items()):
         raise TypeError("`contacts` must be a dict {name: hj.Contact(...)}.")

@@ -14,47 +14,51 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._analysis.numerics.derivatives import frozen
 from .._atlas.atlas import Enclosing
 from .._atlas.filippov import Constrained
 from . import equations as eq
 from .complementarity import (
     Basis,
+    ContactProblem,
     Mask,
-    Problem,
     Reaction,
     choose_states,
     cone_margins,
-    reactor,
+    reaction_solver,
     row_scale,
     split,
     tolerance,
 )
-from .equations import Contacts, Coordinates, Mechanism, Point, Rows, compiled_once, frozen
+from .equations import Contacts, Coordinates, Mechanism, Rows, State, compiled_once
 
-# A coordinate or a velocity near zero counts as this large: a gap has constants of its own.
+# The least size of a coordinate or a velocity. A gap also holds constants, such as a radius, whose
+# rounding does not vanish with the coordinates.
 LEAST_SIZE = 0.125
 # A closed contact has met a corner if its gap or a rate changes by this share of its size.
 CORNER = 3e-4
-# A contact may stick at so many tolerances of speed, which is more than any reset leaves.
+# A speed below so many tolerances counts as rest. That is more than any reset leaves.
 _STILL = 4
-# A gap that begins at zero is lifted by this share of a rounding, above the projection's noise.
+# The guard of a contact that is leaving its surface begins this share of a rounding above zero,
+# which is more than the noise of the projection.
 _GRAIN = 0.125
-# The mode is that of so many roundings later, which is after a jump in time that was just reached.
+# The mode is chosen so many roundings of the time later. An event at a jump in time is located just
+# short of it, and the mode has to be that of the far side.
 _LOOK_AHEAD = 8
 # A pivot of the mass matrix has vanished at so many roundings of its diagonal element.
 _SINGULAR = 16
-# Each step of Newton's method towards the closed contacts gains as many digits as the step had.
+# The steps of Newton's method that remove the drift. Each doubles the correct digits.
 _NEWTON_STEPS = 2
 
 
 class Sizes(NamedTuple):
-    """The sizes of the numbers that make up each gap and each rate."""
+    """The sizes of the terms of each gap and each rate, to which their errors are relative."""
 
     gap: Contacts
     rate: Rows
 
     @staticmethod
-    def at(at: Point) -> "Sizes":
+    def at(at: State) -> "Sizes":
         slopes, (position, rate) = abs(eq.rows(at)), eq.obstacle_motion(at)
         standing = abs(eq.rates(at._replace(v=jnp.zeros_like(at.v))))
         gap = (slopes @ (abs(at.q) + LEAST_SIZE) + abs(position))[: len(eq.gaps(at))]
@@ -63,7 +67,7 @@ class Sizes(NamedTuple):
 
 
 class Offsets(NamedTuple):
-    """What is added to each guard, so that it begins inside."""
+    """What is added to each guard, by its boundary's name, so that it begins positive."""
 
     impact: Contacts
     liftoff: Contacts
@@ -98,19 +102,19 @@ class Mode(NamedTuple):
     valid: Array
 
 
-class Epoch(Enclosing):
-    """The `args` of the patch's functions."""
+class EpochArgs(Enclosing):
+    """What `on_entry` returns: the `args` of the patch's functions during one epoch."""
 
     mechanism: Mechanism
     chosen: Mode
 
     @property
     def mode(self) -> Mode:
-        """It has no derivative. Saying so at each use spares the code for one."""
+        """`chosen`, frozen. It has no derivative, and saying so here spares the code for one."""
         return frozen(self.chosen)
 
-    def point(self, t: Array, y: PyTree) -> Point:
-        return Point.of(self.mechanism, self.args, t, y)
+    def state(self, t: Array, y: PyTree) -> State:
+        return State.of(self.mechanism, self.args, t, y)
 
 
 class Enter(eqx.Module):
@@ -118,16 +122,18 @@ class Enter(eqx.Module):
 
     mechanism: Mechanism
 
-    def __call__(self, t: Array, y: PyTree, args: Any) -> Epoch:
-        return Epoch(args, self.mechanism, mode_at(frozen(Point.of(self.mechanism, args, t, y))))
+    def __call__(self, t: Array, y: PyTree, args: Any) -> EpochArgs:
+        at = State.of(self.mechanism, args, t, y)
+        return EpochArgs(args, self.mechanism, mode_at(frozen(at)))
 
 
-def just_after(at: Point) -> Point:
+def just_after(at: State) -> State:
+    """The same state a few roundings later, beyond any jump in time that was just reached."""
     info = jnp.finfo(at.t.dtype)
     return at._replace(t=at.t + _LOOK_AHEAD * float(info.eps) * abs(at.t) + math.sqrt(info.tiny))
 
 
-def present_gaps(at: Point) -> Contacts:
+def present_gaps(at: State) -> Contacts:
     """The gaps beyond any jump that was just reached, but with the obstacles where they are now."""
     later = just_after(at).t
     gap, change = jax.jvp(lambda t: eq.gaps(at._replace(t=t)), (later,), (frozen(later - at.t),))
@@ -135,32 +141,37 @@ def present_gaps(at: Point) -> Contacts:
 
 
 @compiled_once
-def mode_at(at: Point) -> Mode:
+def mode_at(at: State) -> Mode:
+    """Chooses the contacts' states for an epoch that begins here, and its guards' offsets."""
     gap, at, small = present_gaps(at), just_after(at), tolerance(at.q)
     rates, sizes, eps = eq.rates(at), Sizes.at(at), float(jnp.finfo(at.q.dtype).eps)
     response, free, rough, count = eq.response(at), eq.free_motion(at), eq.has_slip(at), len(gap)
+    # The normal and the tangential speeds, and for each the speed that cannot be told from zero.
     (parting, sliding), (slow, still) = split(rates, count), split(small * sizes.rate, count)
     buried = gap < -math.sqrt(eps) * sizes.gap
     touches = (gap <= small * sizes.gap) & ~buried
 
-    # A hop that cannot rise by a tolerance is no hop, which is how piled-up bounces end. What
-    # presses on any contact that touches may press on this one.
+    # A contact also rests if it is too slow to rise by a tolerance, h = v² / 2a. That is how
+    # piled-up bounces end. For a, take the largest free acceleration of any contact in touch.
     scale = row_scale(response)
     pressures = jnp.stack(split(abs(scale * free.of_rates), count))
     pressure = jnp.where(touches[None], pressures, 0).max(initial=0)
     slow = _STILL * slow + jnp.sqrt(2 * small * sizes.gap * pressure / scale[:count])
     rests = touches & (abs(parting) <= slow)
 
-    slides, endless = abs(sliding) > _STILL * still, jnp.isinf(response.friction)
-    forced = jnp.where(rough, jnp.where(slides & ~endless, jnp.sign(sliding), 0), 1)
+    # Sliding fixes the direction of friction, unless that is infinite: then the contact may stick.
+    slides, infinite = abs(sliding) > _STILL * still, jnp.isinf(response.friction)
+    forced = jnp.where(rough, jnp.where(slides & ~infinite, jnp.sign(sliding), 0), 1)
     size = jnp.sqrt(abs(free.square)) + pressure
     # A contact that nothing pulls apart is tried closed, so that redundant ones share their load.
     likely = (scale * free.of_rates)[:count] <= small * size
-    basis, solved = choose_states(Problem(response, free.of_rates, size, rests, likely, forced))
+    problem = ContactProblem(response, free.of_rates, size, rests, likely, forced)
+    basis, solved = choose_states(problem)
 
-    forces, _, unknowns = reactor(basis, response)(free.of_rates)
+    forces, _, unknowns = reaction_solver(basis, response)(free.of_rates)
     margin = small * (size + abs(unknowns).max(initial=0))
-    lift = lambda value: jnp.maximum(-value, 0)
+    lift = lambda value: jnp.maximum(-value, 0)  # What raises a negative value to zero.
+    # A contact that touches and approaches begins on its guard's zero, so it strikes at once.
     depth = jnp.where(touches & (parting < -slow), -gap, lift(gap))
     reach = Sizes(CORNER * sizes.gap, CORNER * sizes.rate + basis.join(slow, still))
     mass = eq.mass_matrix(at)
@@ -181,24 +192,30 @@ def mode_at(at: Point) -> Mode:
 
 
 @compiled_once
-def accelerate(at: Point, basis: Basis) -> tuple[Coordinates, Reaction]:
+def accelerate(at: State, basis: Basis) -> tuple[Coordinates, Reaction]:
     """`v'`, and the forces of the contacts."""
     response, free = eq.response(at), eq.free_motion(at)
-    reaction = reactor(basis, response)(free.of_rates)
+    reaction = reaction_solver(basis, response)(free.of_rates)
     return free.of_v + reaction.of_v, reaction
 
 
 def corrector(basis: Basis, response: eq.Response) -> Callable[[Rows], Coordinates]:
     """From an error in the rows to the change of `q` or `v`, along the forces, that removes it."""
-    react = reactor(basis, response)
+    react = reaction_solver(basis, response)
     return lambda error: react(error).of_v
 
 
-@compiled_once
-def settle(at: Point, basis: Basis, reach: Sizes) -> tuple[Coordinates, Coordinates]:
-    """`q` and `v` without the drift of the closed contacts. What is beyond reach is no drift.
+def settled(at: State, basis: Basis, reach: Sizes) -> State:
+    """The state without the drift of the closed contacts. An error far beyond `reach` is left."""
+    q, v = _remove_drift(at, basis, reach)
+    return at._replace(q=q, v=v)
 
-    The errors are zero along a run, so how they are removed needs no derivative.
+
+@compiled_once
+def _remove_drift(at: State, basis: Basis, reach: Sizes) -> tuple[Coordinates, Coordinates]:
+    """Newton's method on `q`, and then on `v`.
+
+    The errors are zero along a run, so the matrix that removes them needs no derivative.
     """
     correction, q, v = corrector(basis, eq.response(frozen(at))), at.q, at.v
     drift = lambda error, reach: jnp.where(abs(error) <= 2 * reach, error, 0)
@@ -213,51 +230,52 @@ def settle(at: Point, basis: Basis, reach: Sizes) -> tuple[Coordinates, Coordina
 class Field(Constrained):
     """Lagrange's equations, with the forces of the closed contacts."""
 
-    def __call__(self, t: Array, y: PyTree, epoch: Epoch) -> PyTree:
-        at = epoch.point(t, y)
-        return at._replace(q=at.v, v=accelerate(at, epoch.mode.basis)[0]).state_like(y)
+    def __call__(self, t: Array, y: PyTree, epoch: EpochArgs) -> PyTree:
+        at = epoch.state(t, y)
+        return at._replace(q=at.v, v=accelerate(at, epoch.mode.basis)[0]).as_pytree(y)
 
-    def project(self, t: Array, y: PyTree, args: Epoch) -> PyTree:
-        at = args.point(t, y)
-        q, v = settle(at, args.mode.basis, args.mode.reach)
-        return at._replace(q=q, v=v).state_like(y)
+    def project(self, t: Array, y: PyTree, args: EpochArgs) -> PyTree:
+        return settled(args.state(t, y), args.mode.basis, args.mode.reach).as_pytree(y)
 
-    def attract(self, t: Array, y: PyTree, args: Epoch) -> PyTree:
-        at, endless = args.point(t, y), Sizes(*(x + jnp.inf for x in args.mode.reach))
-        q, v = settle(at, args.mode.basis, endless)
-        return at._replace(q=q, v=v).state_like(y)
+    def attract(self, t: Array, y: PyTree, args: EpochArgs) -> PyTree:
+        any_distance = Sizes(*(x + jnp.inf for x in args.mode.reach))
+        return settled(args.state(t, y), args.mode.basis, any_distance).as_pytree(y)
 
 
-def impact_guard(t: Array, y: PyTree, epoch: Epoch) -> Contacts:
+def impact_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
+    """The gaps of the open contacts. Here and below, an element that does not apply is 1."""
     mode = epoch.mode
-    return jnp.where(mode.basis.closed, 1, eq.gaps(epoch.point(t, y)) + mode.offsets.impact)
+    return jnp.where(mode.basis.closed, 1, eq.gaps(epoch.state(t, y)) + mode.offsets.impact)
 
 
-def liftoff_guard(t: Array, y: PyTree, epoch: Epoch) -> Contacts:
+def liftoff_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
+    """The normal forces of the closed contacts."""
     basis = epoch.mode.basis
-    pressure = basis.split(accelerate(epoch.point(t, y), basis)[1].unknowns)[0]
+    pressure = basis.split(accelerate(epoch.state(t, y), basis)[1].unknowns)[0]
     return jnp.where(basis.closed, pressure + epoch.mode.offsets.liftoff, 1)
 
 
-def slip_guard(t: Array, y: PyTree, epoch: Epoch) -> Contacts:
-    at, basis = epoch.point(t, y), epoch.mode.basis
+def slip_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
+    """How far the force of each sticking contact is inside its cone."""
+    at, basis = epoch.state(t, y), epoch.mode.basis
     margins = cone_margins(basis, eq.coefficient(at, "friction"), accelerate(at, basis)[1].forces)
     return jnp.where(basis.sticks, margins + epoch.mode.offsets.slip, 1)
 
 
-def stick_guard(t: Array, y: PyTree, epoch: Epoch) -> Contacts:
+def stick_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
+    """The sliding speeds of the slipping contacts."""
     mode, basis = epoch.mode, epoch.mode.basis
-    speed = basis.direction * basis.split(eq.rates(epoch.point(t, y)))[1]
+    speed = basis.direction * basis.split(eq.rates(epoch.state(t, y)))[1]
     return jnp.where(basis.closed & ~basis.sticks & mode.rough, speed + mode.offsets.stick, 1)
 
 
-def corner_guard(t: Array, y: PyTree, epoch: Epoch) -> Contacts:
+def corner_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     """It jumps below zero where a closed contact's gap or slip has a step or a kink."""
     mode = epoch.mode
-    return mode.offsets.corner - _departure(epoch.point(t, y), mode.basis, mode.reach)
+    return mode.offsets.corner - _departure(epoch.state(t, y), mode.basis, mode.reach)
 
 
-def _departure(at: Point, basis: Basis, reach: Sizes) -> Contacts:
+def _departure(at: State, basis: Basis, reach: Sizes) -> Contacts:
     """How far each contact is from what its state asks, squared, in units of the reach."""
     square = lambda acts, x, unit: (
         jnp.where(acts & (unit != 0), x / jnp.where(unit == 0, 1, unit), 0) ** 2
@@ -266,9 +284,10 @@ def _departure(at: Point, basis: Basis, reach: Sizes) -> Contacts:
     return square(basis.closed, eq.gaps(at), reach.gap) + parting + sliding
 
 
-def singular_guard(t: Array, y: PyTree, epoch: Epoch) -> Array:
+def singular_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
+    """Positive while the mass matrix is definite. `time_to_jam` sees to one that began singular."""
     mode = epoch.mode
-    return jnp.where(mode.regular, _definiteness(eq.mass_matrix(epoch.point(t, y)), mode.masses), 1)
+    return jnp.where(mode.regular, _definiteness(eq.mass_matrix(epoch.state(t, y)), mode.masses), 1)
 
 
 def _definiteness(matrix: Array, sizes: Coordinates) -> Array:
@@ -277,8 +296,11 @@ def _definiteness(matrix: Array, sizes: Coordinates) -> Array:
     return (pivots / sizes).min() - _SINGULAR * float(jnp.finfo(matrix.dtype).eps)
 
 
-def time_to_jam(t: Array, y: PyTree, epoch: Epoch) -> Array:
-    """An epoch ends at once if no finite forces will do, as when infinite friction slides."""
+def time_to_jam(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
+    """The duration of the timer `"jam"`: zero if this epoch cannot flow, and else infinite.
+
+    It cannot if its mode is a failure, or if infinite friction has to stop a sliding contact first.
+    """
     mode = epoch.mode
     grips = (mode.basis.sticks & mode.slides).any()
     return jnp.where(mode.solved & mode.regular & mode.valid & ~grips, jnp.inf, 0)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._analysis.numerics.derivatives import frozen
 from . import equations as eq
 from .complementarity import tolerance
-from .equations import Point, frozen
+from .equations import State
 from .motion import accelerate, mode_at
 
 
@@ -33,18 +34,20 @@ class ContactState(NamedTuple):
     slipping: Bool[Array, "..."]
 
 
-def report(at: Point) -> list[ContactState]:
-    """For each name. A redundant contact may be at the limit of its force, and yet be held still
-    by the others, so the mode is read from the motion.
+def report(at: State) -> list[ContactState]:
+    """The state of each `Contact`, in the order of their names.
+
+    A redundant contact may be at the limit of its force, and yet be held still by the others. So
+    `closed` and `slipping` are read from the accelerations too, and not from the basis alone.
     """
     mode = mode_at(frozen(at))
     basis, (forces, of_v, _) = mode.basis, accelerate(at, mode.basis)[1]
     still, free = frozen(at), eq.free_motion(frozen(at))
     accelerations = basis.scale * (eq.rows(still) @ frozen(of_v) + free.of_rates)
     size = jnp.sqrt(abs(free.square)) + abs(basis.scale * free.of_rates).max(initial=0)
-    parts, starts = basis.split(abs(accelerations) > math.sqrt(tolerance(size)) * size)
-    closed = basis.closed | (mode.rests & ~parts)
-    slipping = closed & ~basis.sticks & (mode.slides | starts)
+    lifts, begins_to_slide = basis.split(abs(accelerations) > math.sqrt(tolerance(size)) * size)
+    closed = basis.closed | (mode.rests & ~lifts)
+    slipping = closed & ~basis.sticks & (mode.slides | begins_to_slide)
 
     forces = jnp.where(mode.solved & mode.regular, forces, jnp.nan)
     columns, states, start = (*basis.split(forces), closed, slipping), [], 0

@@ -56,6 +56,9 @@ def _tainted(x: Any, taint: int) -> Value:
 
 
 def _sources(x: Value) -> int:
+    """The set of values, as bits, from which `x` was made by sums and products alone. Any other
+    value becomes a new source itself, unless it is a finite constant.
+    """
     if not x.sources and (x.const is None or not np.isfinite(x.const)):
         function = ir.current()
         x.sources = 1 << len(function.sources)
@@ -133,7 +136,7 @@ def neg(x: Any) -> Value:
 def div(a: Value, b: Value) -> Value:
     if a.type.kind != "f":
         return _divide_integers("div", a, b, ~like(a, 0))
-    b = b.settled() if is_zero(b) else b  # Its sign decides that of an infinity.
+    b = b.settled() if is_zero(b) else b  # The sign of a zero decides that of the infinity.
     taint, a, b = a.taint | b.taint, _bare(a), _bare(b)
     if a.const is not None and b.const is not None:
         return _tainted(constant(a.type, a.const / b.const), taint)
@@ -149,7 +152,9 @@ def rem(a: Value, b: Value) -> Value:
 
 
 def _divide_integers(name: str, a: Value, b: Value, by_zero: Value) -> Value:
-    """The processor traps on a division by zero, and on the least integer over -1."""
+    """A quotient or remainder. The divisors on which the processor traps are replaced by 1: zero,
+    which gives `by_zero`, and -1 under the least integer.
+    """
     zero = traps = equal(b, 0)
     if a.type.kind == "i":
         traps = zero | (equal(b, -1) & equal(a, np.iinfo(a.type.scalar).min))

@@ -114,11 +114,13 @@ class Values(Array):
                 self.items[other] = select(equal(place, other), value, self.items[other])
 
     def _candidates(self, index: Index) -> list[int]:
+        """The offsets that an index can have, given those of its parts that are constant."""
         known = [i if isinstance(i, int) else i.const for i in index]
         ranges = (range(n) if i is None else [int(i)] for n, i in zip(self.shape, known))  # noqa: B905
         return [offset(self.shape, other) for other in itertools.product(*ranges)]
 
     def _spilled(self) -> Buffer:
+        """The elements in memory, where a computed index can reach them."""
         items = [item.settled() for item in self.items]
         if all(item.const is not None for item in items):
             return Buffer.table(self.type, np.array([item.const for item in items]))
@@ -208,6 +210,7 @@ def writable(x: Array, others: Sequence[Array], in_memory: bool) -> Any:
 
 
 def hold(x: Array, change: int) -> None:
+    """Counts the array in (1) or out (-1) as a user of the buffers that it reads."""
     for buffer in x.reads:
         buffer.users += change
 

@@ -20,6 +20,7 @@ CALLS = {
     **dict.fromkeys(("closed_call", "eval_jaxpr", "custom_jvp_call"), "call_jaxpr"),
     "custom_vjp_call": "call_jaxpr",
 }
+# Reductions over the members, whose result they all share.
 _SHARED = "unvmap_any", "unvmap_all", "unvmap_max"
 _found: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
@@ -29,6 +30,7 @@ def called(eqn: Any) -> Any:
 
 
 def varying(jaxpr: Any, inputs: Sequence[bool]) -> Flags:
+    """Which results of a jaxpr may differ between members, given which inputs do."""
     jaxpr, inputs = opened(jaxpr)[0], tuple(inputs)
     known = _found.setdefault(jaxpr, {})
     if inputs not in known:
@@ -42,6 +44,7 @@ def varying(jaxpr: Any, inputs: Sequence[bool]) -> Flags:
 
 
 def of_equation(eqn: Any, inputs: Flags) -> Flags:
+    """The same as `varying`, for one equation."""
     name, count = eqn.primitive.name, len(eqn.outvars)
     if name in _SHARED or not any(inputs):
         return (False,) * count
@@ -61,7 +64,7 @@ def of_equation(eqn: Any, inputs: Flags) -> Flags:
 
 
 def _carried(body: Any, given: Flags, carry: Flags, rows: Flags) -> Flags:
-    """The body's results, once all that can reach its carry has done so."""
+    """Which results of a loop's body differ, with the carry's flags iterated to a fixed point."""
     while True:
         results = varying(body, given + carry + rows)
         joined = tuple(a or b for a, b in zip(carry, results, strict=False))
@@ -80,9 +83,9 @@ def while_operands(eqn: Any, operands: tuple) -> tuple[tuple, tuple, tuple]:
 def scan_operands(eqn: Any, operands: tuple) -> tuple[tuple, tuple, tuple]:
     """The constants, the carry, and the scanned arrays, which have an axis that the body's lack."""
     body = opened(eqn.params["jaxpr"])[0]
-    plain = lambda outer, inner: sum(
+    unscanned = lambda outer, inner: sum(
         a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True)
     )
-    stop = plain(eqn.invars, body.invars)
-    start = stop - plain(eqn.outvars, body.outvars)
+    stop = unscanned(eqn.invars, body.invars)
+    start = stop - unscanned(eqn.outvars, body.outvars)
     return operands[:start], operands[start:stop], operands[stop:]

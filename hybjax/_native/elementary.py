@@ -42,7 +42,7 @@ def library(name: str, *args: Value) -> Value:
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    """Horner's rule on the even and on the odd terms, which halves the wait for the result."""
+    """Horner's rule on the even and on the odd terms apart, which halves the latency."""
     square, halves = x * x, []
     for half in (coefficients[0::2], coefficients[1::2]):
         halves.append(like(x, half[-1]))
@@ -52,7 +52,7 @@ def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
 
 
 def _reduce(x: Value, unit: Sequence[float]) -> tuple[Value, Value]:
-    """The nearest whole number of units plus `_ROUNDER`, as bits, and what is left of `x`."""
+    """Argument reduction, `x = k unit + r`. Returns the bits of `k + _ROUNDER`, and `r`."""
     rounded = fma(x, 1 / unit[0], _ROUNDER)
     for part in unit:
         x = fma(rounded - _ROUNDER, -part, x)
@@ -72,15 +72,14 @@ def _sine_and_cosine(x: Value) -> list[Value]:
     # An odd quadrant swaps the two. This does so without a branch, which would be mispredicted.
     swap = (sine ^ cosine) & -(quadrant & 1)
     signed = lambda bits, turns: bitcast(bits ^ swap ^ shift("shl", turns & 2, 62), F64)
-    near, huge = (
-        [signed(sine, quadrant), signed(cosine, quadrant + 1)],
-        absolute(x) > _LARGEST_ANGLE,
-    )
+    near = [signed(sine, quadrant), signed(cosine, quadrant + 1)]
+    huge = absolute(x) > _LARGEST_ANGLE
     far = lambda: [select(huge, library(name, x), y) for name, y in zip(("sin", "cos"), near)]  # noqa: B905
     return ir.branch(lanes.any_of(huge), far, lambda: near, hint=UNLIKELY)
 
 
 def _circular(x: Value) -> list[Value]:
+    """The sine and the cosine, emitted once for each argument."""
     # Without the mask, so that the result serves every lane wherever it is used again.
     with ir.setting(ir.current(), "mask", None):
         x = x.settled()
@@ -106,13 +105,14 @@ def _power_of_two(k: Value) -> Value:
 
 
 def exp(x: Value) -> Value:
-    """Two factors reach both ends of the range, where one power of two would not."""
+    """`2^k` is applied in two halves, as near the ends of the range it is not itself a float."""
     k, q = _exponential(_clip(x, *_EXP_RANGE))
     half = shift("lshr", k + 2 * _BIAS, 1) - _BIAS
     return (q + 1) * _power_of_two(half) * _power_of_two(k - half)
 
 
 def _moderate_expm1(x: Value) -> Value:
+    """`exp(x) - 1`, with `x` clipped to `±_SATURATION`."""
     k, q = _exponential(_clip(x, -_SATURATION, _SATURATION))
     return fma(q, _power_of_two(k), _power_of_two(k) - 1)
 
@@ -135,6 +135,7 @@ def log(x: Value) -> Value:
 
     XLA runs with subnormal numbers taken as zero, so they need no case of their own.
     """
+    # The bits are shifted so that `1 + f` lies between √½ and √2.
     least = bitcast(like(x, math.sqrt(0.5)), I64)
     moved = bitcast(x, I64) + (bitcast(like(x, 1), I64) - least)
     exponent = shift("lshr", moved, _MANTISSA_BITS) + bitcast(like(x, _ROUNDER), I64)

@@ -29,6 +29,8 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def rule(*names: str) -> Callable[[Callable], Callable]:
+    """Registers the decorated function as the rule of these primitives."""
+
     def register(fn: Callable) -> Callable:
         RULES.update(dict.fromkeys(names, fn))
         return fn
@@ -53,7 +55,7 @@ def result_of(eqn: Any, which: int = 0) -> tuple[arrays.Shape, Type]:
     return aval.shape, type_of(aval.dtype)
 
 
-def _known(data: Any, aval: Any) -> Array:
+def _constant_array(data: Any, aval: Any) -> Array:
     type = type_of(aval.dtype)
     if isinstance(data, jax.Array) and not isinstance(aval.dtype, np.dtype):
         with jax.ensure_compile_time_eval():
@@ -93,7 +95,7 @@ def evaluate(jaxpr: Any, operands: Sequence[Array]) -> list[Array]:
     """Emits the jaxpr. An array is held until its last use, and then may be overwritten."""
     jaxpr, consts = opened(jaxpr)
     (steps, uses), held = schedule(jaxpr), {}
-    read = lambda atom: _known(atom.val, atom.aval) if isinstance(atom, Literal) else held[atom]
+    read = lambda x: _constant_array(x.val, x.aval) if isinstance(x, Literal) else held[x]
 
     def define(variables: Sequence, results: Sequence[Array]) -> None:
         for var, x in zip(variables, results, strict=True):
@@ -102,7 +104,7 @@ def evaluate(jaxpr: Any, operands: Sequence[Array]) -> list[Array]:
                 arrays.hold(x, 1)
 
     pairs = zip(consts, jaxpr.constvars, strict=True)
-    define(jaxpr.constvars, [_known(x, var.aval) for x, var in pairs])
+    define(jaxpr.constvars, [_constant_array(x, var.aval) for x, var in pairs])
     define(jaxpr.invars, operands)
     for eqn, last_used in steps:
         inputs = [read(atom) for atom in eqn.invars]
@@ -120,6 +122,9 @@ def is_carried_in_registers(shape: arrays.Shape) -> bool:
 
 
 def _kept(x: Array, uses: int) -> Array:
+    """The form in which a variable is kept: as scalars, in memory, or still a function of its index
+    that fuses into its readers.
+    """
     if is_carried_in_registers(x.shape):
         return Values(x.shape, x.type, x.elements())
     return arrays.stored(x) if x.cost > (_CHEAP_TO_REPEAT if uses > 1 else _LONGEST_FUSION) else x
@@ -153,5 +158,5 @@ def expand(eqn: Any, fn: Callable, operands: Sequence[Array]) -> list[Array]:
 
 
 def leave_to_xla_if(slower: bool, what: str) -> None:
-    if slower and not ir.current().module.insists:
+    if slower and not ir.current().module.force:
         raise Unsupported(f"{what}, which XLA runs faster")

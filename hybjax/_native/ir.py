@@ -134,6 +134,7 @@ def constant(type: Type, number: Any, lanes: int = 1) -> Value:
 
 
 def like(example: Value, number: Any) -> Value:
+    """A Python number as a constant of the example's type. A `Value` is returned as it is."""
     return number if isinstance(number, Value) else constant(example.type, number)
 
 
@@ -147,14 +148,18 @@ class Block:
 
 
 class Loop(Value):
-    """The arguments of each of its `phis` are the loop, its first value and its next."""
+    """A while loop. The `args` of each of its `phis`, the carried values, are the loop itself, the
+    first value and the next.
+    """
 
     body: Block
     phis: list[Value]
 
 
 class Branch(Value):
-    """The arguments of each of its `phis` are the branch and its value in each arm."""
+    """A two-way branch. The `args` of each of its `phis`, the results, are the branch itself and
+    the value in each arm.
+    """
 
     arms: list[Block]
     phis: list[Value]
@@ -165,11 +170,11 @@ class Module:
 
     Attributes:
         lanes: how many members of a batch it runs at once.
-        insists: whether to compile even what XLA would run faster.
+        force: whether to compile even what XLA would run faster.
     """
 
-    def __init__(self, lanes: int, insists: bool):
-        self.lanes, self.insists = lanes, insists
+    def __init__(self, lanes: int, force: bool):
+        self.lanes, self.force = lanes, force
         self.parts: dict[str, str] = {}
         self.constants: dict[tuple, Value] = {}
         self.subroutines: dict[tuple, Any] = {}
@@ -179,6 +184,7 @@ class Function:
     """A function under construction.
 
     Attributes:
+        known: the results that `once` can reuse.
         mask: the lanes that take the present branch, or None if all do.
         vector: inside a loop over the elements of an array, how many it takes at once.
         sources, widths: the values that a taint can name, and the set of those with n lanes.
@@ -214,6 +220,7 @@ def current() -> Function:
 
 @contextlib.contextmanager
 def setting(owner: Any, name: str, value: Any) -> Iterator[Any]:
+    """Sets an attribute for the length of a `with` block."""
     before = getattr(owner, name, None)
     setattr(owner, name, value)
     try:
@@ -222,6 +229,7 @@ def setting(owner: Any, name: str, value: Any) -> Iterator[Any]:
         setattr(owner, name, before)
 
 
+# `with building(function):` makes it the `current` one.
 building = functools.partial(setting, _thread, "function")
 
 
@@ -259,6 +267,7 @@ def once(key: tuple, args: Sequence[Value], make: Callable[[], Any]) -> Any:
 
 
 def pure(text: str, type: Type, lanes: int, *args: Value) -> Value:
+    """An instruction with no side effect, so it is shared and may leave its loop."""
     return once((text, type, lanes), args, lambda: append(Value(type, lanes), text, args))
 
 
@@ -324,6 +333,7 @@ def branch(test: Value, *arms: Callable[[], Sequence[Value]], hint: str = "") ->
 
 
 def _merge(node: Branch, *values: Value) -> Value:
+    """The phi of one result of a branch. Each arm widens its own value to the same lanes."""
     function, lanes = current(), max(value.lanes for value in values)
     phi = function.named(Value(values[0].type, lanes), node.block)
     phi.args = (node,)

@@ -18,7 +18,7 @@ from .interpreter import evaluate, opened, result_of, type_of
 from .ir import I64, POINTER, Function, Module, Unsupported, Value, constant
 from .machine import machine
 from .memory import Buffer
-from .printing import Routine, assemble, finish, whole_lines
+from .printing import Routine, assemble, finish, round_to_cache_lines
 from .rules.calls import NeedsOneLane
 
 # The bytes of `Job` in runtime.ll, before its list of pointers.
@@ -64,8 +64,8 @@ class Kernel:
         job = _JOB_HEADER + 8 * (len(operands) + len(self.results) + 3)
         # Three more results tell runtime.ll the size of the batch, by a shape alone, and give it a
         # workspace for each thread and room for its `Job`.
-        extras = (members, 0), (threads, self.workspace), (whole_lines(job),)
-        shapes = [_plain(x, members) for x in self.results]
+        extras = (members, 0), (threads, self.workspace), (round_to_cache_lines(job),)
+        shapes = [_ffi_result(x, members) for x in self.results]
         shapes += [jax.ShapeDtypeStruct(shape, np.uint8) for shape in extras]
         operands = [jax.random.key_data(x) if _is_key(x) else x for x in operands]
         found = jax.ffi.ffi_call(self.name, shapes)(*operands)
@@ -96,28 +96,29 @@ def _is_key(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def _plain(x: jax.ShapeDtypeStruct, members: int) -> jax.ShapeDtypeStruct:
+def _ffi_result(x: jax.ShapeDtypeStruct, members: int) -> jax.ShapeDtypeStruct:
+    """The shape of a result of all members as XLA passes it. A random key is two words."""
     if _is_key(x):
         return jax.ShapeDtypeStruct((members, *x.shape, 2), np.uint32)
     return jax.ShapeDtypeStruct((members, *x.shape), x.dtype)
 
 
-def compile_jaxpr(jaxpr: Any, batched: Sequence[bool], insists: bool = False) -> Kernel:
+def compile_jaxpr(jaxpr: Any, batched: Sequence[bool], force: bool = False) -> Kernel:
     """Compiles the jaxpr of one member, or raises `Unsupported`.
 
     Args:
         jaxpr: a closed jaxpr.
         batched: for each operand, whether every member has its own.
-        insists: whether to compile it even if XLA would run it faster.
+        force: whether to compile it even if XLA would run it faster.
     """
     inner, processor = opened(jaxpr)[0], machine()
     types = [type_of(var.aval.dtype) for var in (*inner.invars, *inner.outvars)]
     bits = max([type.bits for type in types if type.kind == "f"], default=64)
-    module = Module(processor.vector_bits // bits if any(batched) else 1, insists)
+    module = Module(processor.vector_bits // bits if any(batched) else 1, force)
     try:
         root = _translate(jaxpr, batched, module)
     except NeedsOneLane:
-        root = _translate(jaxpr, batched, module := Module(1, insists))
+        root = _translate(jaxpr, batched, module := Module(1, force))
     text = assemble(module, root.name)
     name = "hybjax_" + hashlib.sha256(f"{module.lanes} {text}".encode()).hexdigest()[:32]
     text += _WRAPPERS.format(name=name, root=root.name, lanes=module.lanes)
@@ -140,7 +141,9 @@ def _register(name: str, handler: int) -> None:
 
 
 def _translate(jaxpr: Any, batched: Sequence[bool], module: Module) -> Routine:
-    """A function of the members from `first` on. Lanes beyond the last member repeat that one."""
+    """Emits the kernel's root, `(workspace, pointers, first, members)`, which runs one group of
+    lanes from the member `first` on. Lanes beyond the last member repeat that one.
+    """
     inputs = [var.aval for var in opened(jaxpr)[0].invars]
     with np.errstate(all="ignore"), ir.building(Function(module)) as function:
         table = Buffer(function.parameter(POINTER), POINTER)

@@ -23,7 +23,7 @@ def extract(x: Value, lane: int | Value) -> Value:
 
 
 def one_by_one(fn: Callable[..., Value], *args: Value) -> Value:
-    """A function that has no vector form."""
+    """Applies a function that has no vector form to each lane in turn."""
     lanes = max(arg.lanes for arg in args)
     parts = [fn(*(extract(arg, i) for arg in args)) for i in range(lanes)]
     result = ir.splat(parts[0], lanes)
@@ -61,7 +61,7 @@ def any_of(flag: Value) -> Value:
 
 
 def borrow(flag: Value, x: Value) -> Value:
-    """`x` where the flag is set, and in the other lanes its value in one where it is."""
+    """`x` in the lanes where the flag is set. The others get a copy from one of those."""
     if flag.lanes == 1 or x.lanes == 1:
         return x
     numbers = select(active(flag), ramp(constant(I64, 0), flag.lanes), constant(I64, 0))

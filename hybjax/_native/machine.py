@@ -63,6 +63,7 @@ class Machine:
 
 @functools.cache
 def _start() -> Machine | str:
+    """The machine, or why there is none. A failure is returned so that it is cached too."""
     if os.name != "posix" or sys.byteorder != "little" or sys.maxsize < 2**32:
         return "any program on this platform"
     try:
@@ -80,7 +81,9 @@ def machine() -> Machine:
 
 
 def _entry(key: str) -> Path | None:
-    """The key covers the program, the processor and LLVM, so a stale entry is never looked up."""
+    """The cache file for a key, or None if JAX has no local cache. The key covers the program, the
+    processor and LLVM, so an entry is never stale.
+    """
     folder = jax.config.values["jax_compilation_cache_dir"]
     if not folder or "://" in str(folder) or not jax.config.values["jax_enable_compilation_cache"]:
         return None
@@ -99,7 +102,9 @@ def _read(key: str) -> bytes | None:
 
 
 def _write(key: str, code: bytes) -> bytes:
-    """A cache that cannot be written is done without. Another process sees all or nothing."""
+    """Caches the code if it can, and returns it. The file is renamed into place, so another process
+    sees all of it or none.
+    """
     with contextlib.suppress(OSError):
         if path := _entry(key):
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -13,6 +13,9 @@ from .arithmetic import cast
 from .ir import BOOL, I64, POINTER, TYPES, Type, Value, constant
 from .lanes import ramp
 
+# Elements at most so far apart, as in a column of a narrow matrix, are loaded in one wide read.
+_SHORT_STRIDE = 4
+
 
 class Allocation(Value):
     """A pointer into the workspace. Its place there is chosen when the function is printed."""
@@ -63,7 +66,9 @@ class Buffer:
         return Buffer(pointer, type)
 
     def _address(self, offset: int | Value) -> tuple[Value, int]:
-        """The offset of the first lane or of each, and the number of lanes."""
+        """Where an element's lanes are in the buffer, and how many there are. The offset is a
+        scalar if they are contiguous, and otherwise has one for each lane.
+        """
         offset = constant(I64, offset) if isinstance(offset, int) else offset
         if offset.lanes == 1:
             return offset * self.lanes, self.lanes
@@ -72,28 +77,41 @@ class Buffer:
         return offset.ramp[0] if offset.ramp and offset.ramp[1] == 1 else offset, offset.lanes
 
     def load(self, offset: int | Value) -> Value:
-        offset, lanes = self._address(offset)
+        at, lanes = self._address(offset)
         text = f"{{r}}.at = getelementptr {self.stored.llvm}, {{0:t}}, {{1:t}}\n"
-        if offset.lanes == 1:
+        if at.lanes == 1:
             text += "load {r:T}, ptr {r}.at, align 1"
+        elif at.ramp and 1 < at.ramp[1] <= _SHORT_STRIDE:
+            at, stride = at.ramp
+            text += _strided(self.stored, lanes, stride)
         else:
             places, everywhere = _scattered(lanes)
             text += f"call {{r:T}} @llvm.masked.gather({places}, {everywhere}, {{r:T}} poison)"
         if self.mutable:
-            value = ir.append(Value(self.stored, lanes), text, [self.pointer, offset])
+            value = ir.append(Value(self.stored, lanes), text, [self.pointer, at])
         else:
-            value = ir.pure(text, self.stored, lanes, self.pointer, offset)
+            value = ir.pure(text, self.stored, lanes, self.pointer, at)
         return cast(value, self.type)
 
     def store(self, offset: int | Value, value: Value) -> None:
-        offset, lanes = self._address(offset)
+        at, lanes = self._address(offset)
         text = f"{{r}}.at = getelementptr {self.stored.llvm}, {{0:t}}, {{1:t}}\n"
-        if offset.lanes == 1:
+        if at.lanes == 1:
             text += "store {2:t}, ptr {r}.at, align 1"
         else:
             text += f"call void @llvm.masked.scatter({{2:t}}, {', '.join(_scattered(lanes))})"
         value = ir.splat(cast(value, self.stored), lanes)
-        effect(text, [self.pointer, offset, value], [self.pointer])
+        effect(text, [self.pointer, at, value], [self.pointer])
+
+
+def _strided(type: Type, lanes: int, stride: int) -> str:
+    """Loads all from the first element to the last, and picks from that."""
+    span = f"<{(lanes - 1) * stride + 1} x {type.llvm}>"
+    picks = ", ".join(f"i32 {i * stride}" for i in range(lanes))
+    return (
+        f"{{r}}.span = load {span}, ptr {{r}}.at, align 1\n"
+        f"shufflevector {span} {{r}}.span, {span} poison, <{lanes} x i32> <{picks}>"
+    )
 
 
 def _scattered(lanes: int) -> tuple[str, str]:

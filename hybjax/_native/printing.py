@@ -29,9 +29,11 @@ class Routine(NamedTuple):
     def call(
         self, args: Sequence[Value], written: Sequence[Value], read: Sequence[Value] = ()
     ) -> list[Value]:
-        """It writes through the pointers in `written`, and uses those in `read` beside `args`."""
+        """Emits a call. The routine writes through the pointers in `written`. Those in `read` are
+        not arguments, but it reaches them, so their buffers have to stay alive.
+        """
         args = [allocate(self.workspace), *args]
-        returned = _braced(_struct(self.results))
+        returned = _escaped(_struct(self.results))
         operands = ", ".join(f"{{{i}:t}}" for i in range(len(args)))
         call = effect(f"call {returned} {self.name}({operands})", [*args, *read], written)
         text = f"extractvalue {returned} {{0}}, "
@@ -43,7 +45,7 @@ def _struct(values: Sequence[Value]) -> str:
     return "{" + ", ".join(f"{x:T}" for x in values) + "}" if values else "void"
 
 
-def _braced(text: str) -> str:
+def _escaped(text: str) -> str:
     return text.replace("{", "{{").replace("}", "}}")
 
 
@@ -114,13 +116,13 @@ def _place_buffers(body: Block) -> int:
         for other in sorted(in_use, key=lambda other: other.offset):
             if other.offset >= pointer.offset + pointer.size:
                 break
-            pointer.offset = max(pointer.offset, whole_lines(other.offset + other.size))
+            pointer.offset = max(pointer.offset, round_to_cache_lines(other.offset + other.size))
         in_use.append(pointer)
         total = max(total, pointer.offset + pointer.size)
-    return whole_lines(total)
+    return round_to_cache_lines(total)
 
 
-def whole_lines(size: int) -> int:
+def round_to_cache_lines(size: int) -> int:
     return -(-size // _CACHE_LINE) * _CACHE_LINE
 
 

@@ -33,7 +33,9 @@ def lapack(name: str) -> str:
 
 
 def _exported(module: str, name: str, signature: bytes) -> int:
-    """Cython lists what a module exports, with each variant of a function under a prefix."""
+    """The address of a Cython function whose signature begins so. A function with several types is
+    listed once for each, under a prefix.
+    """
     python, pointer = ctypes.pythonapi, ctypes.c_void_p
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", python))
     open_capsule: Any = ctypes.PYFUNCTYPE(pointer, ctypes.py_object, ctypes.c_char_p)(

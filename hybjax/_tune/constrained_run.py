@@ -1,33 +1,55 @@
 """The tuning loop under constraints: SLSQP, or an optax optimiser on an augmented Lagrangian."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .lagrangian import Merit, Penalty
-from .objective import Point
+from .objective import Trial
 from .optimality import is_feasible, sizes, stationarity, tolerances
 from .optimizer import DEFAULT, initial_state
 from .result import Status, Tuning, TuningState
-from .run import Report, Run
+from .run import Report, Run, at_standstill
 from .slsqp import Slsqp
 from .step import Step
 
 _MOST_FOR_SLSQP = 1000  # Parameters. Its step takes time in proportion to the cube of their number.
 _SLSQP_STARTS = 3  # A new start forgets old curvature, and takes its units from where it is.
 
-# The multipliers are updated once the gradient is this part of the change that the update makes,
-# and the penalty grows by this factor. A line search can solve each problem well, however stiff.
-_SOLVED, _GROWTH = {True: 0.01, False: 0.3}, {True: 10.0, False: 1.5}
-_MOST_BLOCKS = 5  # Steps that end where the loss begins to fail. New multipliers may lead away.
+# A run is blocked after so many steps that end where the loss begins to fail. One is not enough, as
+# new multipliers may lead away from there.
+_MOST_BLOCKS = 5
 _RUNAWAY = 100  # A residual that grows so many times in one step shows the penalty to be too weak.
 _RETRIES = (1e1, 1e2, 1e4, 1e6)  # How much stiffer the penalty begins after each dead end.
 _STRAYED = 0.99  # A dead end: an earlier point had less than this part of its violation.
 _NEAR = 0.01  # The part of its size by which the last point may miss a constraint and be the best.
 
 
+class _Pace(NamedTuple):
+    """How the method of multipliers moves from one subproblem to the next.
+
+    Attributes:
+        solved: the multipliers are updated once the gradient is this part of the change that the
+            update would make to it.
+        growth: the factor by which a penalty is stiffened.
+    """
+
+    solved: float
+    growth: float
+
+
+# A line search can solve each subproblem well, however stiff. A fixed learning rate cannot.
+_WITH_SEARCH, _WITHOUT_SEARCH = _Pace(0.01, 10.0), _Pace(0.3, 1.5)
+
+
 class ConstrainedRun(Run):
-    def rank(self, point: Point) -> Any:
+    """A descent under constraints. With the default optimiser SLSQP goes first.
+
+    In its methods `end` is the length of `losses` at which the steps have run out, and `searches`
+    says whether the optimiser has a line search.
+    """
+
+    def rank(self, point: Trial) -> Any:
         """Feasible points by their loss, and after them the others by their violation."""
         if point.failure is not None:
             return np.inf, np.inf
@@ -60,12 +82,14 @@ class ConstrainedRun(Run):
     def _has_strayed(self) -> bool:
         """Whether a penalty that began too weak let the loss lead into a dead end.
 
-        A journey that takes no time is one: there nothing has an effect on the distance.
+        In a problem of least time, say, it may lead to a duration of zero. There no parameter has
+        an effect on the distance covered, so no gradient leads back.
         """
         point, best = self.reached.point, self.reached.best
         return best.constraints.violation() < _STRAYED * point.constraints.violation()
 
     def _return_to_best(self, stiffening: float) -> None:
+        """Starts afresh at the best point, with the multipliers that fit it and a new penalty."""
         point = self.reached.best
         penalty = Penalty.at(point, stationarity(point, self.start, self.box)[0])
         self.reached = self.reached._replace(
@@ -78,7 +102,7 @@ class ConstrainedRun(Run):
         """Whether it found a minimum. SLSQP's own word is not taken for that."""
         goes_on = lambda: self.reached.length < end and not self._is_minimum(tol or 0)
 
-        def accept(point: Point) -> bool:
+        def accept(point: Trial) -> bool:
             self.advance(point, self.reached.optimizer_state, report)
             return goes_on()
 
@@ -95,6 +119,7 @@ class ConstrainedRun(Run):
         return False
 
     def _is_minimum(self, absolute: float, relative: float = 0) -> bool:
+        """Whether the last point meets the Karush-Kuhn-Tucker conditions within these errors."""
         point = self.reached.point
         if not is_feasible(point, self.start):
             return False
@@ -103,6 +128,7 @@ class ConstrainedRun(Run):
         return bool(np.all(np.abs(rest) <= absolute + relative * terms))
 
     def _run_multipliers(self, end: int, tol: float | None, report: Report) -> Status:
+        """Descends the augmented Lagrangian, and updates it whenever it is nearly minimised."""
         blocks = 0
         while True:
             point, _, state, length, penalty = self.reached
@@ -118,7 +144,8 @@ class ConstrainedRun(Run):
             taken = step.take(state, self.start.x) if step.gradient.any() else None
             searches = bool(step.searched) or not step.gradient.any()
             if taken is not None:
-                self._go_on(penalty, merit.plain[taken[0].x.tobytes()], taken[1], searches, report)
+                reached = merit.plain[taken[0].x.tobytes()]
+                self._accept_step(penalty, reached, taken[1], searches, report)
                 blocks += step.fails_near(taken[0].x)
                 if blocks > _MOST_BLOCKS:
                     return "blocked"
@@ -126,33 +153,34 @@ class ConstrainedRun(Run):
             is_blocked = step.is_blocked() or step.start.failure is not None
             blocks += is_blocked
             if is_met or penalty.dominates(point) or penalty.is_stiffest() or blocks > _MOST_BLOCKS:
-                status = "infeasible" if not is_met else "converged" if tol is None else "stalled"
+                status = at_standstill(tol) if is_met else "infeasible"
                 return "blocked" if is_blocked else status
-            self._change(penalty.updated(point, _GROWTH[True]), searches)
+            self._set_penalty(penalty.updated(point, _WITH_SEARCH.growth), searches)
 
-    def _go_on(
-        self, penalty: Penalty, point: Point, state: Any, searches: bool, report: Report
+    def _accept_step(
+        self, penalty: Penalty, point: Trial, state: Any, searches: bool, report: Report
     ) -> None:
         """Takes a step that was found, and adapts the penalty to it."""
+        pace = _WITH_SEARCH if searches else _WITHOUT_SEARCH
         before, after = self.reached.point, penalty.added_to(point)
-        straying = penalty.largest_residual(point) / max(penalty.largest_residual(before), 1)
-        if searches and straying > _RUNAWAY and not penalty.is_stiffest():
-            return self._change(penalty.stiffened(_GROWTH[True]), searches)
+        residual_growth = penalty.largest_residual(point) / max(penalty.largest_residual(before), 1)
+        if searches and residual_growth > _RUNAWAY and not penalty.is_stiffest():
+            return self._set_penalty(penalty.stiffened(pace.growth), searches)
         self.reached = self.reached._replace(point=point, optimizer_state=state, penalty=penalty)
         gradient = np.where(self.box.active(point.x, after.gradient), 0, after.gradient)
         gain = penalty.added_to(before).value - after.value
         # Along a kink the gradient never shrinks, but the gains do.
-        is_crawling = searches and gain < _SOLVED[True] ** 2 * penalty.energy(point)
-        if is_crawling or np.linalg.norm(gradient) < _SOLVED[searches] * penalty.pull(point):
+        is_crawling = searches and gain < pace.solved**2 * penalty.energy(point)
+        if is_crawling or np.linalg.norm(gradient) < pace.solved * penalty.pull(point):
             is_missed = np.abs(penalty.residuals(point)) > tolerances(point, self.start)
-            factor = np.where(is_missed & penalty.is_slow(point), _GROWTH[searches], 1)
-            self._change(penalty.updated(point, factor), searches)
-        elif not searches and straying > 1 and gain > 0:
-            self._change(penalty.stiffened(_GROWTH[False]), searches)
+            factor = np.where(is_missed & penalty.is_slow(point), pace.growth, 1)
+            self._set_penalty(penalty.updated(point, factor), searches)
+        elif not searches and residual_growth > 1 and gain > 0:
+            self._set_penalty(penalty.stiffened(pace.growth), searches)
         self.advance(point, self.reached.optimizer_state, report)
 
-    def _change(self, penalty: Penalty, searches: bool) -> None:
-        """A line search forgets what it knew of the old loss. Momentum and schedules go on."""
+    def _set_penalty(self, penalty: Penalty, searches: bool) -> None:
+        """A line search then forgets the old penalty's curvature. Momentum and schedules go on."""
         point, state = self.reached.point, self.reached.optimizer_state
         state = initial_state(self.optimizer, self.space, point.x) if searches else state
         self.reached = self.reached._replace(optimizer_state=state, penalty=penalty)

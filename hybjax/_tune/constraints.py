@@ -13,7 +13,7 @@ from .._partition import is_array
 PerConstraint = Float[np.ndarray, " constraints"]
 
 
-class Constrained(eqx.Module):
+class ConstrainedLoss(eqx.Module):
     """What `subject_to` returns: its arguments, as a pytree."""
 
     value: Any
@@ -28,7 +28,9 @@ class Constrained(eqx.Module):
         return join(self.zero), join(self.nonnegative)
 
 
-def subject_to(value: ArrayLike, *, zero: PyTree = None, nonnegative: PyTree = None) -> Constrained:
+def subject_to(
+    value: ArrayLike, *, zero: PyTree = None, nonnegative: PyTree = None
+) -> ConstrainedLoss:
     """What a loss returns to have `hj.tune` minimise `value` under constraints.
 
     The constraints come from the same evaluation as the value, so one simulation serves all.
@@ -53,14 +55,14 @@ def subject_to(value: ArrayLike, *, zero: PyTree = None, nonnegative: PyTree = N
         print(f"{run.params[0]:.3f} by {run.params[1]:.3f}")  # 4.000 by 2.000
         ```
     """
-    if isinstance(value, Constrained):
+    if isinstance(value, ConstrainedLoss):
         return subject_to(
             value.value, zero=(value.zero, zero), nonnegative=(value.nonnegative, nonnegative)
         )
     for name, part in (("zero", zero), ("nonnegative", nonnegative)):
         for path, leaf in jax.tree.leaves_with_path(part):
             _check(name + jax.tree_util.keystr(path), leaf)
-    return Constrained(value, zero, nonnegative)
+    return ConstrainedLoss(value, zero, nonnegative)
 
 
 def _check(place: str, leaf: Any) -> None:
@@ -82,12 +84,14 @@ class Constraints(NamedTuple):
     is_equality: Bool[np.ndarray, " constraints"]
 
     def misses(self) -> PerConstraint:
+        """By how much each is violated, which is zero if it holds."""
         return np.where(self.is_equality, np.abs(self.values), np.maximum(-self.values, 0))
 
     def violation(self) -> float:
         return float(np.max(self.misses(), initial=0))
 
     def slopes(self) -> PerConstraint:
+        """The length of each one's gradient."""
         return np.linalg.norm(self.jacobian, axis=1)
 
 

@@ -14,8 +14,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .constraints import PerConstraint
-from .objective import Objective, Point
-from .optimality import length, sizes
+from .objective import Objective, Trial
+from .optimality import parameter_size, sizes
 from .space import Vector
 
 _WANTED_SHRINKAGE = 0.5  # A residual that shrinks less between updates gets a stiffer penalty.
@@ -24,6 +24,8 @@ _NEGLIGIBLE = 1e-8  # A loss that is this small beside the penalty no longer has
 
 
 class Penalty(NamedTuple):
+    """The `λ` and `ρ` of the augmented Lagrangian, and what their updates need."""
+
     multipliers: PerConstraint
     stiffness: PerConstraint
     units: PerConstraint  # What makes the constraints comparable.
@@ -31,24 +33,27 @@ class Penalty(NamedTuple):
     earlier: PerConstraint  # The residuals at the last update.
 
     @classmethod
-    def at(cls, point: Point, multipliers: PerConstraint) -> Self:
-        """About as curved as the loss, so that a learning rate which suits the one suits both."""
+    def at(cls, point: Trial, multipliers: PerConstraint) -> Self:
+        """The first penalty. It is about as curved as the loss, so one learning rate suits both."""
         units, slopes = sizes(point, point), point.constraints.slopes()
-        reach = float(np.max(units[slopes > 0] / slopes[slopes > 0], initial=length(point)))
+        reach = float(np.max(units[slopes > 0] / slopes[slopes > 0], initial=parameter_size(point)))
         change = float(np.linalg.norm(point.gradient)) * reach or reach**2
         return cls(multipliers, change / units**2, units, reach, np.zeros_like(units))
 
-    def residuals(self, point: Point) -> PerConstraint:
+    def residuals(self, point: Trial) -> PerConstraint:
+        """`r`."""
         values, _, is_equality = point.constraints
         return np.where(is_equality, values, np.minimum(values, self.multipliers / self.stiffness))
 
-    def largest_residual(self, point: Point) -> float:
+    def largest_residual(self, point: Trial) -> float:
         return float(np.max(np.abs(self.residuals(point)) / self.units))
 
-    def estimate(self, point: Point) -> PerConstraint:
+    def estimate(self, point: Trial) -> PerConstraint:
+        """The next multipliers, `λ - ρ r`."""
         return self.multipliers - self.stiffness * self.residuals(point)
 
-    def added_to(self, point: Point) -> Point:
+    def added_to(self, point: Trial) -> Trial:
+        """The trial with the value and the gradient of the augmented Lagrangian."""
         if point.failure is not None:
             return point
         r = self.residuals(point)
@@ -56,19 +61,19 @@ class Penalty(NamedTuple):
         gradient = point.gradient - self.estimate(point) @ point.constraints.jacobian
         gradient = gradient.astype(point.x.dtype)
         if not (np.isfinite(value) and np.all(np.isfinite(gradient))):
-            return Point(point.x, np.inf, np.zeros_like(point.x), "the penalty is not finite.")
-        return Point(point.x, value, gradient)
+            return Trial(point.x, np.inf, np.zeros_like(point.x), "the penalty is not finite.")
+        return Trial(point.x, value, gradient)
 
-    def pull(self, point: Point) -> float:
+    def pull(self, point: Trial) -> float:
         """How much an update would change the gradient, if its terms did not cancel."""
         forces = self.stiffness * self.residuals(point) * point.constraints.slopes()
         return float(np.linalg.norm(forces))
 
-    def energy(self, point: Point) -> float:
+    def energy(self, point: Trial) -> float:
         """How much an update would change the value."""
         return float(self.stiffness @ self.residuals(point) ** 2)
 
-    def dominates(self, point: Point) -> bool:
+    def dominates(self, point: Trial) -> bool:
         """Whether a stiffer penalty would change nothing."""
         energy = self.stiffness @ point.constraints.misses() ** 2
         return bool(np.linalg.norm(point.gradient) * self.reach < _NEGLIGIBLE * energy)
@@ -79,12 +84,12 @@ class Penalty(NamedTuple):
     def stiffened(self, factor: float | PerConstraint) -> "Penalty":
         return self._replace(stiffness=np.minimum(self.stiffness * factor, _STIFFEST))
 
-    def updated(self, point: Point, factor: float | PerConstraint) -> "Penalty":
-        """With the next multipliers."""
+    def updated(self, point: Trial, factor: float | PerConstraint) -> "Penalty":
+        """With the next multipliers, and stiffer by this factor if that can still help."""
         new = self._replace(multipliers=self.estimate(point), earlier=self.residuals(point))
         return new if self.dominates(point) else new.stiffened(factor)
 
-    def is_slow(self, point: Point) -> np.ndarray:
+    def is_slow(self, point: Trial) -> np.ndarray:
         """The residuals that shrink too little. One that swings about zero needs no more force."""
         r = self.residuals(point)
         return (r * self.earlier > 0) & (np.abs(r) > _WANTED_SHRINKAGE * np.abs(self.earlier))
@@ -93,10 +98,10 @@ class Penalty(NamedTuple):
 class Merit:
     """An objective with a penalty added. It remembers the points as they were without."""
 
-    def __init__(self, objective: Objective, penalty: Penalty, start: Point):
+    def __init__(self, objective: Objective, penalty: Penalty, start: Trial):
         self.objective, self.space, self.penalty = objective, objective.space, penalty
         self.plain = {start.x.tobytes(): start}
 
-    def __call__(self, x: Vector) -> Point:
+    def __call__(self, x: Vector) -> Trial:
         point = self.plain[x.tobytes()] = self.objective(x)
         return self.penalty.added_to(point)

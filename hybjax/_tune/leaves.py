@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -55,13 +56,34 @@ def frozen_mask(frozen: Any, params: PyTree) -> PyTree[bool]:
         for flag in jax.tree.leaves(frozen):
             if not isinstance(flag, bool | np.bool_):
                 raise TypeError(f"It holds {flag!r}. To fix one element, give it equal `bounds`.")
-        spread = lambda flag, part: fill(bool(flag), part)
-        return jax.tree.map(spread, frozen, params, is_leaf=lambda x: x is None)
+        over_part = lambda flag, part: fill(bool(flag), part)
+        return jax.tree.map(over_part, frozen, params, is_leaf=lambda x: x is None)
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         raise ValueError(
             "`frozen` does not fit `params`. It must be a function that picks parts of them, such "
             f"as `lambda p: p.mass`, or a pytree like them of True and False. {error}"
         ) from None
+
+
+def stray_integers(node: PyTree, frozen: PyTree[bool], place: str = "params") -> list[str]:
+    """The places of the integers that look meant to be tuned, given the mask of `frozen_mask`.
+
+    Those are signed, not frozen, and in plain containers. A module or a dataclass holds sizes and
+    counts as a matter of course, and so does a named tuple's field that is declared `int`.
+    """
+    if dataclasses.is_dataclass(node):
+        return []
+    if isinstance(frozen, bool):
+        is_signed = eqx.is_array(node) and jnp.issubdtype(node.dtype, jnp.signedinteger)
+        return [place] if (is_signed or type(node) is int) and not frozen else []
+    declared = getattr(type(node), "__annotations__", {})
+    children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda x: x is not node)
+    return [
+        found
+        for ((key,), child), held in zip(children, structure.flatten_up_to(frozen), strict=True)
+        if declared.get(getattr(key, "name", None)) is not int
+        for found in stray_integers(child, held, f"{place}{key}")
+    ]
 
 
 def spread(fill: Callable[[Any, Any], Any], given: Any, weights: PyTree) -> PyTree:

@@ -13,13 +13,17 @@ import numpy as np
 from jaxtyping import Array
 
 from .._partition import Partition, is_array, partition
-from .constraints import UNCONSTRAINED, Constrained, Constraints
+from .constraints import UNCONSTRAINED, ConstrainedLoss, Constraints
 from .leaves import is_inexact
 from .space import Space, Vector
 
 
-class Point(NamedTuple):
-    """Where `failure` names a cause, `value` is infinite and `gradient` is zero."""
+class Trial(NamedTuple):
+    """The loss, its gradient and its constraints at one point `x`.
+
+    If they could not be evaluated, `failure` names the cause, `value` is infinite and `gradient`
+    zero.
+    """
 
     x: Vector
     value: float
@@ -32,7 +36,7 @@ class Point(NamedTuple):
 def _outputs(loss: Partition, space: Space, x: Array) -> tuple[Array, Array, Array]:
     """The loss, its equalities and its inequalities. The `jit` lets all uses share one trace."""
     result = loss.apply(lambda loss: loss(space.params(x)))
-    result = result if isinstance(result, Constrained) else Constrained(result, None, None)
+    result = result if isinstance(result, ConstrainedLoss) else ConstrainedLoss(result, None, None)
     value = result.value
     if not is_inexact(value) or jnp.ndim(value) or jnp.iscomplexobj(value):
         raise TypeError(f"`loss` must return one real float, not {eqx.tree_pformat(value)}.")
@@ -48,7 +52,7 @@ def _value_and_grad(loss: Partition, space: Space, x: Any) -> tuple[Array, Array
     if not is_equality.size:
         value, gradient = jax.value_and_grad(lambda x: outputs(x)[0])(x)
         return value[None], gradient[None], is_equality
-    twice = lambda x: (jnp.hstack(outputs(x)),) * 2
+    twice = lambda x: (jnp.hstack(outputs(x)),) * 2  # The second comes back as the value.
     if x.size <= is_equality.size:  # Forward mode takes fewer passes.
         with contextlib.suppress(TypeError):  # A `jax.custom_vjp` has none.
             return *jax.jit(jax.jacfwd(twice, has_aux=True))(x)[::-1], is_equality
@@ -85,7 +89,7 @@ class Objective:
         self.failures = 0
         self.last_failure: str | None = None
 
-    def start(self, x: Vector) -> Point:
+    def start(self, x: Vector) -> Trial:
         """The first point has to work: there is nowhere to go back to."""
         if not np.all(np.isfinite(x)):
             raise ValueError("The starting `params` hold NaN or infinity.")
@@ -97,7 +101,7 @@ class Objective:
             )
         return point
 
-    def __call__(self, x: Vector) -> Point:
+    def __call__(self, x: Vector) -> Trial:
         try:
             point = self._evaluate(x)
         except (RuntimeError, ValueError) as error:
@@ -108,7 +112,7 @@ class Objective:
             self.last_failure = point.failure
         return point
 
-    def _evaluate(self, x: Vector) -> Point:
+    def _evaluate(self, x: Vector) -> Trial:
         if not np.all(np.isfinite(x)):
             return _failed(x, "the optimiser's step is not finite.")
         with expecting_errors():
@@ -121,8 +125,8 @@ class Objective:
             whose = "the loss or of a constraint" if is_equality.size else "the loss"
             return _failed(x, f"the gradient of {whose} is not finite.")
         constraints = Constraints(values[1:].astype(float), slopes[1:].astype(float), is_equality)
-        return Point(x, float(values[0]), slopes[0], None, constraints)
+        return Trial(x, float(values[0]), slopes[0], None, constraints)
 
 
-def _failed(x: Vector, cause: str) -> Point:
-    return Point(x, np.inf, np.zeros_like(x), cause)
+def _failed(x: Vector, cause: str) -> Trial:
+    return Trial(x, np.inf, np.zeros_like(x), cause)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.optimize
 
 from .constraints import PerConstraint
-from .objective import Point
+from .objective import Trial
 from .space import Box, Vector
 
 _TOLERANCE = {np.dtype("float64"): 1e-6}  # By how much a constraint that holds may be missed.
@@ -12,30 +12,33 @@ _COARSE_TOLERANCE = 1e-4  # The same in a lower precision.
 _ROUNDING = 8  # The error of a constraint that cannot be helped, in units of its last place.
 
 
-def length(*points: Point) -> float:
+def parameter_size(*points: Trial) -> float:
     """The size of the parameters, which is the only hint of how far they may have to move."""
     return max(float(np.max(np.abs(point.x))) for point in points) or 1.0
 
 
-def sizes(point: Point, start: Point) -> PerConstraint:
+def sizes(point: Trial, start: Trial) -> PerConstraint:
     """How much each constraint changes as the parameters do by their own size. Never zero."""
-    change = point.constraints.slopes() * length(point, start)
+    change = point.constraints.slopes() * parameter_size(point, start)
     size = np.maximum(change, start.constraints.misses())
     return np.where(size > 0, size, 1.0)
 
 
-def tolerances(point: Point, start: Point) -> PerConstraint:
-    """Absolute, but relative for a small constraint, which would otherwise always hold."""
+def tolerances(point: Trial, start: Trial) -> PerConstraint:
+    """By how much each constraint may be missed and still hold.
+
+    That is absolute, but relative for a small constraint, which would otherwise always hold.
+    """
     tolerance = _TOLERANCE.get(point.x.dtype, _COARSE_TOLERANCE)
     last_place = np.finfo(point.x.dtype).eps * np.abs(point.constraints.jacobian) @ np.abs(point.x)
     return np.maximum(tolerance * np.minimum(sizes(point, start), 1), _ROUNDING * last_place)
 
 
-def is_feasible(point: Point, start: Point) -> bool:
+def is_feasible(point: Trial, start: Trial) -> bool:
     return bool(np.all(point.constraints.misses() <= tolerances(point, start)))
 
 
-def stationarity(point: Point, start: Point, box: Box) -> tuple[PerConstraint, Vector]:
+def stationarity(point: Trial, start: Trial, box: Box) -> tuple[PerConstraint, Vector]:
     """The multipliers that best balance the gradient, and what they leave of it.
 
     An equality may push either way. An inequality or a bound pushes one way, and only if the

@@ -23,10 +23,12 @@ from .objective import expecting_errors
 from .space import Space, Vector
 
 Optimizer = optax.GradientTransformation
-Evaluation = tuple[float, Vector]  # The loss and its gradient.
+ValueAndGrad = tuple[float, Vector]
 
 
 class _Scaled(NamedTuple):
+    """The state of `_unitless`. `scale` is 0 until the first update sets it."""
+
     scale: Array
     inner: Any
 
@@ -54,6 +56,7 @@ def _unitless(inner: optax.GradientTransformationExtraArgs) -> Optimizer:
 # The first step has length 1. The search doubles or halves it at each trial, so with a few more
 # trials than a float64 has bits it reaches parameters of any size that rounding allows.
 _SEARCH = optax.scale_by_zoom_linesearch(max_linesearch_steps=55, initial_guess_strategy="one")
+# L-BFGS, with the curvature of its last 20 steps.
 DEFAULT = _unitless(optax.lbfgs(memory_size=20, linesearch=_SEARCH))
 
 
@@ -61,10 +64,10 @@ class _Table:
     """The points that one line search has asked for, and the first that is not yet evaluated."""
 
     def __init__(self) -> None:
-        self.known: dict[bytes, Evaluation] = {}
+        self.known: dict[bytes, ValueAndGrad] = {}
         self.missing: Vector | None = None
 
-    def look_up(self, x: Vector) -> Evaluation:
+    def look_up(self, x: Vector) -> ValueAndGrad:
         if self.missing is None and x.tobytes() in self.known:
             return self.known[x.tobytes()]
         if self.missing is None:
@@ -127,10 +130,13 @@ def propose(
     space: Space,
     state: optax.OptState,
     x: Vector,
-    start: Evaluation,
-    evaluate: Callable[[Vector], Evaluation],
+    start: ValueAndGrad,
+    evaluate: Callable[[Vector], ValueAndGrad],
 ) -> tuple[Vector, optax.OptState]:
-    """Where the optimiser goes from `x`, whose loss and gradient are `start`."""
+    """Where the optimiser goes from `x`, whose loss and gradient are `start`, and its new state.
+
+    `evaluate` is called for each point that its line search tries, if it has one.
+    """
     table = _Table()
     _TABLES[id(table)] = table
     table_id = np.frombuffer(id(table).to_bytes(8), np.uint8)

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import PyTree
 
 from .lagrangian import Penalty
-from .objective import Objective, Point
+from .objective import Objective, Trial
 from .optimizer import Optimizer, initial_state
 from .result import Status, Tuning, TuningState
 from .space import Box, Space
@@ -19,21 +19,34 @@ from .step import Step
 Report = Callable[[int, float], Any]
 
 
-class Reached(NamedTuple):
-    """Replaced whole after each step, so that an interrupt cannot leave it half updated."""
+class Checkpoint(NamedTuple):
+    """All that a run has reached. It is replaced whole, so an interrupt cannot split an update.
 
-    point: Point
-    best: Point
+    Attributes:
+        point, best: the last iterate, and the best so far.
+        length: how many of the run's `losses` belong to it.
+        penalty: that of the augmented Lagrangian, if one is in use.
+    """
+
+    point: Trial
+    best: Trial
     optimizer_state: optax.OptState
-    length: int  # How many of the run's `losses` belong to it.
+    length: int
     penalty: Penalty | None = None
 
 
+def at_standstill(tol: float | None) -> Status:
+    """The status when no step lowers the loss. That is convergence, unless a `tol` is unmet."""
+    return "converged" if tol is None else "stalled"
+
+
 class Run:
+    """A descent without constraints. `bounds` and `frozen` are kept for the result's `state`."""
+
     def __init__(
         self,
         objective: Objective,
-        start: Point,
+        start: Trial,
         optimizer: Optimizer,
         box: Box,
         bounds: Any,
@@ -42,9 +55,9 @@ class Run:
         self.objective, self.space, self.optimizer = objective, objective.space, optimizer
         self.box, self.bounds, self.frozen = box, bounds, frozen
         self.start, self.losses = start, [start.value]
-        self.reached = Reached(start, start, initial_state(optimizer, self.space, start.x), 1)
+        self.reached = Checkpoint(start, start, initial_state(optimizer, self.space, start.x), 1)
 
-    def rank(self, point: Point) -> Any:
+    def rank(self, point: Trial) -> Any:
         """The best point is the one for which this is least."""
         return point.value
 
@@ -60,9 +73,10 @@ class Run:
         self.losses = np.asarray(earlier.losses).tolist()
         if self.losses[-1] != point.value:
             self.losses.append(point.value)
-        self.reached = Reached(point, best, state, len(self.losses))
+        self.reached = Checkpoint(point, best, state, len(self.losses))
 
     def descend(self, steps: int, tol: float | None, report: Report) -> Status:
+        """Takes at most so many steps, and returns why it ended."""
         for count in range(steps + 1):
             step = Step(self.objective, self.optimizer, self.box, self.reached.point)
             if np.max(np.abs(step.gradient)) <= (0 if tol is None else tol):
@@ -71,14 +85,16 @@ class Run:
                 break
             taken = step.take(self.reached.optimizer_state, self.start.x)
             if taken is None:
-                return "blocked" if step.is_blocked() else "converged" if tol is None else "stalled"
+                return "blocked" if step.is_blocked() else at_standstill(tol)
             self.advance(*taken, report)
         return "max_steps_reached"
 
-    def advance(self, point: Point, state: optax.OptState, report: Report) -> None:
+    def advance(self, point: Trial, state: optax.OptState, report: Report) -> None:
+        """Records a step to this point."""
         _, best, _, length, penalty = self.reached
         self.losses.append(point.value)
-        self.reached = Reached(point, min(point, best, key=self.rank), state, length + 1, penalty)
+        best = min(point, best, key=self.rank)
+        self.reached = Checkpoint(point, best, state, length + 1, penalty)
         report(length, point.value)
 
     def result(self, status: Status) -> Tuning:

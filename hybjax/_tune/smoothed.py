@@ -21,6 +21,7 @@ exact for a polynomial of degree `n - 2`.
 
 import dataclasses
 import functools
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -32,8 +33,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._atlas.checks import is_concrete
 from .._ensemble.ensemble import ensemble
+from .._internals import is_concrete
 from .leaves import spread, tunable
 from .space import as_array
 
@@ -58,7 +59,8 @@ class Smoothed:
         centre, rest = eqx.partition(p, tunable(p))
         centre = jax.tree.map(as_array, centre)
         scales = _scales(self.scale, centre)
-        members, *weights = _sample(centre, scales, *_draw(self.keys, self.circles, *_flat(centre)))
+        noise = _draw(self.keys, self.circles, *_size_and_type(centre))
+        members, *weights = _sample(centre, scales, *noise)
         return _average(ensemble(eqx.Partial(_member, self.fn, rest))(members), *weights)
 
     def standard_error(self, p: PyTree, of: Callable[[Callable], Callable] | None = None) -> PyTree:
@@ -115,17 +117,17 @@ def smoothed(
         raise ValueError(f"`samples` must be a whole number, one or more, not {samples!r}.")
     if isinstance(fn, functools.partial) and not isinstance(fn, jax.tree_util.Partial):
         fn = eqx.Partial(fn.func, *fn.args, **fn.keywords)  # A pytree, so its arrays are traced.
-    circles = -(-int(samples) // _POINTS)
+    circles = math.ceil(int(samples) / _POINTS)
     each = max(1, circles // _GROUPS)
     try:
-        keys = jax.random.split(key, -(-circles // each))
+        keys = jax.random.split(key, math.ceil(circles / each))
     except (TypeError, ValueError):
         raise TypeError(f"`key` must be one key, as from jax.random.key(0), not {key!r}.") from None
-    return Smoothed(fn, jax.tree.map(_deviation, scale), keys, each)
+    return Smoothed(fn, jax.tree.map(_checked_scale, scale), keys, each)
 
 
-def _deviation(leaf: Any) -> Any:
-    """An array, so that a new value compiles nothing. A module may hold functions as well."""
+def _checked_scale(leaf: Any) -> Any:
+    """A leaf of `scale`. A number becomes an array, so that a new value compiles nothing."""
     if not isinstance(leaf, numbers.Real | np.ndarray | jax.Array) or not is_concrete(leaf):
         return leaf
     if not np.all(np.isfinite(values := np.asarray(leaf)) & (values >= 0)):
@@ -148,7 +150,7 @@ def _scales(scale: PyTree, centre: PyTree) -> PyTree:
         ) from None
 
 
-def _flat(centre: PyTree) -> tuple[int, Any]:
+def _size_and_type(centre: PyTree) -> tuple[int, Any]:
     """The size and the type of all the elements as one vector."""
     leaves = jax.tree.leaves(centre)
     return sum(x.size for x in leaves), jnp.result_type(*leaves)
@@ -160,7 +162,11 @@ def _member(fn: Callable, rest: PyTree, floats: PyTree) -> PyTree:
 
 @jax.jit
 def _sample(centre: PyTree, scales: PyTree, x: Noise, v: Noise) -> tuple[PyTree, Array, Array]:
-    """The members, their weights of 1 and their controls of 0. Their derivatives matter."""
+    """The members, their weights and their control variates.
+
+    The weights are likelihood ratios, whose value is 1, and the controls have the value 0. Their
+    derivatives, and those of the members, make up the estimate at the top of this file.
+    """
     (mean, unflatten), scale = ravel_pytree(centre), ravel_pytree(scales)[0]
     is_noisy = scale != 0
     unit = jax.lax.stop_gradient(jnp.where(is_noisy, scale, 1))
@@ -210,6 +216,8 @@ _to_first_order.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), ta
 
 @jax.jit
 def _average(results: PyTree, weights: Array, controls: Array) -> PyTree:
+    """The weighted mean over the members, for each leaf of what `fn` returns."""
+
     def mean(x: Array) -> Array:
         dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.inexact) else weights.dtype
         weight, control = (jnp.expand_dims(w, range(1, x.ndim)) for w in (weights, controls))

@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._atlas.checks import is_concrete
+from .._internals import is_concrete
 from .leaves import spread, tunable
 
 Vector = Float[np.ndarray, " size"]
@@ -22,7 +22,10 @@ def as_array(x: Any) -> Array:
 
 
 class Space(eqx.Module):
-    """Converts between the user's pytree and the vector that the search works on."""
+    """Converts between the user's pytree and the vector that the search works on.
+
+    `weights` is that pytree with only the tuned leaves, and `fixed` has the others.
+    """
 
     weights: PyTree[Array]
     fixed: PyTree
@@ -60,6 +63,8 @@ class Space(eqx.Module):
 
 
 class Box(NamedTuple):
+    """The bounds of each element. They are infinite where there are none."""
+
     lower: Vector
     upper: Vector
 
@@ -96,6 +101,7 @@ def _side(bound: Any, space: Space, name: str, default: float) -> Vector:
 
 
 def _fill(default: float, bound: Any, weight: Array) -> np.ndarray:
+    """One leaf's bound in the shape of the leaf, with `default` wherever it is None."""
     value = np.asarray(default if bound is None else bound, object)
     value = np.where(np.equal(value, np.array(None)), default, value)
     return np.broadcast_to(value.astype(weight.dtype), weight.shape)

@@ -4,27 +4,34 @@ import numpy as np
 import optax
 
 from .lagrangian import Merit
-from .objective import Objective, Point
-from .optimizer import Evaluation, Optimizer, initial_state, propose
+from .objective import Objective, Trial
+from .optimizer import Optimizer, ValueAndGrad, initial_state, propose
 from .space import Box, Vector
 
 _MAX_HALVINGS = 60  # More than the bits of a float64, so a step can shrink to rounding.
 
 
 class Step:
-    """The attempts to leave one point. No trial is evaluated twice."""
+    """The attempts to leave one point. No trial is evaluated twice.
 
-    def __init__(self, objective: Objective | Merit, optimizer: Optimizer, box: Box, start: Point):
+    Attributes:
+        active: the elements that a bound holds.
+        gradient: that at the start, with zeros for those.
+        trials: all that have been evaluated, by the bytes of their `x`.
+        searched: the points that the last line search asked for. Empty if there is no search.
+    """
+
+    def __init__(self, objective: Objective | Merit, optimizer: Optimizer, box: Box, start: Trial):
         self.objective = objective
         self.optimizer = optimizer
         self.box = box
         self.start = start
         self.active = box.active(start.x, start.gradient)
         self.gradient = np.where(self.active, 0, start.gradient)
-        self.trials: dict[bytes, Point] = {start.x.tobytes(): start}
+        self.trials: dict[bytes, Trial] = {start.x.tobytes(): start}
         self.searched: list[Vector] = []
 
-    def take(self, state: optax.OptState, origin: Vector) -> tuple[Point, optax.OptState] | None:
+    def take(self, state: optax.OptState, origin: Vector) -> tuple[Trial, optax.OptState] | None:
         """The next point and optimiser state, or None if there is no way on.
 
         `origin` is where the run began.
@@ -76,7 +83,7 @@ class Step:
         probes = (self._trial(x - size * direction) for size in sizes.flat)
         return any(probe.value < self.start.value for probe in probes)
 
-    def _attempt(self, state: optax.OptState) -> tuple[Point | None, optax.OptState]:
+    def _attempt(self, state: optax.OptState) -> tuple[Trial | None, optax.OptState]:
         """One update of the optimiser. The point is None if it leads to none that will do."""
         self.searched = []
         start, space = self.start, self.objective.space
@@ -92,7 +99,7 @@ class Step:
         point = self._shorten(self.box.clip(self.searched[-1]), below=start.value)
         return point, state if point is None else self._fresh_state(point)
 
-    def _shorten(self, x: Vector, below: float) -> Point | None:
+    def _shorten(self, x: Vector, below: float) -> Trial | None:
         """Halves the step to `x` until the loss works and is `below` the given value."""
         step = x - self.start.x
         for _ in range(_MAX_HALVINGS):
@@ -104,17 +111,17 @@ class Step:
             step = step / 2
         return None
 
-    def _evaluate(self, x: Vector) -> Evaluation:
+    def _evaluate(self, x: Vector) -> ValueAndGrad:
         """A line search sees the loss continued flat beyond the box."""
         self.searched.append(x)
         point = self._trial(x)
         return point.value, np.where(self.active | (point.x != x), 0, point.gradient)
 
-    def _trial(self, x: Vector) -> Point:
+    def _trial(self, x: Vector) -> Trial:
         x = self.box.clip(x)
         if x.tobytes() not in self.trials:
             self.trials[x.tobytes()] = self.objective(x)
         return self.trials[x.tobytes()]
 
-    def _fresh_state(self, point: Point) -> optax.OptState:
+    def _fresh_state(self, point: Trial) -> optax.OptState:
         return initial_state(self.optimizer, self.objective.space, point.x)

@@ -1,6 +1,7 @@
 """`hj.tune`: checks its arguments, and begins or resumes a run."""
 
 import contextlib
+import logging
 import numbers
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,17 +10,19 @@ from jaxtyping import ArrayLike, PyTree
 from tqdm import tqdm
 
 from .constrained_run import ConstrainedRun
-from .constraints import Constrained
-from .leaves import frozen_mask
+from .constraints import ConstrainedLoss
+from .leaves import frozen_mask, stray_integers
 from .objective import Objective
 from .optimizer import DEFAULT, Optimizer
 from .result import Tuning, TuningState
 from .run import Report, Run
 from .space import Space, make_box
 
+_logger = logging.getLogger("hybjax")
+
 
 def tune(
-    loss: Callable[[PyTree], ArrayLike | Constrained],
+    loss: Callable[[PyTree], ArrayLike | ConstrainedLoss],
     params: PyTree,
     optimizer: Optimizer | None = None,
     *,
@@ -39,9 +42,10 @@ def tune(
         loss: `params -> scalar`, or `params -> hj.subject_to(scalar, ...)` to state constraints.
             It has to be pure, as for `jax.jit`.
         params: any pytree or equinox module. Its floats and floating-point arrays are tuned
-            and its other leaves, integers too, stay as they are. So do the settings of a
-            library's modules, such as the `p` of an `eqx.nn.Dropout`. Or the `state` of an earlier
-            run, to go on with that run's `optimizer`, `bounds` and `frozen` unless they are given.
+            and its other leaves stay as they are. So do the settings of a library's modules,
+            such as the `p` of an `eqx.nn.Dropout`. An integer that looks like a parameter, and is
+            not `frozen`, is named in a logged warning. Or the `state` of an earlier run, to go on
+            with that run's `optimizer`, `bounds` and `frozen` unless they are given.
         optimizer: any optax optimiser. The default is L-BFGS with a line search, which has no
             learning rate and suits a smooth loss. With constraints the default is SLSQP, and an
             optax optimiser descends an augmented Lagrangian.
@@ -83,6 +87,7 @@ def tune(
         run = _resume(loss, earlier, optimizer, bounds, frozen)
     else:
         run = _begin(loss, params, DEFAULT if optimizer is None else optimizer, bounds, frozen)
+        _warn_of_integers(params, run.frozen)
     try:
         with _reporter(progress, steps) as report:
             status = run.descend(steps, tol, report)
@@ -104,6 +109,16 @@ def _check(loss: Any, optimizer: Any, steps: Any, tol: Any, progress: Any) -> No
         raise ValueError(f"`tol` must be zero or more, not {tol!r}.")
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"`progress` must be a bool or a function (step, loss), not {progress!r}.")
+
+
+def _warn_of_integers(params: PyTree, frozen: PyTree[bool]) -> None:
+    """It is logged, as `warnings.warn` would stop a program that treats warnings as errors."""
+    if places := stray_integers(params, frozen):
+        _logger.warning(
+            "hj.tune leaves integers as they are: %s. To tune one, write 40.0 and not 40. To keep "
+            "it without this warning, mark it as `frozen`.",
+            ", ".join(places),
+        )
 
 
 @contextlib.contextmanager

@@ -77,6 +77,7 @@ def boundaries(
 
 
 def _plane(ax: Axes, x: int | str | None, y: int | str | None, labels: list[str]) -> list[int]:
+    """The places of the two coordinates in a point, which is the flat state and then the time."""
     plane = []
     for name, choice, label in (("x", x, ax.get_xlabel()), ("y", y, ax.get_ylabel())):
         if choice is None and label not in [*labels, "t"]:
@@ -89,6 +90,7 @@ def _plane(ax: Axes, x: int | str | None, y: int | str | None, labels: list[str]
 
 
 def _zeros(grid: Any, values: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
+    """The curves on which a guard is zero, within the region where it counts."""
     values = np.ma.masked_where(~counts | ~np.isfinite(values), values).reshape(_GRID, _GRID)
     return require("contourpy", "plot").contour_generator(*grid, values).lines(0.0)
 
@@ -113,6 +115,7 @@ def _guards(
 def _patch_guards(
     patch: Patch, args: Any, base: tuple[Array, Any], ts: Array, ys: PyTree
 ) -> list[tuple[Array, Array]]:
+    """A guard counts in the chart, inside the patch's other boundaries, and where `where` holds."""
     epoch = enter(patch, *base, args)
     placed = [b for b in patch.boundaries.values() if not is_timed(b)]
     values = [_values(epoch, boundary, args, ts, ys) for boundary in placed]

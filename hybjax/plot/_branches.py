@@ -8,8 +8,8 @@ from jaxtyping import ArrayLike
 from .._analysis.attractors.diagram import OrbitDiagram
 from .._analysis.continuation.branch import Bifurcation, BifurcationCurve, Branch
 from .._analysis.orbits.result import Orbit
-from .._host import flatten, on_host, require, result_names, state_labels
-from ._style import FAINT, GREY, INK, Axes, canvas, color, column, legend
+from .._host import flatten, on_host, result_names, state_labels
+from ._style import FAINT, GREY, INK, Axes, canvas, color, column, legend, line_style
 
 _BIFURCATIONS = {
     "period_doubling": ("o", "period doubling"),
@@ -89,6 +89,7 @@ def branch(
 
 
 def _heights(branch: Branch, y: Any) -> tuple[np.ndarray, str | None]:
+    """The curves that `y` chooses, as columns, and the label of their axis if they have one."""
     if not np.ndim(y):
         labels = state_labels(branch.y, 1, branch.state_names)
         index = column(y, labels)
@@ -100,7 +101,7 @@ def _heights(branch: Branch, y: Any) -> tuple[np.ndarray, str | None]:
 
 
 def _bifurcation_rows(branch: Branch) -> list[int]:
-    """Each bifurcation is a point of the branch. Past a fold its parameter alone may recur."""
+    """The index of each bifurcation's point. Past a fold its parameter alone may recur."""
     points = np.column_stack([branch.parameter, flatten(branch.y, 1)])
     places = [np.append(b.parameter, flatten(b.orbit.y, 0)) for b in branch.bifurcations]
     return [int(np.argmin(np.abs(points - place).sum(axis=1))) for place in places]
@@ -124,6 +125,7 @@ def _name(point: Bifurcation) -> str:
 
 
 def _mark(ax: Axes, at: float, heights: np.ndarray, point: Bifurcation) -> None:
+    """Draws a bifurcation's marker on each curve, and its name above them."""
     marker, name = _BIFURCATIONS[point.kind][0], _name(point)
     look: Any = dict(color=INK, markerfacecolor="white", markersize=6, zorder=4)
     ax.plot(np.full(len(heights), at), heights, marker, **look)
@@ -160,9 +162,7 @@ def bifurcation_curve(
     """
     curve, ax = on_host(curve, BifurcationCurve), canvas(ax)
     look: Any = {"color": color(list(_BIFURCATIONS).index(curve.kind)), "label": _name(curve.start)}
-    normalize = require("matplotlib.cbook", "plot").normalize_kwargs
-    style = normalize(style, require("matplotlib.lines", "plot").Line2D)
-    ax.plot(curve.first, curve.second, **look | style)
+    ax.plot(curve.first, curve.second, **look | line_style(style))
     if curve.end is not None:
         _mark(ax, float(curve.first[-1]), np.asarray(curve.second[-1:]), curve.end)
     ax.set_xlabel(first or ax.get_xlabel() or "first parameter")

@@ -49,6 +49,7 @@ def _points(y: PyTree, t: np.ndarray) -> np.ndarray:
 
 
 def _path(sol: Solution) -> Path:
+    """Cuts the samples of one run at its events, and joins each piece to the events at its ends."""
     points, patches = _samples(sol)
     log, none = sol.events, points[:0]
     if log.t is None or not len(points):

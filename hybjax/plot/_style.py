@@ -36,6 +36,12 @@ def canvas(ax: Axes | None) -> Axes:
     return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
+def line_style(style: dict[str, Any]) -> dict[str, Any]:
+    """The user's properties by their full names, so that `lw` overrides a default `linewidth`."""
+    line = require("matplotlib.lines", "plot").Line2D
+    return require("matplotlib.cbook", "plot").normalize_kwargs(style, line)
+
+
 def legend(ax: Axes) -> None:
     """One entry for each label, however many calls have drawn on the axes, beside the data."""
     handles, labels = ax.get_legend_handles_labels()

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._engine import Solution
-from .._host import flatten, on_host, require, result_names, state_labels
+from .._host import flatten, on_host, result_names, state_labels
 from ._path import Path, paths
-from ._style import GREY, INK, Axes, canvas, color, coordinate, legend
+from ._style import GREY, INK, Axes, canvas, color, coordinate, legend, line_style
 
 
 def history(
@@ -56,7 +56,7 @@ def portrait(
     runs, ax = list(paths(sol)), canvas(ax)
     if not runs:
         raise ValueError("The batch is empty.")
-    _flows(ax, runs, plane, sol.names, style)
+    _flows(ax, runs, plane, sol.names, line_style(style))
     _events(ax, runs, plane, events)
     _failures(ax, sol, plane)
     ax.set(xlabel=[*labels, "t"][plane[0]], ylabel=[*labels, "t"][plane[1]])
@@ -70,8 +70,7 @@ def _with_breaks(pieces: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _flows(ax: Axes, runs: list[Path], plane: list[int], names: tuple, style: dict) -> None:
-    normalize = require("matplotlib.cbook", "plot").normalize_kwargs
-    style = normalize(style, require("matplotlib.lines", "plot").Line2D)
+    """Draws one line for each patch, through all the epochs that the runs spent in it."""
     look: dict[str, Any] = {"linewidth": 1.6 if len(runs) == 1 else 1.0}
     if not all(run.joined for run in runs):
         look |= {"linestyle": "none", "marker": ".", "markersize": 3}

@@ -52,14 +52,17 @@ def _gait(slope, **options):
     return hj.periodic_orbit(WHEEL, STEP, Y0, slope, **{"cyclic": CYCLIC} | options)
 
 
+def _travel(t, y, slope):
+    return y["leg"][1] * jnp.cos(y["leg"][0])
+
+
 def test_the_advance_the_integral_and_their_derivatives():
-    travel = lambda t, y, _: y["leg"][1] * jnp.cos(y["leg"][0])
-    orbit = _gait(GAMMA, integrand=travel)
+    orbit = _gait(GAMMA, integrand=_travel)
     _check(orbit)
     assert orbit.y["x"] == 3 and orbit.y["log"].value[0] == 2**60
 
     def figures(slope):
-        orbit = _gait(slope, integrand=travel)
+        orbit = _gait(slope, integrand=_travel)
         return jnp.stack([orbit.advance["x"], orbit.integral, orbit.y["leg"][1]])
 
     formula = lambda slope: jnp.stack([_stride(slope), _stride(slope), _speed(slope)])
@@ -97,7 +100,7 @@ def test_multiple_shooting():
 
 
 def test_exponents_and_the_saltation_matrix_are_those_of_the_floats():
-    period = _gait(GAMMA).period
+    period = _gait(GAMMA, integrand=_travel).period  # As above, so that it is compiled once.
     exponents = hj.lyapunov(WHEEL, 0.0, 2000.0, Y0, GAMMA, transient=50.0)
     close(exponents, [0, 0, np.log(np.cos(2 * ALPHA) ** 2) / period], 1e-2)
     before = Y0 | {"leg": np.array([GAMMA + ALPHA, 2.0])}

@@ -42,6 +42,12 @@ def test_in_a_boundary(boundary, message):
         _trace(boundary)
 
 
+def test_a_negative_duration_that_is_computed_fires_at_once():
+    timer = hj.after(lambda t, y, duration: duration, hj.Stop())
+    atlas = hj.Atlas({"wait": hj.Patch(FIELD, {"timer": timer})})
+    assert [hj.simulate(atlas, 2.0, 3.0, 1.0, x).t for x in (-0.5, 0.5)] == [2, 2.5]
+
+
 def test_in_a_patch():
     floor = hj.Boundary(HEIGHT)
     with pytest.raises(ValueError, match=r"Patch 'air': the field must return .* \(2,\)"):

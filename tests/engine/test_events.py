@@ -111,6 +111,14 @@ def test_zeno(run, e, floor):
     assert np.all(sol.events.before[sol.events.mask, 0] >= floor)
 
 
+def test_no_state_before_an_event_is_beyond_its_boundary():
+    for e in np.linspace(0.3, 0.9, 40):
+        events = hj.simulate(
+            BALL, 0.0, 25.0, DROP, ball(e=float(e)), integrator=TIGHT, throw=False
+        ).events
+        assert np.asarray(events.before)[np.asarray(events.mask), 0].min() >= 0
+
+
 def test_zeno_at_once(run):
     sol = run(BALL, 0.0, 5.0, DROP, ball(e=0.0))
     assert sol.result == hj.RESULTS.zeno
@@ -332,3 +340,11 @@ def test_a_boundary_in_pieces_and_its_tolerance():
     close([sol.t, *sol.y], [1.2, 0, -1])
     close(run([-5e-4, 5]).t, 0.5 + np.sqrt(0.25 - 1e-4))
     assert run([-2e-3, 5]).result == hj.RESULTS.outside_patch
+
+
+def test_a_guard_with_a_loop_has_its_transversality():
+    doubled = lambda x: jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (1, 2 * c[1]), (0, x))[1]
+    wall = hj.Boundary(lambda t, y, _: doubled(y[0]), hj.Stop())
+    atlas = hj.Atlas({"along": hj.Patch(lambda t, y, _: jnp.array([-0.01, 1]), {"wall": wall})})
+    sol = hj.simulate(atlas, 0.0, 2.0, jnp.array([0.01, 0]))
+    close(sol.events.transversality[0], 0.01 / np.hypot(0.01, 1))

@@ -23,12 +23,13 @@ def started(lagrangian=falling, y0=(1.0, 0.0), force=None, gap=height, **options
     ("mistake", "error", "words"),
     [
         (lambda: hj.Contact(1.0), TypeError, "`gap` must be a function"),
-        (lambda: hj.Contact(lambda q: q), TypeError, r"must take \(t, q, args\)"),
+        (lambda: hj.Contact(lambda q: q), TypeError, r"three arguments \(t, q, args\)"),
         (lambda: hj.Contact(height, friction=0.3), ValueError, "needs `slip`"),
         (lambda: hj.Contact(height, restitution=-1), ValueError, "zero or more"),
-        (lambda: hj.Contact(height, restitution=np.nan), ValueError, "zero or more"),
+        (lambda: hj.Contact(height, restitution=np.nan), ValueError, "is NaN"),
+        (lambda: hj.Contact(height, restitution=np.inf), ValueError, "must be finite"),
         (lambda: hj.Contact(height, restitution="high"), TypeError, "must be a number"),
-        (lambda: hj.mechanical(height, {}), TypeError, r"must take \(t, q, v, args\)"),
+        (lambda: hj.mechanical(height, {}), TypeError, r"four arguments \(t, q, v, args\)"),
         (lambda: hj.mechanical(falling, [hj.Contact(height)]), TypeError, "must be a dict"),
         (lambda: started(y0=jnp.zeros(2)), ValueError, r"a tuple \(q, v\)"),
         (
@@ -77,7 +78,6 @@ def test_a_mass_matrix_that_becomes_singular_ends_the_run():
 
 
 def test_the_forces_are_refused_inside_a_run():
-    ball = hj.mechanical(lambda t, x, v, _: v**2 / 2 - x, {"floor": hj.Contact(lambda t, x, _: x)})
-    load = lambda t, y, _: ball.contacts(t, y)["floor"].normal
+    load = lambda t, y, g: BALL.contacts(t, y, g)["floor"].normal
     with pytest.raises(TypeError, match="cannot be called from an integrand"):
-        hj.simulate(ball, 0.0, 1.0, (0.0, 0.0), integrand=load)
+        hj.simulate(BALL, 0.0, 1.0, (0.0, 0.0), 10.0, integrand=load)

@@ -72,6 +72,24 @@ def test_a_sliding_disc_begins_to_roll(mu, kind, x):
     close([sol.y[0][0], *sol.y[1]], [x, 2, 0, 2])
 
 
+@pytest.mark.parametrize(("g", "x"), [(1e-6, 1), (0.0, np.cos(2))])
+def test_infinite_friction_holds_only_under_a_normal_force(g, x):
+    sol = run(DISC, 2.0, [1, 0, 0], ORIGIN, Disc(mu=np.inf, spring=1.0, g=g))
+    close(sol.y[0], [x, 0, 0])
+
+
+def test_a_bead_does_not_drift_off_a_sphere():
+    """A spring holds it near the top, where it swings about a hundred times."""
+    start = [np.sin(0.3), np.cos(0.3), 0]
+    sol = run(DISC, 200.0, start, ORIGIN, Disc(dome=1.0, spring=20.0))
+    (q, v), (_, kinds, (turns, _), _) = sol.y, log(sol)
+    assert sol.ok and sol.t == 200 and set(kinds) == {"stick"}  # It turns, and never lifts off.
+    close(np.hypot(turns[:, 0], turns[:, 1]), 1, 1e-14)
+    close([np.hypot(q[0], q[1]), q @ v], [1, 0], 1e-14)
+    potential = lambda q: 10 * q[1] + 10 * q[0] ** 2
+    close(v @ v / 2 + potential(q), potential(start), 1e-7)
+
+
 def test_a_heaving_floor_throws_a_ball_and_catches_it_in_every_cycle():
     sol = run(DISC, 20 * np.pi, ORIGIN, [0, 10.5, 0], Disc(lift=10.5, e=0.7))
     t, kinds, _, _ = log(sol)

@@ -15,7 +15,7 @@ def natively(fn, *args, batched=None):
     flags = batched or [False] * len(args)
     member = [x[0] if own else x for x, own in zip(args, flags, strict=True)]
     jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*member)
-    kernel = compile_jaxpr(jaxpr, flags, insists=True)
+    kernel = compile_jaxpr(jaxpr, flags, force=True)
     count = len(args[flags.index(True)]) if batched else 1
     results = jax.jit(lambda *args: kernel(args, count))(*args)
     return jax.tree.structure(shapes).unflatten(x if batched else x[0] for x in results)

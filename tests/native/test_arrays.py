@@ -86,6 +86,15 @@ def test_products(n):
     check(fn, spiked(2 * n, n), spiked(n, seed=1), ulps=8, floor=2 * n)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, bool])
+def test_the_columns_of_narrow_matrices(dtype):
+    def columns(*matrices):
+        return [(x[:, 0], x[:, -1], x[::2, 1], x[::-1, 1], x.T) for x in matrices]
+
+    numbers = [normal(21, width, seed=width) for width in (2, 3, 4, 5)]
+    check(columns, *(x > 0 if dtype is bool else x.astype(dtype) for x in numbers), ulps=0)
+
+
 @sizes
 @pytest.mark.parametrize("mode", ["clip", "fill", None])
 def test_reading_at_indices_out_of_range(n, mode):

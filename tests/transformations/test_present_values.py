@@ -94,6 +94,15 @@ class Slotted:
         return self.k
 
 
+def append():
+    return 1.0
+
+
+class Appender:
+    def append(self):
+        return self.k
+
+
 def _ways():
     """Functions that return a number, each with a function that changes the number."""
     k, table, array, plant, slotted = 1.0, {"a": [1.0]}, np.ones(3), Plant(), Slotted()
@@ -112,6 +121,7 @@ def _ways():
 
     from tests import systems
 
+    tool = space.tool = Appender()
     return {
         "closure": (lambda: k, set_cell),
         "global": (lambda: RATE, set_global),
@@ -131,6 +141,9 @@ def _ways():
         "slot and property": (slotted, put(slotted, "_k")),
         "reflection": (lambda: vars(plant)["k"], put(plant, "k")),
         "module attribute": (lambda: SETTINGS.k, put(SETTINGS, "k")),
+        "before a function named append": (lambda: RATE * append(), set_global),
+        "method named append": (lambda: space.tool.append(), put(tool, "k")),
+        "object with an append": (lambda: tool.append(), put(tool, "k")),
         "local import": (imported, put(systems, "LANES")),
     }
 

@@ -1,5 +1,7 @@
 """Which leaves `tune` moves. Each loss pulls every float that it sees towards 3."""
 
+from typing import NamedTuple
+
 import diffrax
 import equinox as eqx
 import jax
@@ -102,6 +104,27 @@ def test_a_run_goes_on_with_the_same_parts_frozen_unless_told():
     first = tune(PARAMS, frozen=lambda p: p["a"])
     assert tune(first.state).params["a"] == 0.1
     assert flat(tune(first.state, frozen=False).params) == pytest.approx([3] * 4)
+
+
+class Gait(NamedTuple):
+    thrust: float
+    steps: int
+
+
+def test_integers_that_look_like_parameters_are_named_once(caplog):
+    params = PARAMS | {"gait": Gait(40, 8), "w": [np.array([1, 2])], "held": 5}
+    params |= {"flag": True, "key": KEY, "old key": jax.random.PRNGKey(0), "none": None}
+    params |= {"integrator": hj.Integrator(max_steps=100), "count": hj.Discrete(0)}
+    run = tune(params, frozen=lambda p: p["held"])
+    tune(run.state)
+    assert run.params["gait"] == (40, 8) and run.params["a"] == pytest.approx(3)
+    (message,) = caplog.messages
+    assert "are: params['gait'].thrust, params['n'], params['w'][0]. To" in message
+
+
+def test_a_frozen_integer_is_no_surprise(caplog):
+    tune(PARAMS, frozen=lambda p: (p["a"], p["n"]))
+    assert not caplog.messages
 
 
 def test_a_new_frozen_value_compiles_nothing():

@@ -152,10 +152,13 @@ def test_bounds_agree_with_scipy(seed):
     assert run.status == "converged"
 
 
+def parabola_on_the_unit_interval(x):
+    return jnp.where((x < 0) | (x > 1), jnp.nan, parabola(x))
+
+
 @pytest.mark.parametrize("optimizer", [None, ADAM, LEAP])
 def test_the_loss_is_never_evaluated_outside_the_bounds(optimizer):
-    loss = lambda x: jnp.where((x < 0) | (x > 1), jnp.nan, parabola(x))
-    run = hj.tune(loss, -4.0, optimizer, bounds=(0, 1))
+    run = hj.tune(parabola_on_the_unit_interval, -4.0, optimizer, bounds=(0, 1))
     assert (run.params, run.status, run.setbacks) == (1, "converged", 0)
 
 
@@ -260,9 +263,13 @@ def test_a_failed_step_is_taken_back_and_shortened(cause, optimizer, caplog):
     assert "Traceback" not in caplog.text + run.message
 
 
+def cut_off_parabola(x):
+    return parabola(x) + FAILURES["the loss is nan"](x)
+
+
 @pytest.mark.parametrize("optimizer", [None, LBFGS, BACKTRACKING, ADAM])
 def test_a_minimum_beyond_reach_is_blocked_at_the_edge(optimizer):
-    run = hj.tune(lambda x: parabola(x) + FAILURES["the loss is nan"](x), 0.0, optimizer)
+    run = hj.tune(cut_off_parabola, 0.0, optimizer)
     assert run.status == "blocked" and 0.3 - 1e-9 < run.params <= 0.3
 
 

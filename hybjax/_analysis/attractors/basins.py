@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from ..._atlas.atlas import Atlas
 from ..._atlas.section import Section
 from ..._engine import DEFAULT, RESULTS, Integrator, as_state, float_type, is_ok, patch_index
-from ..arguments import count
-from .recurrence import Observer, closeness, features, run_all
+from ..arguments import as_count
+from .recurrence import Observer, features, recurrence_tolerances, run_all
 
 
 class Basins(eqx.Module):
@@ -98,8 +98,8 @@ def basins(
     y0 = jax.tree.map(lambda x: x[0], starts)
     dtype = float_type(y0)
     known = None if attractors is None else _clouds(attractors, y0)
-    counts = count(transient, "transient", 0), count(n, "n", 2)
-    tolerances = closeness(rtol, atol, integrator, dtype)
+    counts = as_count(transient, "transient", 0), as_count(n, "n", 2)
+    tolerances = recurrence_tolerances(rtol, atol, integrator, dtype)
     start = jnp.asarray(t0, dtype), patch_index(atlas, patch)
     observer = Observer(atlas, section, *start, integrator, tolerances, *counts)
     runs = run_all(eqx.Partial(_run, observer, args, known), starts)
@@ -155,6 +155,7 @@ class _Ending(NamedTuple):
 
 
 def _run(observer: Observer, args: Any, known: list[Array] | None, y0: PyTree) -> _Ending:
+    """One run, with its label if the attractors are `known`, and otherwise with -1."""
     tail = observer(y0, args)
     x = jax.lax.stop_gradient(jax.vmap(features)(tail.y))
     label = jnp.int32(-1) if known is None else _match(x, known, *observer.tolerances)
@@ -165,6 +166,7 @@ def _run(observer: Observer, args: Any, known: list[Array] | None, y0: PyTree) -
 @jax.jit
 @jax.vmap
 def _outcomes(run: _Ending) -> tuple:
+    """The fields of `Basins`. A run that ended well but has no label is `not_converged`."""
     unsettled = (run.result == RESULTS.successful) & (run.label < 0)
     result = RESULTS.where(unsettled, RESULTS.not_converged, run.result)
     return run.label, result, run.y, run.returns
@@ -178,7 +180,10 @@ def _distance(x: Array, cloud: Array, rtol: Array, atol: Array) -> Float[Array, 
 
 
 def _match(xs: Array, known: list[Array], rtol: Array, atol: Array) -> Int[Array, ""]:
-    """The nearest known attractor, or -1. One visit could be chance, so both halves need one."""
+    """The nearest known attractor, or -1.
+
+    One visit could be chance, so the crossings `xs` have to come near it in both of their halves.
+    """
 
     def distance(cloud: Array) -> Array:
         each = jax.lax.map(lambda x: jnp.min(_distance(x, cloud, rtol, atol)), xs)

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from ..._atlas.atlas import Atlas
 from ..._atlas.section import Section
 from ..._engine import DEFAULT, RESULTS, Integrator, as_state, float_type, is_ok, patch_index
-from ..arguments import count
-from .recurrence import Observer, Tail, closeness, run_all
+from ..arguments import as_count
+from .recurrence import Observer, Tail, recurrence_tolerances, run_all
 
 
 class OrbitDiagram(eqx.Module):
@@ -99,8 +99,8 @@ def orbit_diagram(
     if along.ndim != 1 or not along.size:
         raise ValueError(f"`values` must be a vector with some elements, not of {along.shape}.")
     y0 = as_state(y0)
-    counts = count(transient, "transient", 0), count(n, "n", 1)
-    tolerances = closeness(rtol, atol, integrator, float_type(y0))
+    counts = as_count(transient, "transient", 0), as_count(n, "n", 1)
+    tolerances = recurrence_tolerances(rtol, atol, integrator, float_type(y0))
     start = jnp.asarray(t0, float_type(y0)), patch_index(atlas, patch)
     observer = Observer(atlas, section, *start, integrator, tolerances, *counts)
     # `args_at` stays outside the compiled runs, so that a new lambda compiles nothing again.

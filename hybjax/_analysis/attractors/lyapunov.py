@@ -18,7 +18,7 @@ from ..._engine import (
     DEFAULT,
     RESULTS,
     Integrator,
-    Point,
+    PieceEnd,
     as_state,
     begin,
     check_integrator,
@@ -37,12 +37,14 @@ from ..pointwise import flat, has_timer, ravel
 
 # A piece aims at this many steps, which makes its QR factorisation cheap beside it.
 _PIECE_STEPS = 128
+# A piece that needs more steps or events than this is tried again shorter.
 _MOST_PIECE_STEPS = 16 * _PIECE_STEPS
 # Even the shortest piece takes several steps, since the first are cautious.
 _FEW_STEPS = 10
 # The first piece's share of the run, and the most that a piece grows or shrinks on the last.
 _FIRST_SHARE, _MOST_CHANGE = 2.0**-20, 4
-# The growths of the columns in a piece may differ by this share of the digits.
+# The columns may grow apart in one piece by this share of the digits. What they grow apart by is
+# lost from the slowest in the QR factorisation.
 _MOST_SPREAD = 0.25
 # After an event or in sliding, a column with no more than this many roundings left has collapsed.
 _COLLAPSED = 64
@@ -113,12 +115,12 @@ def _where(t: Any, invalid_time: Any) -> str:
 class _State(NamedTuple):
     """The run between two pieces."""
 
-    point: Point
+    point: PieceEnd
     fresh: Array  # whether the first patch has yet to be entered
     basis: Basis
     units: Array  # of the basis's rows; 0 for a row that has always been zero
     logs: Array  # the growth of each column so far
-    averaging: Array
+    averaging: Array  # whether the transient is over
     length: Array  # of the next piece
     steps: Array
     events: Array
@@ -132,23 +134,24 @@ class _Flow(eqx.Module):
     args: Any
     integrator: Integrator
 
-    def coordinates(self, point: Point) -> Array:
+    def coordinates(self, point: PieceEnd) -> Array:
         """The state, then what the epoch remembers. Only a timer reads the time of entry."""
         entered = jnp.where(has_timer(self.atlas, point.patch), point.carried.entered, 0)
         return flat((point.y, entered, point.carried.context))
 
-    def slides(self, point: Point) -> Array:
+    def slides(self, point: PieceEnd) -> Array:
+        """Whether the point's patch keeps it on a surface."""
         sliding = [isinstance(patch.field, Constrained) for patch in self.atlas.patches.values()]
         return jnp.array(sliding)[point.patch]
 
-    def unstarted(self, t0: Array, y0: PyTree, patch: Array) -> Point:
+    def unstarted(self, t0: Array, y0: PyTree, patch: Array) -> PieceEnd:
         """A point whose patch is yet to be entered. Running `begin` would compile a second run."""
         start = lambda: begin(self.atlas, t0, t0, y0, self.args, integrator=self.integrator)[0]
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(start))
         return blank._replace(t=t0, y=y0, patch=patch)
 
-    def advance(self, run: _State, basis: Array, t: Array) -> tuple[Array, tuple]:
-        """Carries the basis on to `t`, and also returns what `go_on` does."""
+    def push_forward(self, run: _State, basis: Array, t: Array) -> tuple[Array, tuple]:
+        """The basis, carried on to `t` by the tangent map, and what `go_on` returns."""
         point, carried = run.point, run.point.carried
         x, unravel = ravel((point.y, carried.entered, carried.context))
 
@@ -249,7 +252,7 @@ def _piece(flow: _Flow, run: _State, settled: Array, t1: Array) -> _State:
 
 def _advance(flow: _Flow, run: _State, end: Array) -> tuple[_State, Array, dict[str, Array]]:
     """The run at `end`, the range of the logarithms of its basis's growth, and the work done."""
-    moved, (point, result, stats) = flow.advance(run, run.basis * _divisor(run.units), end)
+    moved, (point, result, stats) = flow.push_forward(run, run.basis * _divisor(run.units), end)
     units = memory_units(moved, run.units)
     moved = moved / _divisor(units)
     sizes = jnp.max(jnp.maximum(jnp.abs(moved), jnp.abs(run.basis)), axis=1)

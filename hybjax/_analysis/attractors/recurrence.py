@@ -75,7 +75,7 @@ def run_all(run: Callable, batch: PyTree) -> Any:
     return ensemble(run, chunk_size=size if size < _SMALL_BATCH else None, progress=False)(batch)
 
 
-def closeness(
+def recurrence_tolerances(
     rtol: ArrayLike, atol: ArrayLike | None, integrator: Integrator, dtype: Any
 ) -> tuple[Array, Array]:
     """The relative and absolute differences within which two crossings are the same."""
@@ -108,7 +108,7 @@ def cycle_length(
     age = jnp.arange(n)[::-1]
 
     def fits(length: Array) -> tuple[Array, Array]:
-        twin = n - 1 - age % length
+        twin = n - 1 - age % length  # Each crossing's counterpart in the last cycle.
         gap, same_patch = jnp.abs(x - x[twin]), jnp.all(patch == patch[twin])
         return same_patch & jnp.all(gap <= width), jnp.all(gap <= width / _SETTLED)
 

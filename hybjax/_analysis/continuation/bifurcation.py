@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from .branch import Kind
-from .curve import Curve, Point
+from .curve import Curve, CurvePoint
 from .grazing import AT_A_SWITCH, Grazing
 
 # A multiplier whose angle is this near to 0 or pi is a real one, or a double real one split
@@ -21,9 +21,16 @@ from .grazing import AT_A_SWITCH, Grazing
 _REAL = 1e-3
 # A period doubling given by the user may have a multiplier this far from 1, as from few digits.
 _NEUTRAL = 1e-3
-# The first doubled orbit's multipliers are this near to those at the doubling. Until they are, the
-# step to it is cut by the second number.
-_SLIGHT, _SHORTER = 0.1, 3
+# The multipliers of an orbit beside a doubling are within this of those at the doubling.
+_SLIGHT = 0.1
+# Until they are, the step to the first doubled orbit is cut by this factor.
+_SHORTER = 3
+# The least amplitude of a doubled orbit is this factor times `rtol` to this power. The residual is
+# cubic in the amplitude, and has to stand well above the tolerance.
+_AMPLITUDE_FACTOR, _AMPLITUDE_POWER = 3, 0.25
+# The nodes around a branch point are `rtol` to this power apart. Their errors grow as rtol divided
+# by the spacing, and that of the cubic through them as its fourth power.
+_SPACING_POWER = 0.3
 # Enough trials for bisection alone to reach rounding.
 _MOST_TRIALS = 80
 # After this many secant steps on one side of the root, the search bisects.
@@ -33,24 +40,27 @@ _TIGHTER = 10
 
 
 class Found(NamedTuple):
+    """A bifurcation on the curve, with the name of its border if it is a grazing."""
+
     kind: Kind
-    point: Point
+    point: CurvePoint
     grazing: Grazing | None = None
 
 
-def crossings(curve: Curve, a: Point, b: Point) -> list[Found]:
+def locate_bifurcations(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Found]:
     """The bifurcations at which a multiplier crosses the unit circle, in order from `a`."""
     before, after = (int(np.sum(s.moduli > 1 + curve.resolution)) for s in (a, b))
     inner, outer = (a, b) if before < after else (b, a)
     found: list[Found] = []
     for index in range(min(before, after), max(before, after)):
-        if np.asarray(outer.orbit.multipliers)[index].imag < 0:
+        if outer.multipliers[index].imag < 0:
             continue
         # In a conservative system the multiplier comes along the circle, not from inside it.
         radius = 1 + curve.resolution * (inner.moduli[index] > 1 - curve.resolution)
-        point, leaps = _root(curve, a, b, lambda s, k=index, r=radius: s.moduli[k] - r)
+        point, leaps = _locate_zero(curve, a, b, lambda s, k=index, r=radius: s.moduli[k] - r)
         kind = "grazing" if leaps else _classify(curve, a, b, point, index)
-        if kind == "period_doubling" and np.asarray(point.orbit.multipliers)[index].real > 0:
+        if kind == "period_doubling" and point.multipliers[index].real > 0:
+            # The orbit is run twice, and the doubled branch crosses this one here.
             rate = (b.z - a.z) / (b.moduli[index] - a.moduli[index])
             point = _branch_point(curve, point.z, rate, point.orbit.patch) or point
         if kind is not None and not any(_same(curve, kind, point, other) for other in found):
@@ -58,12 +68,18 @@ def crossings(curve: Curve, a: Point, b: Point) -> list[Found]:
     return sorted(found, key=lambda item: curve.dot(item.point.z - a.z, b.z - a.z))
 
 
-def _same(curve: Curve, kind: Kind, point: Point, other: Found) -> bool:
+def _same(curve: Curve, kind: Kind, point: CurvePoint, other: Found) -> bool:
     return kind == other.kind and curve.length(point.z - other.point.z) < curve.distinct
 
 
-def _classify(curve: Curve, a: Point, b: Point, at: Point, index: int) -> Kind | None:
-    angle = abs(np.angle(np.asarray(at.orbit.multipliers)[index]))
+def _classify(
+    curve: Curve, a: CurvePoint, b: CurvePoint, at: CurvePoint, index: int
+) -> Kind | None:
+    """The kind of bifurcation at which multiplier `index` is on the unit circle.
+
+    None if it passes 1 at neither a fold nor a doubling, as at a pitchfork.
+    """
+    angle = abs(np.angle(at.multipliers[index]))
     if angle > np.pi - _REAL:
         return "period_doubling"
     if angle > _REAL:
@@ -73,14 +89,16 @@ def _classify(curve: Curve, a: Point, b: Point, at: Point, index: int) -> Kind |
     if rates.prod() < 0 or np.abs(rates).min() < curve.rtol**0.5:
         return "fold"
     # An orbit that is run twice has the square of its multiplier.
-    return "period_doubling" if _is_halved(curve, a) and doubled(curve, at) is not None else None
+    doubles = _is_run_twice(curve, a) and first_doubled_orbit(curve, at) is not None
+    return "period_doubling" if doubles else None
 
 
-def _root(curve: Curve, a: Point, b: Point, test: Callable[[Point], float]) -> tuple[Point, bool]:
-    """The orbit between two at which `test` changes sign, by the Illinois method, and whether it
-    leaps there.
+def _locate_zero(
+    curve: Curve, a: CurvePoint, b: CurvePoint, test: Callable[[CurvePoint], float]
+) -> tuple[CurvePoint, bool]:
+    """The orbit between two at which `test` changes sign, and whether `test` jumps there.
 
-    optimistix would compile the corrector again inside its own loop.
+    This is the Illinois method. optimistix would compile the corrector again inside its own loop.
     """
     chord = b.z - a.z
     (old, f_old), (new, f_new) = (a, test(a)), (b, test(b))
@@ -90,7 +108,7 @@ def _root(curve: Curve, a: Point, b: Point, test: Callable[[Point], float]) -> t
             break
         share = 0.5 if one_sided >= _ONE_SIDED else f_new / (f_new - f_old)
         trial = curve.correct(new.z + share * (old.z - new.z), chord, new.orbit.patch)
-        if trial is None or np.any(trial.events != a.events):
+        if trial is None or not trial.has_events_of(a):
             if one_sided >= _ONE_SIDED:
                 break
             one_sided = _ONE_SIDED
@@ -104,67 +122,69 @@ def _root(curve: Curve, a: Point, b: Point, test: Callable[[Point], float]) -> t
     return best, curve.length(new.z - old.z) < curve.resolution and abs(test(best)) > _NEUTRAL
 
 
-def _amplitude(curve: Curve, point: Point) -> np.ndarray:
+def _amplitude(curve: Curve, point: CurvePoint) -> np.ndarray:
     """The difference between the two halves of an orbit, in the units of the metric."""
     return point.halfway / curve.scale[curve.state]
 
 
 def _least_amplitude(curve: Curve) -> float:
-    """How near to its doubling the doubled branch can be solved for.
-
-    The residual there is cubic in the amplitude, and has to stand well above the tolerance.
-    """
-    return 3 * curve.rtol**0.25
+    """How near to its doubling the doubled branch can be solved for."""
+    return _AMPLITUDE_FACTOR * curve.rtol**_AMPLITUDE_POWER
 
 
-def _is_halved(curve: Curve, point: Point) -> bool:
+def _is_run_twice(curve: Curve, point: CurvePoint) -> bool:
     """Whether the orbit is one of half the period, run twice."""
     return (curve.return_map.returns // int(point.orbit.least_returns)) % 2 == 0
 
 
-def doubled(curve: Curve, at: Point) -> Point | None:
+def first_doubled_orbit(curve: Curve, at: CurvePoint) -> CurvePoint | None:
     """If `at` is a period doubling, run twice, the first orbit of the doubled branch."""
     step = _least_amplitude(curve)
-    neutral = np.any(np.abs(np.asarray(at.orbit.multipliers) - 1) < max(_NEUTRAL, step**2))
+    neutral = np.any(np.abs(at.multipliers - 1) < max(_NEUTRAL, step**2))
     if curve.return_map.returns % 2 or not neutral or np.linalg.norm(_amplitude(curve, at)) > step:
         return None
     scale = curve.scale[:-1]
     null = np.append(np.linalg.svd(at.jacobian[:, :-1] * scale)[2][-1] * scale, 0)
     # The sign picks which half of the doubled orbit comes first.
     away = null[curve.state] / curve.scale[curve.state]
-    lead = away[np.argmax(np.abs(away))] if _is_halved(curve, at) else -away @ _amplitude(curve, at)
+    largest = away[np.argmax(np.abs(away))]
+    lead = largest if _is_run_twice(curve, at) else -away @ _amplitude(curve, at)
     null = null if lead > 0 else -null
     # A long step may pass a grazing or, deep in a cascade, the next doubling.
     while step > curve.distinct:
         first = curve.correct(at.z + step * null, null, at.orbit.patch)
-        if first and not _is_halved(curve, first) and _is_beside(first, at):
+        if first and not _is_run_twice(curve, first) and _is_beside(first, at):
             return first
         step /= _SHORTER
     return None
 
 
-def _is_beside(point: Point, other: Point) -> bool:
+def _is_beside(point: CurvePoint, other: CurvePoint) -> bool:
     """Whether the orbits have the same events, and nearly the same multipliers."""
-    a, b = (np.asarray(each.orbit.multipliers) for each in (point, other))
+    a, b = point.multipliers, other.multipliers
     moved = (np.abs(a[:, None] - b[None]) / np.maximum(np.abs(b), 1)[None]).min(axis=0)
-    return bool(np.all(point.events == other.events) and moved.max() < _SLIGHT)
+    return bool(point.has_events_of(other) and moved.max() < _SLIGHT)
 
 
-def halves_meet(curve: Curve, a: Point, b: Point) -> bool:
+def halves_meet(curve: Curve, a: CurvePoint, b: CurvePoint) -> bool:
     """Whether the halves of a doubled orbit coincide or change places on the way to `b`."""
-    if curve.return_map.returns % 2 or _is_halved(curve, a):
+    if curve.return_map.returns % 2 or _is_run_twice(curve, a):
         return False
-    return bool(_amplitude(curve, a) @ _amplitude(curve, b) <= 0) or _is_halved(curve, b)
+    return bool(_amplitude(curve, a) @ _amplitude(curve, b) <= 0) or _is_run_twice(curve, b)
 
 
-def is_merging(curve: Curve, point: Point) -> bool:
+def is_merging(curve: Curve, point: CurvePoint) -> bool:
     """Whether a doubled orbit is as near to the orbit of half its period as can be solved for."""
     small = np.linalg.norm(_amplitude(curve, point)) < _least_amplitude(curve)
-    return curve.return_map.returns % 2 == 0 and not _is_halved(curve, point) and bool(small)
+    return curve.return_map.returns % 2 == 0 and not _is_run_twice(curve, point) and bool(small)
 
 
-def merger(curve: Curve, a: Point, b: Point) -> Point | None:
-    """The period doubling between two orbits, if their halves have changed places."""
+def merger(curve: Curve, a: CurvePoint, b: CurvePoint) -> CurvePoint | None:
+    """The period doubling between two doubled orbits, if their halves have changed places.
+
+    The equations are singular there. So it is extrapolated from two orbits on the side of `a`, and
+    then refined on the branch of half the period.
+    """
     if not halves_meet(curve, a, b):
         return None
     here, there = _amplitude(curve, a), _amplitude(curve, b)
@@ -172,7 +192,8 @@ def merger(curve: Curve, a: Point, b: Point) -> Point | None:
     size, change, chord = np.linalg.norm(here), np.linalg.norm(here - there), b.z - a.z
     # Deep in a cascade the whole branch has less than the least amplitude.
     unit = min(
-        _least_amplitude(curve), size * (_SLIGHT / 4 / (abs(_excess(a)) + curve.rtol)) ** 0.5
+        _least_amplitude(curve),
+        size * (_SLIGHT / 4 / (abs(_multiplier_less_one(a)) + curve.rtol)) ** 0.5,
     )
     guesses = (a.z + (size - k * unit) / change * chord for k in (1, 2))
     near, far = (curve.correct(z, chord, a.orbit.patch) for z in guesses)
@@ -184,25 +205,24 @@ def merger(curve: Curve, a: Point, b: Point) -> Point | None:
         middle[curve.state] += point.halfway / 2
     z = middles[0] - (middles[1] - middles[0]) * small / (large - small)
     # The multiplier of the halved orbit leaves 1 half as fast as that of the doubled one.
-    rate = 2 * (far.parameter - z[-1]) / _excess(far) * curve.along_parameter
+    rate = 2 * (far.parameter - z[-1]) / _multiplier_less_one(far) * curve.along_parameter
     return _branch_point(curve, z, rate, a.orbit.patch) or near
 
 
-def _excess(point: Point) -> float:
+def _multiplier_less_one(point: CurvePoint) -> float:
     """How far the multiplier nearest to 1 is beyond it."""
-    return float(min(np.asarray(point.orbit.multipliers) - 1, key=abs).real)
+    return float(min(point.multipliers - 1, key=abs).real)
 
 
-def _branch_point(curve: Curve, z: np.ndarray, rate: np.ndarray, patch: Any) -> Point | None:
+def _branch_point(curve: Curve, z: np.ndarray, rate: np.ndarray, patch: Any) -> CurvePoint | None:
     """The orbit near `z` at which two branches cross, given `dz` for each unit of multiplier.
 
     The equations are singular there, so it is interpolated between orbits on either side.
     """
-    # The nodes' errors grow as rtol / spacing, and the cubic's as the fourth power of it.
-    spacing = curve.rtol**0.3
+    spacing = curve.rtol**_SPACING_POWER
     nodes = [curve.correct(z + k * spacing * rate, rate, patch) for k in (-2, -1, 1, 2)]
     points = [node for node in nodes if node is not None]
-    excess = [_excess(point) for point in points]
+    excess = [_multiplier_less_one(point) for point in points]
     if len(set(excess)) < len(nodes) or min(excess) * max(excess) > 0:
         return None
     # Lagrange's weights for the cubic through the nodes, at an excess of zero.

@@ -1,6 +1,5 @@
 """Following a bifurcation as two parameters change."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,14 +13,14 @@ from ..._atlas.boundary import Level
 from ..._atlas.section import Section
 from ..._engine import DEFAULT, Integrator, float_type
 from ..arguments import check_orbit_problem, orbit_integrator
-from ..orbits.coordinates import cyclic_elements, cyclic_of
-from ..orbits.return_map import ReturnMap
+from ..orbits.coordinates import cyclic_elements
+from ..orbits.return_map import Options, ReturnMap
 from .bifurcation import Found, halves_meet, is_merging
 from .border import grazing_at
 from .branch import Bifurcation, BifurcationCurve, Reason
 from .conditions import CONDITIONS
-from .continuation import check_bifurcation, check_call, check_range, published, stacked
-from .curve import Curve, Point
+from .continuation import as_bifurcation, check_bifurcation, check_call, check_range, stacked
+from .curve import Curve, CurvePoint
 from .edge import Edge
 from .grazing import Grazing
 from .stepping import Stepper
@@ -101,11 +100,11 @@ def bifurcation_curve(
 
     parameters = float(bifurcation.parameter), start
     args = args_at(*jnp.asarray(parameters, float_type(orbit.y)))
-    marks = cyclic_elements(cyclic_of(orbit) if cyclic is None else cyclic, orbit.y)
-    options = forcing_period, conserved, orbit_integrator(integrator, orbit.y), returns, marks
-    fn = dataclasses.replace(
-        ReturnMap.of(atlas, section, orbit.t, orbit.y, args, *options), args=None
-    )
+    marks = orbit._cyclic if cyclic is None else cyclic_elements(cyclic, orbit.y)
+    integrator = orbit_integrator(integrator, orbit.y)
+    options = Options(forcing_period, conserved, integrator, returns, marks)
+    fn = ReturnMap.of(atlas, section, orbit.t, orbit.y, args, options)
+    # The first parameter has no range here, so its value or its branch's range gives its size.
     spans = max(abs(parameters[0]), float(bifurcation._span or 0)) or 1.0, abs(stop - start)
     condition = CONDITIONS.get(bifurcation.kind)
     curve = (Curve if condition else Edge)(fn, args_at, *spans, condition=condition)
@@ -113,9 +112,9 @@ def bifurcation_curve(
     if first is None:
         raise ValueError(_NOT_THERE.format(bifurcation.kind, *parameters))
 
-    stepper = (_Smooth if condition else _Border)(curve, first, stop, max_step)
+    stepper = (_BifurcationStepper if condition else _GrazingStepper)(curve, first, stop, max_step)
     reason = stepper.run(max_points)
-    ends = [published(curve, found) for found in (first, *stepper.bifurcations)]
+    ends = [as_bifurcation(curve, found) for found in (first, *stepper.bifurcations)]
     (firsts, seconds), orbits = stacked(curve, stepper.points)
     end = ends[1] if stepper.bifurcations else None
     return jax.device_put(BifurcationCurve(firsts, seconds, orbits, ends[0], end, reason))
@@ -124,23 +123,23 @@ def bifurcation_curve(
 def _first(curve: Curve, z: np.ndarray, given: Bifurcation, sense: float) -> Found | None:
     """The given bifurcation as a point of the curve, if it is one."""
     patch, grazing = given.orbit.patch, None
-    curve.measure(z, patch, float(given.orbit.period))
+    curve.calibrate(z, patch, float(given.orbit.period))
     if isinstance(curve, Edge):
         point = curve.begin(z, given, sense)
         grazing = point and grazing_at(curve, point, curve.outward)
         if grazing is None:
             return None
     else:
-        point = curve.pin(z, sense * curve.along_parameter, patch)
+        point = curve.correct_at_parameter(z, sense * curve.along_parameter, patch)
     if point is None or curve.length(point.z - z) > _NEAR:
         return None
     if point.moduli.shape != given.orbit.multipliers.shape:
         return None  # A multiplier 1 that was left out would pass for a fold everywhere.
-    curve.widen(point)
+    curve.widen_metric(point)
     return Found(given.kind, point, grazing)
 
 
-class _Smooth(Stepper):
+class _BifurcationStepper(Stepper):
     """Follows a curve of bifurcations. It goes on past a second multiplier on the unit circle.
 
     A step past an end of the curve counts as a failure, so the steps close in on that end.
@@ -150,21 +149,22 @@ class _Smooth(Stepper):
         super().__init__(curve, first.point, stop, max_step)
         self.first = first
 
-    def _set_out(self) -> Reason | None:
+    def _switch_branch(self) -> Reason | None:
         return None
 
-    def _hides_nothing(self, there: Point) -> bool:
+    def _hides_no_bifurcation(self, there: CurvePoint) -> bool:
         return True
 
-    def _follows(self, there: Point, predicted: np.ndarray) -> bool:
-        return super()._follows(there, predicted) and not self._ends_before(there)
+    def _accepts(self, there: CurvePoint, predicted: np.ndarray) -> bool:
+        return super()._accepts(there, predicted) and not self._ends_before(there)
 
-    def _ends_before(self, there: Point) -> bool:
+    def _ends_before(self, there: CurvePoint) -> bool:
+        """Whether the curve ends on the way to `there`, although the equations still hold."""
         if self.first.kind == "neimark_sacker" and _critical(there).imag == 0:
             return True  # The condition also holds on a curve of neutral saddles.
         return halves_meet(self.curve, self.here, there)
 
-    def _advance(self, here: Point, there: Point) -> Reason | None:
+    def _advance(self, here: CurvePoint, there: CurvePoint) -> Reason | None:
         return self._reach(here, there)
 
     def _obstacle(self) -> Reason | None:
@@ -179,11 +179,11 @@ class _Smooth(Stepper):
         return super()._obstacle()
 
     def _past_grazing(self) -> Reason | None:
-        """Even if the orbit lives on, its multipliers jump or have an unbounded slope."""
+        """A grazing ends the curve: beyond it the multipliers jump or have an unbounded slope."""
         return "grazing"
 
 
-class _Border(_Smooth):
+class _GrazingStepper(_BifurcationStepper):
     """Follows a curve of grazings for as long as they are of one boundary and one kind."""
 
     curve: Edge
@@ -194,15 +194,15 @@ class _Border(_Smooth):
         """Borders that are nearer together than this are not told apart."""
         return self.curve.distinct
 
-    def _ends_before(self, there: Point) -> bool:
+    def _ends_before(self, there: CurvePoint) -> bool:
         grazing = grazing_at(self.curve, there, self.curve.outward)
         if grazing == self.first.grazing:
             return super()._ends_before(there)
         self.beyond = Found("grazing", there, grazing)
         return True
 
-    def _move(self, there: Point) -> Reason | None:
-        self.curve.settle(there)
+    def _move(self, there: CurvePoint) -> Reason | None:
+        self.curve.move_anchor(there)
         return super()._move(there)
 
     def _grazing(self) -> Grazing | None:
@@ -211,12 +211,12 @@ class _Border(_Smooth):
         near = beyond and curve.length(beyond.point.z - self.here.z) < curve.short_step
         if beyond and near and beyond.grazing:
             return beyond.grazing
-        corner = curve.beside(self.here)
+        corner = curve.corner_near(self.here)
         return corner and grazing_at(curve, corner, self.here.tangent)
 
 
-def _critical(point: Point) -> complex:
+def _critical(point: CurvePoint) -> complex:
     """One of the two multipliers whose product is nearest to 1."""
-    multipliers = np.asarray(point.orbit.multipliers)
+    multipliers = point.multipliers
     i, j = np.triu_indices(len(multipliers), 1)
     return complex(multipliers[i[np.argmin(np.abs(multipliers[i] * multipliers[j] - 1))]])

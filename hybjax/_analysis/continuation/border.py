@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .curve import Curve, Point
+from .curve import Curve, CurvePoint
 from .grazing import Grazing, name_grazing
 
 # Periods to look ahead: more than one, and ending at no simple fraction, where events tend to be.
@@ -10,11 +10,14 @@ _WINDOW = 1.2360679
 # Beyond a border an orbit is like the one before if it differs by less than this many times what
 # the step accounts for, and its multipliers have grown by less than this factor.
 _ALIKE = 10
+# The nudge that gives a tangent by a finite difference is a short step to this power, so that it
+# stays well within one.
+_NUDGE_POWER = 1.5
 # The longest step past a tick, in the curve's metric: linear extrapolation holds no further.
 _LONGEST_LEAP = 0.1
 
 
-def grazing_at(curve: Curve, at: Point, across: np.ndarray) -> Grazing | None:
+def grazing_at(curve: Curve, at: CurvePoint, across: np.ndarray) -> Grazing | None:
     """The grazing that this orbit is at, if the least change to it changes its events.
 
     `across` points over the border. The events are those of a fixed time. Those up to a return
@@ -37,7 +40,7 @@ def grazing_at(curve: Curve, at: Point, across: np.ndarray) -> Grazing | None:
     return None
 
 
-def extent(curve: Curve, at: Point) -> float:
+def extent(curve: Curve, at: CurvePoint) -> float:
     """Roughly how far an orbit gets from its point on the section."""
     times = (_WINDOW - 1) * float(at.orbit.period) * np.arange(1, 4)
     states = np.array([curve.run_for(at.z, at.orbit.patch, time).state for time in times])
@@ -45,14 +48,14 @@ def extent(curve: Curve, at: Point) -> float:
     return float(distances[:, curve.varies[curve.state]].max(initial=0))
 
 
-def past_grazing(curve: Curve, at: Point) -> Point | None:
+def past_grazing(curve: Curve, at: CurvePoint) -> CurvePoint | None:
     """An orbit just beyond a grazing, if one like it lives on with other events.
 
     At a hard wall the orbit with the new impact has an unbounded multiplier, and does not count.
     """
     step, tangent = curve.short_step, curve.unit(at.tangent)
     beyond = curve.correct(at.z + step * tangent, tangent, at.orbit.patch)
-    if beyond is None or np.all(beyond.events == at.events):
+    if beyond is None or beyond.has_events_of(at):
         return None
     near = curve.length(beyond.z - at.z) < _ALIKE * step
     # The time spent beyond a grazed boundary goes as the square root of the step.
@@ -61,7 +64,7 @@ def past_grazing(curve: Curve, at: Point) -> Point | None:
     return curve.oriented(beyond, beyond.z - at.z) if near and same_period and bounded else None
 
 
-def past_tick(curve: Curve, at: Point) -> tuple[Point, Point] | None:
+def past_tick(curve: Curve, at: CurvePoint) -> tuple[CurvePoint, CurvePoint] | None:
     """Follows the orbit while one of its resets passes the tick of a stroboscopic section.
 
     Nothing happens to the orbit, but its point on the section jumps. Returns `at` as it is
@@ -69,8 +72,7 @@ def past_tick(curve: Curve, at: Point) -> tuple[Point, Point] | None:
     """
     if not curve.return_map.timing.clocked:
         return None
-    # The nudge gives the tangent by a finite difference, and stays well within the margin.
-    margin, nudge = curve.short_step, curve.short_step**1.5 * curve.unit(at.tangent)
+    margin, nudge = curve.short_step, curve.short_step**_NUDGE_POWER * curve.unit(at.tangent)
     # The reset is either just after the tick or just before it.
     for share in (margin, 1 - margin):
         duration = share * float(at.orbit.period)
@@ -78,11 +80,11 @@ def past_tick(curve: Curve, at: Point) -> tuple[Point, Point] | None:
         z, tangent = at.z.copy(), nudge.copy()
         z[curve.state], tangent[curve.state] = here.state, here.state - behind.state
         if here.solution.patch == at.orbit.patch and curve.length(z - at.z) < _ALIKE * margin:
-            continue
+            continue  # No reset lies on this side.
         tangent = curve.unit(tangent)
         for step in (min(_ALIKE**2 * margin, _LONGEST_LEAP), _ALIKE * margin):
             beyond = curve.correct(z + step * tangent, tangent, here.solution.patch)
-            if beyond is None or np.any(beyond.events != at.events):
+            if beyond is None or not beyond.has_events_of(at):
                 continue
             if curve.length(beyond.z - z) < 2 * step:  # Corrected by little more than it moved.
                 return at._replace(z=z, tangent=tangent), beyond

@@ -15,16 +15,16 @@ from ..orbits.return_map import Outputs, ReturnMap
 
 
 def fold(fn: ReturnMap, jacobians: Outputs, scale: Array) -> Float[Array, ""]:
-    return _distance_from_one(_balanced(fn, jacobians, scale))
+    return _distance_from_one(_dimensionless(fn, jacobians, scale))
 
 
 def period_doubling(fn: ReturnMap, jacobians: Outputs, scale: Array) -> Float[Array, ""]:
-    return _distance_from_one(-_balanced(fn, jacobians, scale))
+    return _distance_from_one(-_dimensionless(fn, jacobians, scale))
 
 
 def neimark_sacker(fn: ReturnMap, jacobians: Outputs, scale: Array) -> Float[Array, ""]:
     """The eigenvalues of the matrix of 2 by 2 minors are the products of pairs of multipliers."""
-    a = _balanced(fn, jacobians, scale)
+    a = _dimensionless(fn, jacobians, scale)
     i, j = np.triu_indices(len(a), 1)
     return _distance_from_one(a[i][:, i] * a[j][:, j] - a[i][:, j] * a[j][:, i])
 
@@ -32,7 +32,7 @@ def neimark_sacker(fn: ReturnMap, jacobians: Outputs, scale: Array) -> Float[Arr
 CONDITIONS = {"fold": fold, "period_doubling": period_doubling, "neimark_sacker": neimark_sacker}
 
 
-def _balanced(fn: ReturnMap, jacobians: Outputs, scale: Array) -> Float[Array, "x x"]:
+def _dimensionless(fn: ReturnMap, jacobians: Outputs, scale: Array) -> Float[Array, "x x"]:
     """The dimensionless matrix whose eigenvalues are the multipliers."""
     return reduced_jacobian(fn, jacobians, jnp.array(True)) * scale[None] / scale[:, None]
 

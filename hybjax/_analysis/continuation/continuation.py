@@ -1,10 +1,9 @@
 """Following a periodic orbit as a parameter changes."""
 
-import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +12,18 @@ from jaxtyping import ArrayLike, PyTree
 
 from ..._atlas.atlas import Atlas
 from ..._atlas.boundary import Level
-from ..._atlas.checks import accepts, is_concrete
+from ..._atlas.checks import accepts
 from ..._atlas.section import Section
 from ..._atlas.state import is_key
 from ..._engine import DEFAULT, Integrator, as_state, check_time, float_type, patch_index
-from ..arguments import check_orbit_problem, count, orbit_integrator
-from ..orbits.coordinates import cyclic_elements, cyclic_of
+from ..._internals import is_concrete
+from ..arguments import as_count, check_orbit_problem, orbit_integrator
+from ..orbits.coordinates import Flattened, cyclic_elements
 from ..orbits.result import Orbit
-from ..orbits.return_map import ReturnMap
+from ..orbits.return_map import Options, ReturnMap
 from .bifurcation import Found
 from .branch import Bifurcation, Branch
-from .curve import Curve, Point
+from .curve import Curve, CurvePoint
 from .stepping import Stepper
 
 # By default the range takes at least this many steps, enough for a smooth plot.
@@ -97,19 +97,18 @@ def continuation(
     t0, integrator = check_time(t0, "t0"), orbit_integrator(integrator, y0)
     args = args_at(jnp.asarray(start, float_type(y0)))
     marks = cyclic_elements(cyclic, as_state(y0))
-    options = forcing_period, conserved, integrator, int(returns), marks
-    fn = ReturnMap.of(atlas, section, t0, y0, args, *options)
-    curve = Curve(dataclasses.replace(fn, args=None), args_at, abs(stop - start))
+    options = Options(forcing_period, conserved, integrator, int(returns), marks)
+    curve = Curve(ReturnMap.of(atlas, section, t0, y0, args, options), args_at, abs(stop - start))
     found, first = curve.search(start, patch_index(atlas, patch))
     if not found:
         (values,), orbits = jax.tree.map(lambda x: x[:0], stacked(curve, [first]))
         return jax.device_put(Branch(values, orbits, (), "no_orbit"))
-    curve.widen(first)
+    curve.widen_metric(first)
     first = curve.oriented(first, (stop - start) * curve.along_parameter)
     stepper = Stepper(curve, first, stop, max_step)
     reason = stepper.run(max_points)
     (values,), orbits = stacked(curve, stepper.points)
-    passed = tuple(published(curve, found) for found in stepper.bifurcations)
+    passed = tuple(as_bifurcation(curve, found) for found in stepper.bifurcations)
     return jax.device_put(Branch(values, orbits, passed, reason))
 
 
@@ -152,7 +151,7 @@ def doubled_branch(
     orbit, returns = check_bifurcation(bifurcation, None)
     if bifurcation.kind != "period_doubling":
         raise ValueError(f"A doubled branch starts at a period_doubling, not a {bifurcation.kind}.")
-    options = {"cyclic": cyclic_of(orbit)} | options
+    options = {"cyclic": Flattened(orbit._cyclic)} | options
     problem = atlas, section, orbit.y, args_at, bifurcation.parameter, stop
     branch = continuation(*problem, returns=2 * returns, patch=orbit.patch, t0=orbit.t, **options)
     if len(branch.parameter) > 1 and branch.orbits.least_returns[1] != 2 * returns:
@@ -164,22 +163,23 @@ def doubled_branch(
     return branch
 
 
-def stacked(curve: Curve, points: list[Point]) -> tuple[list[Any], Orbit]:
+def stacked(curve: Curve, points: list[CurvePoint]) -> tuple[list[Any], Orbit]:
     """Each parameter's values, and the orbits with a leading axis."""
     values = np.array([point.z[curve.state.stop :] for point in points], curve.guess.dtype)
     stack = lambda *leaves: (jnp if is_key(leaves[0]) else np).stack(leaves)
     return list(values.T), jax.tree.map(stack, *(point.orbit for point in points))
 
 
-def published(curve: Curve, found: Found) -> Bifurcation:
+def as_bifurcation(curve: Curve, found: Found) -> Bifurcation:
     """The bifurcation as the user sees it, at the value of the first parameter."""
-    first: Any = (curve.cast(x[curve.state.stop]) for x in (found.point.z, curve.scale))
-    (parameter, span), names = first, cast(Any, found.grazing or ())
-    return Bifurcation(parameter, found.point.orbit, found.kind, *names, _span=span)
+    first = curve.state.stop
+    parameter, span = curve.cast(found.point.z[first]), curve.cast(curve.scale[first])
+    patch, boundary, border = found.grazing or (None, None, None)
+    return Bifurcation(parameter, found.point.orbit, found.kind, patch, boundary, border, span)
 
 
 def check_bifurcation(bifurcation: Any, returns: Any) -> tuple[Orbit, int]:
-    """Its orbit, and the returns of that orbit."""
+    """Checks a bifurcation to be followed. Returns its orbit, and how many returns to use."""
     if not isinstance(bifurcation, Bifurcation):
         raise TypeError(
             "`bifurcation` must be an hj.Bifurcation, one of a branch's `bifurcations`, not "
@@ -187,7 +187,7 @@ def check_bifurcation(bifurcation: Any, returns: Any) -> tuple[Orbit, int]:
         )
     _check_on_host("A bifurcation is followed", bifurcation)
     least = int(bifurcation.orbit.least_returns)
-    returns = least if returns is None else count(returns, "returns", 1)
+    returns = least if returns is None else as_count(returns, "returns", 1)
     # An orbit that is run twice has the square of its multiplier, and so hides a -1.
     return bifurcation.orbit, least if bifurcation.kind == "period_doubling" else returns
 
@@ -201,6 +201,7 @@ def _check_on_host(subject: str, inputs: Any) -> None:
 
 
 def check_call(name: str, inputs: tuple, args_at: Any, parameters: int, max_points: Any) -> None:
+    """Checks the call of `hj.<name>`, whose `args_at` has to take so many `parameters`."""
     _check_on_host(f"hj.{name} runs", inputs)
     if not callable(args_at) or not accepts(args_at, parameters):
         given = "a parameter value" if parameters == 1 else "two parameters, (first, second)"
@@ -210,6 +211,7 @@ def check_call(name: str, inputs: tuple, args_at: Any, parameters: int, max_poin
 
 
 def check_range(start: Any, stop: Any, max_step: Any) -> tuple[float, float, float]:
+    """The three as floats, with the default for `max_step`."""
     start, stop = _number(start, "start"), _number(stop, "stop")
     span = abs(stop - start)
     if span == 0:

@@ -20,13 +20,18 @@ from ..orbits.search import EVALUATIONS, FOUND, STAGES, period_error, search
 
 # A corrector that needs more evaluations than this is better served by a shorter step.
 _CORRECTOR_EVALUATIONS = 12
+# Below this many tolerances a step is lost in the error.
+_SHORTEST_STEP = 10
 # The lengths of a run's log, each tried if the one before is too short. Each compiles again.
 _LOG_LENGTHS = 2**10, 2**15, 2**20
-# The same for the corrector's budget of events, which is at least so many times the orbit's.
+# The corrector's budget of events is the first of these that is over so many times the orbit's.
 _BUDGETS, _SPARE_EVENTS = (2**7, *_LOG_LENGTHS), 4
+# A short step is `rtol` to this power: well above the resolution, and yet too short for the curve
+# to bend.
+_SHORT_STEP_POWER = 0.4
 
 
-class Point(NamedTuple):
+class CurvePoint(NamedTuple):
     """An orbit on the curve, in NumPy arrays.
 
     Attributes:
@@ -55,12 +60,30 @@ class Point(NamedTuple):
         return float(self.z[-1])
 
     @property
+    def multipliers(self) -> np.ndarray:
+        return np.asarray(self.orbit.multipliers)
+
+    @property
     def moduli(self) -> np.ndarray:
-        return np.abs(np.asarray(self.orbit.multipliers)).astype(float)
+        return np.abs(self.multipliers).astype(float)
+
+    def has_events_of(self, other: "CurvePoint") -> bool:
+        return bool(np.all(self.events == other.events))
+
+    def with_parameter(self, value: float) -> "CurvePoint":
+        """With exactly this `parameter`, which the corrector met only to within its tolerance."""
+        return self._replace(z=np.append(self.z[:-1], value))
 
 
 class Snapshot(NamedTuple):
-    """A run for a given time, from `start`: its last state as in `z`, and any boundary at fault."""
+    """A run for a given time, whatever the section.
+
+    Attributes:
+        start: the `z` from which it began.
+        solution: the run, with its log.
+        state: its last state, in the coordinates of `z`.
+        culprit: the index of the boundary at fault, if it failed at one.
+    """
 
     start: np.ndarray
     solution: Solution
@@ -71,21 +94,28 @@ class Snapshot(NamedTuple):
 class Curve:
     """The host's handle on the compiled corrector, and the metric that measures steps.
 
-    In the metric each element of the state, and each parameter's range in `spans`, has size 1.
-    With two parameters, the curve is where `condition(fn, jacobians, scale)` is zero.
+    In the metric each element of the state, and each parameter's range in `spans`, has size 1. With
+    two parameters, the curve is where `condition(fn, jacobians, scale)` is zero.
+
+    Attributes:
+        scale: the metric, as the size of each element of `z`.
+        state: the slice of `z` that holds the state. The parameters follow it.
+        along_parameter: the direction in `z` of the last parameter, whose range is `span`.
+        resolution, distinct: those of `numerics.tolerances`, as lengths in the metric.
     """
 
     def __init__(
         self, fn: ReturnMap, args_at: Callable, *spans: float, condition: Callable | None = None
     ):
-        self.return_map, self.args_at, self.condition = fn, args_at, condition
+        self.return_map = dataclasses.replace(fn, args=None)  # `args_at` gives them.
+        self.args_at, self.condition = args_at, condition
         self.span = spans[-1]
         self.guess = np.asarray(fn.guess)
         self.rtol = float(fn.rtol)
         self.resolution = float(resolution(self.rtol))
         self.distinct = float(distinct(self.rtol))
-        # A step that is well above the resolution, and yet too short for the curve to bend.
-        self.short_step = self.rtol**0.4
+        self.short_step = self.rtol**_SHORT_STEP_POWER
+        self.shortest_step = _SHORTEST_STEP * self.rtol
         self.scale = np.append(np.zeros(len(self.guess)), spans)
         self.along_parameter = np.eye(len(self.scale))[-1]
         self.state = slice(int(fn.timed), len(self.guess))
@@ -95,14 +125,14 @@ class Curve:
         self.varies = np.ones(len(self.scale), bool)
         self.varies[self.state] = ~held
 
-    def widen(self, point: Point) -> None:
-        """The metric keeps the largest sizes seen, so steps do not shrink along with an orbit."""
+    def widen_metric(self, point: CurvePoint) -> None:
+        """Keeps the largest sizes seen, so that steps do not shrink along with an orbit."""
         self.scale[:-1] = np.fmax(self.scale, point.scale)[:-1]
         # With two parameters the first has no range, and may go far.
         first = slice(self.state.stop, -1)
         self.scale[first] = np.maximum(self.scale[first], np.abs(point.z[first]))
 
-    def measure(self, z: np.ndarray, patch: Any, period: float) -> None:
+    def calibrate(self, z: np.ndarray, patch: Any, period: float) -> None:
         """Sets the metric and a budget of events from an orbit whose events are to stay the same.
 
         Beyond a border a run may never return, and the budget makes it fail soon.
@@ -110,7 +140,7 @@ class Curve:
         wanted = _SPARE_EVENTS * self.run_for(z, patch, period).solution.events.count
         self.max_events = self.max_events or next((n for n in _BUDGETS if n > wanted), None)
         rows = np.eye(len(z))[self.state.stop + (self.condition is not None) :]
-        self.widen(self.solve(z, patch, list(rows), 1, 1)[1])
+        self.widen_metric(self.solve(z, patch, list(rows), stages=1, evaluations=1)[1])
 
     def scaled(self, vector: np.ndarray) -> np.ndarray:
         """A change of `z` in the units of the metric."""
@@ -129,27 +159,31 @@ class Curve:
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         return float(self.scaled(a) @ self.scaled(b))
 
-    def search(self, parameter: float, patch: Array) -> tuple[bool, Point]:
+    def search(self, parameter: float, patch: Array) -> tuple[bool, CurvePoint]:
         """The first orbit, from the user's guess."""
         return self._at_parameter(np.append(self.guess, parameter), patch, STAGES)
 
-    def correct(self, z: np.ndarray, normal: np.ndarray, patch: Any) -> Point | None:
-        """The orbit in the plane through `z`, with its tangent on the side of `normal`."""
-        point = self.in_planes(z, [normal], patch)
+    def correct(self, z: np.ndarray, normal: np.ndarray, patch: Any) -> CurvePoint | None:
+        """The corrector: the orbit in the plane through `z`, its tangent on `normal`'s side."""
+        point = self.correct_in_planes(z, [normal], patch)
         return point and self.oriented(point, normal)
 
-    def in_planes(self, z: np.ndarray, normals: list[np.ndarray], patch: Any) -> Point | None:
+    def correct_in_planes(
+        self, z: np.ndarray, normals: list[np.ndarray], patch: Any
+    ) -> CurvePoint | None:
         """The orbit in the planes through `z` that have these normals."""
         rows = [self.scaled(self.unit(normal)) / self.scale for normal in normals]
-        found, point = self.solve(z, patch, rows, 1, _CORRECTOR_EVALUATIONS)
+        found, point = self.solve(z, patch, rows, stages=1, evaluations=_CORRECTOR_EVALUATIONS)
         return point if found else None
 
-    def pin(self, z: np.ndarray, heading: np.ndarray, patch: Any) -> Point | None:
+    def correct_at_parameter(
+        self, z: np.ndarray, heading: np.ndarray, patch: Any
+    ) -> CurvePoint | None:
         """The orbit near `z` at exactly its value of the parameter."""
         found, point = self._at_parameter(z, patch, 1)
         return self.oriented(point, heading) if found else None
 
-    def oriented(self, point: Point, heading: np.ndarray) -> Point:
+    def oriented(self, point: CurvePoint, heading: np.ndarray) -> CurvePoint:
         """The point with its tangent: the null vector of the Jacobian nearest to `heading`.
 
         Where two branches cross there are several, and the nearest stays on this branch.
@@ -159,7 +193,7 @@ class Curve:
         tangent = weights @ null if np.any(weights) else null[-1]
         return point._replace(tangent=self.unit(tangent * self.scale))
 
-    def null_space(self, point: Point) -> np.ndarray:
+    def null_space(self, point: CurvePoint) -> np.ndarray:
         """The directions in which the equations still hold, as rows orthonormal in the metric."""
         _, singular, right = np.linalg.svd(point.jacobian * self.scale)
         return right[min(np.sum(singular > self.resolution), len(right) - 1) :]
@@ -174,16 +208,23 @@ class Curve:
         return run  # pyright: ignore[reportPossiblyUnboundVariable]
 
     def cast(self, x: Any) -> Any:
+        """As a NumPy array in the precision of the run. The host itself works in float64."""
         return np.asarray(x, self.guess.dtype)
 
-    def _at_parameter(self, z: np.ndarray, patch: Any, stages: int) -> tuple[bool, Point]:
+    def _at_parameter(self, z: np.ndarray, patch: Any, stages: int) -> tuple[bool, CurvePoint]:
         found, point = self.solve(z, patch, [self.along_parameter / self.span], stages, EVALUATIONS)
-        return found, point._replace(z=np.append(point.z[:-1], z[-1]))
+        return found, point.with_parameter(z[-1])
 
-    def solve(self, z: np.ndarray, patch: Any, rows: list, *budget: int) -> tuple[bool, Point]:
-        """Whether an orbit was found where `rows` times its distance from `z` is zero, and it."""
+    def solve(
+        self, z: np.ndarray, patch: Any, rows: list, stages: int, evaluations: int
+    ) -> tuple[bool, CurvePoint]:
+        """Solves for an orbit where `rows` times its distance from `z` is zero.
+
+        Returns whether one was found, and the last point, whose tangent `oriented` has yet to set.
+        `stages` and `evaluations` are those of `orbits.search`.
+        """
         planes = _Planes(*map(self.cast, (z, rows, self.scale[self.state.stop :])))
-        patch, limits = np.asarray(patch, np.int32), np.array(budget, np.int32)
+        patch, limits = np.asarray(patch, np.int32), np.array([stages, evaluations], np.int32)
         problem = self.return_map, self.args_at, self.condition, self.max_events
         found, point = jax.device_get(_correct(*problem, planes, patch, limits))
         return bool(found), point._replace(z=point.z.astype(float))
@@ -206,7 +247,7 @@ def _correct(
     planes: _Planes,
     patch: Array,
     limits: Any,
-) -> tuple[Array, Point]:
+) -> tuple[Array, CurvePoint]:
     """Solves the equations of the return map together with the condition and the planes."""
     fn = _with_budget(fn, max_events)
     rtol, n, (origin, rows, spans) = fn.rtol, len(fn.guess), planes
@@ -242,7 +283,7 @@ def _correct(
     jacobian = (system.jacobian / system.units[:, None])[: -len(rows)]
     error = period_error(system, rtol)
     point: Any = (z, orbit, jacobian, system.scale, at.events, at.halfway, error, z)
-    return found, Point(*point)
+    return found, CurvePoint(*point)
 
 
 def _with_budget(fn: ReturnMap, max_events: int | None) -> ReturnMap:
@@ -251,6 +292,7 @@ def _with_budget(fn: ReturnMap, max_events: int | None) -> ReturnMap:
 
 
 def _extended(system: Linearisation, residual: Array, rows: Array, units: Array) -> Linearisation:
+    """The system with more equations, whose Jacobian is `rows`."""
     return system._replace(
         residual=jnp.append(system.residual, residual),
         jacobian=jnp.vstack([system.jacobian, rows]),
@@ -266,6 +308,6 @@ def _run_for(
     (t, y), args = fn.unpack(z[:n]), args_at(*z[n:])
     integrator = _with_budget(fn, log_length).integrator
     solution, culprit = logged_run(fn.atlas, t, t + duration, y, args, patch, integrator)
-    state = fn.coordinates.but_cyclic(fn.coordinates.pack(solution.y), z[int(fn.timed) : n])
+    state = fn.coordinates.replace_cyclic(fn.coordinates.pack(solution.y), z[int(fn.timed) : n])
     reached: Any = (z, solution, state, culprit)
     return Snapshot(*reached)

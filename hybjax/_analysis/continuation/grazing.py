@@ -46,20 +46,30 @@ AT_A_SWITCH = Grazing(None, None, "border_collision")
 
 
 class _Event(NamedTuple):
-    """`boundary` is -1 for a Zeno transition, and `to` if the run failed. None is no boundary."""
+    """A row of a run's log, or the failure that ended the run.
+
+    Attributes:
+        source, to: the indices of the patches. `to` is -1 for a failure.
+        boundary: its index, -1 for a Zeno transition, or None for a failure at no boundary.
+        element: the first element of the guard that fired.
+        choice: which transition it took, where `to` does not say.
+        t, y: the time, and the state just before.
+        jumps: whether the reset changed the state.
+    """
 
     source: int
     boundary: int | None
     to: int
     element: int
-    choice: int  # Which transition it took, where `to` does not say.
+    choice: int
     t: float
     y: PyTree
     jumps: bool
 
     @property
     def label(self) -> tuple:
-        return self[:5]
+        """What has to be equal for the events of two runs to be the same one."""
+        return self.source, self.boundary, self.to, self.element, self.choice
 
 
 def name_grazing(
@@ -85,6 +95,7 @@ def name_grazing(
 
 
 def _instant(curve: Curve, period: float) -> float:
+    """The time within which two events count as simultaneous."""
     return _SIMULTANEOUS * curve.distinct**0.5 * period
 
 
@@ -112,7 +123,10 @@ def _events(curve: Curve, run: Snapshot) -> list[_Event]:
 
 
 def _choice(curve: Curve, run: Snapshot, row: int) -> int:
-    """The log does not tell apart the transitions of one boundary that lead to the same patch."""
+    """Which of its boundary's transitions an event took, or 0 if each leads to another patch.
+
+    The log holds only the destination, so the `when` functions are evaluated again.
+    """
     fn, log = curve.return_map, run.solution.events
     source, index = int(log.source[row]), int(log.boundary[row])
     boundaries = list(fn.atlas.patches[fn.atlas.names[source]].boundaries.values())
@@ -133,6 +147,7 @@ def _row(tree: PyTree, row: int) -> PyTree:
 def _chosen(
     fn: ReturnMap, args_at: Callable, z: Any, entry: Any, event: tuple, source: int, index: int
 ) -> Array:
+    """The compiled part of `_choice`. `entry` is None in the first epoch, which began at `z`."""
     (t, y, fired), n, patch = event, len(fn.guess), list(fn.atlas.patches.values())[source]
     epoch = enter(patch, *entry or fn.unpack(z[:n]), args_at(*z[n:]))  # pyright: ignore
     boundary = list(patch.boundaries.values())[index]
@@ -188,8 +203,12 @@ def _is_located(atlas: Atlas, event: _Event) -> bool:
 
 
 class _Rates(NamedTuple):
-    """An event's guard's first two derivatives in time, and its rate at a point near by, under
-    the fields before and after the event.
+    """Derivatives in time of an event's guard.
+
+    Attributes:
+        rate, acceleration: the first and the second, at the event.
+        before, after: the first at a point near by, under the field before and after the event.
+            At a grazing both vanish, but near by only that of a sliding field does.
     """
 
     rate: Any

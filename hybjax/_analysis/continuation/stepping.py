@@ -1,19 +1,21 @@
-"""Pseudo-arclength steps along a branch."""
+"""Pseudo-arclength steps along a branch: a predictor along the tangent, and then the corrector.
+
+A step that fails is halved. So the steps close in on an obstacle, such as a grazing, and only when
+they have shrunk to nothing is it asked what the obstacle is.
+"""
 
 import numpy as np
 
-from .bifurcation import Found, crossings, doubled, merger
+from .bifurcation import Found, first_doubled_orbit, locate_bifurcations, merger
 from .border import extent, grazing_at, past_grazing, past_tick
 from .branch import Reason
-from .curve import Curve, Point
+from .curve import Curve, CurvePoint
 from .grazing import Grazing
 
 # Lengths are in the curve's metric, in which the state and the parameter's range have size 1.
 _FIRST_STEP, _LONGEST_STEP = 0.01, 0.15
 # Orbits nearer together than this, or than this share of `max_step`, are not both kept.
 _CLOSEST_POINTS, _CLOSEST_SHARE = 1e-3, 0.25
-# Below this many tolerances a step is lost in the error, so something is in the way.
-_SHORTEST_STEP = 10
 # Steps that close in on an obstacle leave no points behind, so they need a limit too.
 _STEPS_PER_POINT = 100
 # A step is too long, and may have changed branches, if the corrector moves it by more than this
@@ -22,9 +24,11 @@ _LARGEST_CORRECTION = _SHARPEST_TURN = 0.25
 # It may hide a bifurcation if the logarithm of a multiplier changes by more than this. Only
 # moduli near the unit circle matter.
 _FASTEST_GROWTH, _NEAR_THE_CIRCLE = 0.2, (0.5, 2)
-# At an obstacle, an orbit has degenerated if the relative error of its period is above the
-# first, or its extent has shrunk by the second. The search itself gives up at an error of 1.
-_DEGENERATE_ERROR, _DEGENERATE_SHRINKAGE = 0.3, 100
+# At an obstacle, an orbit has degenerated if the relative error of its period is above this. The
+# search itself gives up at an error of 1.
+_DEGENERATE_ERROR = 0.3
+# So it has if it is this many times smaller than the first orbit of the branch.
+_DEGENERATE_SHRINKAGE = 100
 
 
 class Stepper:
@@ -33,7 +37,7 @@ class Stepper:
     A method that moves along the curve returns the reason if the branch ends there, or else None.
     """
 
-    def __init__(self, curve: Curve, first: Point, stop: float, max_step: float):
+    def __init__(self, curve: Curve, first: CurvePoint, stop: float, max_step: float):
         self.curve, self.max_step = curve, max_step
         self.start, self.stop = first.parameter, stop
         self.sense = np.sign(stop - self.start)
@@ -43,10 +47,12 @@ class Stepper:
 
     @property
     def shortest_step(self) -> float:
-        return _SHORTEST_STEP * self.curve.rtol
+        """Once the step has shrunk to this, something is in the way."""
+        return self.curve.shortest_step
 
     def run(self, max_points: int) -> Reason:
-        reason = self._set_out()
+        """Steps to the branch's end, filling `points` and `bifurcations`. Returns why it ends."""
+        reason = self._switch_branch()
         for _ in range(_STEPS_PER_POINT * max_points):
             if reason is not None or len(self.points) >= max_points:
                 break
@@ -55,9 +61,9 @@ class Stepper:
         self._keep(self.here)
         return reason or "max_points"
 
-    def _set_out(self) -> Reason | None:
+    def _switch_branch(self) -> Reason | None:
         """From a period doubling, moves onto the doubled branch, or to the end of the range."""
-        first = doubled(self.curve, self.here)
+        first = first_doubled_orbit(self.curve, self.here)
         if first is None:
             return None
         # A subcritical doubling sends its branch away from `stop`.
@@ -67,7 +73,7 @@ class Stepper:
             return self._move(first)
         # Near the doubling the amplitude goes as the square root of the parameter.
         share = np.sqrt((bound - self.here.parameter) / (first.parameter - self.here.parameter))
-        last = self._pin(self.here, first, share, bound)
+        last = self._correct_between(self.here, first, share, bound)
         return "stalled" if last is None else self._move(last)
 
     def _try_step(self) -> Reason | None:
@@ -83,30 +89,30 @@ class Stepper:
             # The system may make no sense outside the range, so it is not run there.
             predicted = here.z + (bound - here.parameter) / tangent[-1] * tangent
             predicted[-1] = bound
-            there = curve.pin(predicted, tangent, here.orbit.patch)
+            there = curve.correct_at_parameter(predicted, tangent, here.orbit.patch)
         else:
             there = curve.correct(predicted, tangent, here.orbit.patch)
-        if there is None or not self._follows(there, predicted):
+        if there is None or not self._accepts(there, predicted):
             self.step, self.successes = self.step / 2, 0
             return None
         self.successes += 1
         self.step *= 2 if self.successes > 1 else 1
         return self._advance(here, there)
 
-    def _follows(self, there: Point, predicted: np.ndarray) -> bool:
+    def _accepts(self, there: CurvePoint, predicted: np.ndarray) -> bool:
         """Whether `there` is on this branch, and near enough that nothing hides in between."""
         curve, here = self.curve, self.here
         near = (
             curve.length(there.z - predicted) <= _LARGEST_CORRECTION * self.step + curve.resolution
         )
-        if not near or np.any(there.events != here.events):
+        if not near or not there.has_events_of(here):
             return False
         if self.step < curve.short_step:
             return True
         straight = curve.dot(curve.unit(here.tangent), there.tangent) > np.cos(_SHARPEST_TURN)
-        return straight and self._hides_nothing(there)
+        return straight and self._hides_no_bifurcation(there)
 
-    def _hides_nothing(self, there: Point) -> bool:
+    def _hides_no_bifurcation(self, there: CurvePoint) -> bool:
         curve, here = self.curve, self.here
         before, after = (np.clip(point.moduli, *_NEAR_THE_CIRCLE) for point in (here, there))
         growth = np.log(after / before)
@@ -115,7 +121,7 @@ class Stepper:
         hidden = changes.min() < 0 < changes.max()
         return np.abs(growth).max(initial=0) <= _FASTEST_GROWTH and not hidden
 
-    def _advance(self, here: Point, there: Point) -> Reason | None:
+    def _advance(self, here: CurvePoint, there: CurvePoint) -> Reason | None:
         """Goes on to `there`, unless the range or the branch ends on the way."""
         merged = merger(self.curve, here, there)
         if merged is not None and self._bound_passed(merged) is None:
@@ -124,31 +130,36 @@ class Stepper:
             return "merged"
         if merged is not None:
             return self._reach(here, merged)
-        for found in crossings(self.curve, here, there):
+        for found in locate_bifurcations(self.curve, here, there):
             if self._bound_passed(found.point) is not None:
                 return self._reach(here, found.point)
             self._record(found)
             here = found.point
         return self._reach(here, there)
 
-    def _reach(self, here: Point, there: Point) -> Reason | None:
+    def _reach(self, here: CurvePoint, there: CurvePoint) -> Reason | None:
+        """Moves to `there`, or to the end of the range if that comes first."""
         bound = self._bound_passed(there)
         return self._move(there) if bound is None else self._finish(here, there, bound)
 
-    def _finish(self, inside: Point, outside: Point, bound: float) -> Reason:
+    def _finish(self, inside: CurvePoint, outside: CurvePoint, bound: float) -> Reason:
         """Ends the branch where it leaves the range, between two of its orbits."""
         share = (bound - inside.parameter) / (outside.parameter - inside.parameter)
-        last = self._pin(inside, outside, share, bound) if share > 0 else inside
+        last = self._correct_between(inside, outside, share, bound) if share > 0 else inside
         self.here = inside if last is None else last
         return "stalled" if last is None else self._reason_at(bound)
 
-    def _pin(self, a: Point, b: Point, share: float, parameter: float) -> Point | None:
+    def _correct_between(
+        self, a: CurvePoint, b: CurvePoint, share: float, parameter: float
+    ) -> CurvePoint | None:
+        """The orbit at this parameter, from a guess this share of the way from `a` to `b`."""
         z = np.append((a.z + share * (b.z - a.z))[:-1], parameter)
-        return self.curve.pin(z, b.z - a.z, b.orbit.patch)
+        return self.curve.correct_at_parameter(z, b.z - a.z, b.orbit.patch)
 
-    def _move(self, there: Point) -> Reason | None:
+    def _move(self, there: CurvePoint) -> Reason | None:
+        """Makes `there` the present orbit, and keeps it unless it is next to the last one kept."""
         self.here = there
-        self.curve.widen(there)
+        self.curve.widen_metric(there)
         gap = self.curve.length(there.z - self.points[-1].z)
         if gap >= min(_CLOSEST_POINTS, _CLOSEST_SHARE * self.max_step / self.curve.span):
             self._keep(there)
@@ -170,6 +181,7 @@ class Stepper:
         return "stalled" if sides is None else self._advance(*sides)
 
     def _grazing(self) -> Grazing | None:
+        """The grazing that blocks the way, if it is one."""
         return grazing_at(self.curve, self.here, self.here.tangent)
 
     def _past_grazing(self) -> Reason | None:
@@ -177,14 +189,18 @@ class Stepper:
         return "grazing" if beyond is None else self._reach(self.here, beyond)
 
     def _has_degenerated(self) -> bool:
-        """A clock gives even a state of rest a period, so that is an orbit like any other."""
+        """Whether the orbit has shrunk to a point, or its period can no longer be resolved.
+
+        Never with a clock, which gives even a state of rest a period.
+        """
         if self.curve.return_map.timing.clocked:
             return False
         first, last = (extent(self.curve, point) for point in (self.points[0], self.here))
         shrunk = last < first / _DEGENERATE_SHRINKAGE
         return bool(shrunk or self.here.period_error > _DEGENERATE_ERROR)
 
-    def _bound_passed(self, point: Point) -> float | None:
+    def _bound_passed(self, point: CurvePoint) -> float | None:
+        """The end of the range that the point lies beyond, if any."""
         if self.sense * (point.parameter - self.stop) > 0:
             return self.stop
         return self.start if self.sense * (point.parameter - self.start) < 0 else None
@@ -192,7 +208,7 @@ class Stepper:
     def _reason_at(self, bound: float) -> Reason:
         return "reached_stop" if bound == self.stop else "turned_back"
 
-    def _keep(self, point: Point) -> None:
+    def _keep(self, point: CurvePoint) -> None:
         if point.orbit is not self.points[-1].orbit:
             self.points.append(point)
 
@@ -201,8 +217,8 @@ class Stepper:
         self._keep(found.point)
 
 
-def _count_unstable(point: Point, margin: float) -> np.ndarray:
+def _count_unstable(point: CurvePoint, margin: float) -> np.ndarray:
     """How many multipliers are outside the unit circle: to the left, to the right, complex."""
-    outside = np.asarray(point.orbit.multipliers)[point.moduli > 1 + margin]
+    outside = point.multipliers[point.moduli > 1 + margin]
     real = np.imag(outside) == 0
     return np.sum([real & (np.real(outside) < 0), real & (np.real(outside) > 0), ~real], axis=1)

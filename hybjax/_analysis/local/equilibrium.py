@@ -30,6 +30,9 @@ from ..numerics.newton import Linearisation, find_root
 from ..numerics.tolerances import rounding
 from ..pointwise import Epoch, contains, enter, in_chart, in_patch, velocity
 
+# The default `rtol` in float64 and in float32, and how many times less the default `atol` is.
+_RTOL_64, _RTOL_32, _RTOL_PER_ATOL = 1e-10, 1e-5, 100
+
 
 class Equilibrium(eqx.Module):
     """A zero of one patch's field.
@@ -102,8 +105,8 @@ def equilibrium(
     """
     index, y0 = patch_index(atlas, patch), as_state(y0)
     dtype = float_type(y0)
-    rtol = (1e-10 if dtype == jnp.float64 else 1e-5) if rtol is None else rtol
-    atol = rtol / 100 if atol is None else atol
+    rtol = (_RTOL_64 if dtype == jnp.float64 else _RTOL_32) if rtol is None else rtol
+    atol = rtol / _RTOL_PER_ATOL if atol is None else atol
     check_sign(rtol, "`rtol`", allow_zero=False)
     check_sign(atol, "`atol`", allow_zero=False)
     found = _find(atlas, y0, args, index, *(jnp.asarray(x, dtype) for x in (t0, rtol, atol)))
@@ -111,6 +114,7 @@ def equilibrium(
 
 
 def _ravel(y: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """The unknowns, which are the part of the state that flows, and the state that others give."""
     x, unravel = pointwise.ravel(flowing(y))
     return x, lambda x: with_flowing(y, unravel(x))
 
@@ -137,6 +141,7 @@ def _find(
     patch = jnp.where(patch >= 0, patch, jnp.argmax(jnp.array(holds))).astype(jnp.int32)
 
     def at(x: Array, fn: Any, *more: Any) -> Any:
+        """`fn(epoch, t, y, *more)` in the chosen patch, at the state with the unknowns `x`."""
         return in_patch(atlas, patch, t, y0, args, lambda epoch: fn(epoch, t, unravel(x), *more))
 
     def linearise(x: Array) -> Linearisation:
@@ -173,8 +178,13 @@ def _residual(epoch: Epoch, t: Array, y: PyTree) -> Array:
     # The pull is as stiff as the field, so that neither hides the other.
     sizes = jnp.abs(jax.lax.stop_gradient(jacobian))
     stiffness = jnp.max(sizes, initial=0, where=jnp.isfinite(sizes))
-    pull = _flat(pointwise.evaluate_field(field.attract, t, y, epoch.args)) - x
+    pull = _on_surface(field, t, y, epoch.args) - x
     return rate + jnp.where(stiffness > 0, stiffness, 1) * pull
+
+
+def _on_surface(field: Constrained, t: Array, y: PyTree, args: Any) -> Array:
+    """The unknowns of the state, moved onto the surface that this field keeps to."""
+    return _flat(pointwise.evaluate_field(field.attract, t, y, args))
 
 
 def _eigenvalues(epoch: Epoch, t: Array, y: PyTree, jacobian: Array) -> Array:
@@ -186,9 +196,7 @@ def _eigenvalues(epoch: Epoch, t: Array, y: PyTree, jacobian: Array) -> Array:
         along = _complement(normal)
         jacobian, collapsed = along.T @ jacobian @ along, [-jnp.inf]
     elif isinstance(field, Constrained):
-        attract = lambda x: _flat(
-            pointwise.evaluate_field(field.attract, t, unravel(x), epoch.args)
-        )
+        attract = lambda x: _on_surface(field, t, unravel(x), epoch.args)
         return _eigenvalues_within(jax.jacfwd(attract)(x), jacobian)
     values = sorted_eigenvalues(jacobian) if len(jacobian) else jax.lax.complex(x[:0], x[:0])
     values = values[jnp.argsort(-values.real, stable=True)]
@@ -198,7 +206,8 @@ def _eigenvalues(epoch: Epoch, t: Array, y: PyTree, jacobian: Array) -> Array:
 def _eigenvalues_within(projector: Array, jacobian: Array) -> Array:
     """Those in the projector's range, whose dimension is traced. The others are `-inf`."""
     along = projector @ jacobian @ projector
-    # No eigenvalue is as large as this, so those that are put at twice as much can be told apart.
+    # The directions across the surface get the eigenvalue -2 bound. No true eigenvalue is as large
+    # as the bound, so these can be recognised afterwards.
     bound = 1 + jax.lax.stop_gradient(jnp.linalg.norm(along))
     across = jnp.eye(len(along), dtype=along.dtype) - projector
     values = sorted_eigenvalues(along - 2 * bound * across)

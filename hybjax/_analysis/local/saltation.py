@@ -77,7 +77,8 @@ def saltation(
             "`patch` and `boundary` must be names. A solution's `names` and `boundary_names` "
             "give them for the indices in its log."
         )
-    source = atlas.patches[atlas.names[atlas.index(patch)]]
+    atlas.index(patch)  # Raises for an unknown name.
+    source = atlas.patches[patch]
     if boundary not in source.boundaries:
         complaint = unknown_name("boundary", boundary, source.boundaries)
         raise ValueError(f"{place_of(patch)}: {complaint}")
@@ -102,6 +103,7 @@ def _compiled_saltation(*problem: Any) -> tuple[Array, Array]:
 def _saltation(
     atlas: Atlas, patch: str, name: str, t: Array, y: PyTree, args: Any, entry: tuple[Array, Any]
 ) -> tuple[Array, Array]:
+    """The matrix, and which of the `_FAULTS` hold."""
     epoch = enter(atlas.patches[patch], *entry, args)
     boundary = epoch.patch.boundaries[name]
     x, unravel = ravel(y)
@@ -111,7 +113,7 @@ def _saltation(
     h_t, h_y = jax.jacfwd(h, (0, 1))(t, x)
     f = flat(velocity(epoch, t, y))
     rate = h_t + h_y @ f
-    tangent = jnp.abs(rate) <= rounding(x) * (jnp.abs(h_t) + jnp.abs(h_y) @ jnp.abs(f))
+    grazes = jnp.abs(rate) <= rounding(x) * (jnp.abs(h_t) + jnp.abs(h_y) @ jnp.abs(f))
 
     def matrix(branch: Any) -> Array:
         if not isinstance(branch, Transition):
@@ -120,12 +122,12 @@ def _saltation(
         r_t, r_y = jax.jacfwd(reset, (0, 1))(t, x)
         after = unravel(reset(t, x))
         g = flat(velocity(enter(atlas.patches[branch.to], t, after, args), t, after))
-        return r_y + jnp.outer(g - r_y @ f - r_t, h_y) / jnp.where(tangent, 1, rate)
+        return r_y + jnp.outer(g - r_y @ f - r_t, h_y) / jnp.where(grazes, 1, rate)
 
     options = (*branches(boundary.transition), None)
     taken = choose(epoch, boundary, t, y, fired)
     value = jax.lax.switch(taken, [lambda branch=branch: matrix(branch) for branch in options])
     goes_on = jnp.array([isinstance(branch, Transition) for branch in options])[taken]
-    unbounded = tangent | ~jnp.all(jnp.isfinite(value))
+    unbounded = grazes | ~jnp.all(jnp.isfinite(value))
     faults = jnp.array([jnp.sum(fired) == 0, jnp.sum(fired) > 1, ~goes_on, unbounded])
     return jnp.where(jnp.any(faults), jnp.nan, value), faults

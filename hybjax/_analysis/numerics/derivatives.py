@@ -15,12 +15,16 @@ from jaxtyping import Array, Float, PyTree
 
 
 def explicit(fn: Callable, *example: Any) -> Callable:
-    """`fn` as a pytree, for arguments like these."""
+    """Closure conversion: `fn` as a pytree of what it closes over, for arguments like these."""
     return eqx.filter_closure_convert(lambda *args: fn(*args), *example)
 
 
 def frozen(tree: Any, *, unless: Any = False) -> Any:
-    """The same tree, with no derivative flowing through it."""
+    """`stop_gradient` of each float array in a tree, which may hold other leaves too.
+
+    Where the traced flag `unless` is true the derivatives flow after all. Given whether a search
+    succeeded, that keeps the NaN of a failed member out of the gradient of a batch.
+    """
 
     def freeze(x: Any) -> Any:
         if not eqx.is_inexact_array(x):
@@ -63,7 +67,10 @@ def _change(fn: Callable, tangent: Any, *args: Any) -> Any:
 
 @eqx.filter_custom_jvp
 def known(value: PyTree, fn: Callable[[], PyTree]) -> PyTree:
-    """Returns `value`, which equals `fn()`. Only a derivative compiles the explicit `fn`."""
+    """Returns `value`, which the caller has computed already, with the derivatives of `fn()`.
+
+    The two are equal, so the explicit `fn` is compiled only if a derivative is asked for.
+    """
     return value
 
 

@@ -37,6 +37,7 @@ def orthonormalise(basis: Basis, noise: Float[Array, " rows"]) -> tuple[Basis, F
 
 
 def nonzero(basis: Basis) -> Bool[Array, " n"]:
+    """Which columns have not been lost."""
     return jnp.any(basis != 0, axis=0)
 
 

@@ -26,7 +26,8 @@ _FAST_CONTRACTION = 0.01
 # How many tolerances may be left where more steps would not help: convergence is quadratic and
 # the caller adds the last step, or the residual has stopped falling.
 _LEEWAY = 10
-# Along a family of roots one singular value vanishes with the residual, within this factor.
+# Near a family of roots the singular value along it shrinks with the residual. One that is less
+# than this many times the residual may be that one.
 _FAMILY_FACTOR = 100
 
 
@@ -75,7 +76,7 @@ class Progress(NamedTuple):
     best: Iterate
     converged: Bool[Array, ""]
     evaluations: Int[Array, ""]
-    damping: Float[Array, ""]
+    damping: Float[Array, ""]  # The share of Newton's step that the next trial takes.
 
 
 def max_norm(x: Array) -> Array:
@@ -94,11 +95,11 @@ def newton(
 
     The default budgets let a step shrink by nine orders of magnitude, several times over.
     """
-    examine = jax.jit(lambda x, mode: _examine(linearise(x, mode), x, mode, rtol))
+    iterate_at = jax.jit(lambda x, mode: _iterate_at(linearise(x, mode), x, mode, rtol))
 
     def advance(state: Progress) -> Progress:
         last, damping = state.best, state.damping
-        trial = examine(last.x + damping * last.step, last.system.mode)
+        trial = iterate_at(last.x + damping * last.step, last.system.mode)
         accepted = (state.evaluations == 0) | _improves(trial, last, damping)
         converged = _has_converged(trial, last, accepted, damping, rtol)
         damping = jnp.minimum(damping * jnp.where(accepted, _DAMPING_RECOVERY, _DAMPING_CUT), 1)
@@ -111,7 +112,7 @@ def newton(
 
     # The start is a step of zero to the guess, so that only the loop evaluates the equations.
     mode = jnp.asarray(mode, jnp.int32)
-    blank = jax.tree.map(jnp.zeros_like, examine.eval_shape(guess, mode))
+    blank = jax.tree.map(jnp.zeros_like, iterate_at.eval_shape(guess, mode))
     start = blank._replace(x=guess, system=blank.system._replace(mode=mode))
     progress = Progress(start, jnp.array(False), jnp.int32(0), jnp.ones((), guess.dtype))
     return jax.lax.while_loop(unfinished, advance, progress)
@@ -134,18 +135,19 @@ def find_root(
     jacobian = jnp.where(found, best.system.jacobian, 0)
     # `scale` says nothing of the size of a derivative, so here the columns are balanced too.
     scale = 1 / _row_sizes((jacobian / _row_sizes(jacobian)[:, None]).T)
-    inverse = _scaled(jnp.linalg.pinv, jacobian, scale, _row_sizes(jacobian * scale[None]))
+    inverse = _scaled_inverse(jnp.linalg.pinv, jacobian, scale, _row_sizes(jacobian * scale[None]))
     equations = frozen(explicit(compiled(lambda x: (residual(x),), backend), x), unless=found)
     x, _ = implicit_root(equations, x, (jnp.zeros_like(jacobian[:, 0]),), (jacobian,), inverse)
     return frozen(x, unless=found), found, best.system.aux
 
 
 def _row_sizes(matrix: Array, of_zero_row: ArrayLike = 1) -> Array:
+    """The largest modulus in each row."""
     largest = jnp.max(jnp.abs(matrix), axis=1)
     return jnp.where(largest > 0, largest, of_zero_row)
 
 
-def _scaled(invert: Callable, jacobian: Array, scale: Array, units: Array) -> Array:
+def _scaled_inverse(invert: Callable, jacobian: Array, scale: Array, units: Array) -> Array:
     """Inverts the dimensionless Jacobian, so that its rank depends on nobody's units."""
     return scale[:, None] * invert(jacobian * scale[None] / units[:, None]) / units[None]
 
@@ -164,7 +166,8 @@ def _truncated_inverse(jacobian: Array, residual: Array, rtol: Array) -> Array:
     return (right.T * jnp.where(ignored, 0, 1 / singular)[None]) @ left.T
 
 
-def _examine(system: Linearisation, x: Array, mode: Array, rtol: Array) -> Iterate:
+def _iterate_at(system: Linearisation, x: Array, mode: Array, rtol: Array) -> Iterate:
+    """Newton's step from `x`. It is zero, and the point not valid, if a number is not finite."""
     numbers = system.residual, system.jacobian, system.scale
     valid = system.valid & jnp.all(jnp.array([jnp.all(jnp.isfinite(a)) for a in numbers]))
     residual, jacobian = jnp.where(valid, system.residual, 0), jnp.where(valid, system.jacobian, 0)
@@ -176,7 +179,7 @@ def _examine(system: Linearisation, x: Array, mode: Array, rtol: Array) -> Itera
     else:
         units = jnp.where(valid, system.units, 1)
         invert = functools.partial(_truncated_inverse, residual=residual / units, rtol=rtol)
-    inverse = _scaled(invert, jacobian, scale, units)
+    inverse = _scaled_inverse(invert, jacobian, scale, units)
     step = -inverse @ residual
     errors = max_norm(step / scale), max_norm((residual + jacobian @ step) / units)
     step = step / jnp.maximum(1, max_norm(step / system.longest_step))
@@ -185,6 +188,7 @@ def _examine(system: Linearisation, x: Array, mode: Array, rtol: Array) -> Itera
 
 
 def _improves(trial: Iterate, last: Iterate, damping: Array) -> Bool[Array, ""]:
+    """Whether to accept a trial: by its residual if that has units, and else by its step."""
     units, scale = last.system.units, last.system.scale
     if units is None:
         size = lambda residual: jnp.linalg.norm(last.inverse @ residual / scale)

@@ -4,7 +4,7 @@ A whole number, in a `Discrete`, is held as its offset from the guess, which is 
 it is. It has no derivative, so Newton's method sets it to the value with which it comes back.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,26 +12,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..._atlas.checks import is_concrete
 from ..._atlas.state import is_key
 from ..._engine import float_type
+from ..._internals import is_concrete
 from ..pointwise import flat, ravel
-from .result import Orbit
 
 
-def _wholes(y: PyTree) -> list[Array]:
+def _whole_numbers(y: PyTree) -> list[Array]:
+    """The leaves that are not floats, with each random key as its integer words."""
     leaves = [x for x in jax.tree.leaves(y) if not eqx.is_inexact_array(x)]
     return [jax.random.key_data(x) if is_key(x) else x for x in leaves]
 
 
 def _signed(x: Array) -> Array:
+    """As a signed integer of its width, so that a difference can be negative."""
     return x.astype(f"int{8 * x.dtype.itemsize}")
 
 
+class Flattened(NamedTuple):
+    """A `cyclic` that is already by unknown, as an orbit keeps it."""
+
+    elements: tuple[bool, ...]
+
+
 def cyclic_elements(cyclic: Any, y: PyTree) -> tuple[bool, ...]:
-    """The user's `cyclic` for each of the unknowns, or nothing if it is None."""
+    """Checks the user's `cyclic`, and gives a flag for each unknown, or none if it is None."""
     if cyclic is None:
         return ()
+    if isinstance(cyclic, Flattened):
+        return cyclic.elements
     if not all(is_concrete(x) and np.asarray(x).dtype == bool for x in jax.tree.leaves(cyclic)):
         raise TypeError(
             "`cyclic` must hold Booleans that are not traced, as they fix the number of "
@@ -40,7 +49,9 @@ def cyclic_elements(cyclic: Any, y: PyTree) -> tuple[bool, ...]:
 
     def spread(mark: Any, leaf: Array) -> np.ndarray:
         marks = np.broadcast_to(mark, leaf.shape).ravel()
-        return np.repeat(marks, _wholes(leaf)[0].size // leaf.size) if is_key(leaf) else marks
+        return (
+            np.repeat(marks, _whole_numbers(leaf)[0].size // leaf.size) if is_key(leaf) else marks
+        )
 
     try:
         over = lambda mark, part: [spread(mark, leaf) for leaf in jax.tree.leaves(part)]
@@ -57,62 +68,56 @@ def cyclic_elements(cyclic: Any, y: PyTree) -> tuple[bool, ...]:
     return tuple(flags.tolist())
 
 
-def cyclic_of(orbit: Orbit) -> PyTree | None:
-    """The `cyclic` with which an orbit was found."""
-    if not orbit._cyclic:
-        return None
-    leaves, structure = jax.tree.flatten(orbit.y)
-    marks, flags = np.array(orbit._cyclic), {}
-    for i in sorted(range(len(leaves)), key=lambda i: not eqx.is_inexact_array(leaves[i])):
-        words = jax.eval_shape(jax.random.key_data, leaves[i]) if is_key(leaves[i]) else leaves[i]
-        own, marks = np.split(marks, [words.size])
-        flags[i] = own.reshape(words.shape).any(axis=tuple(range(leaves[i].ndim, words.ndim)))
-    return structure.unflatten([flags[i] for i in range(len(leaves))])
-
-
 class Coordinates(eqx.Module):
-    """`like` is the guess, and `marks` says which unknowns are cyclic, or is empty."""
+    """Converts between a state and its unknowns.
 
-    like: PyTree
+    Attributes:
+        guess: the state whose structure they have, and from which whole numbers are counted.
+        marks: which unknowns are cyclic, from `cyclic_elements`. It may be empty.
+    """
+
+    guess: PyTree
     marks: tuple[bool, ...] = eqx.field(static=True)
 
     @property
     def floats(self) -> int:
-        return sum(x.size for x in jax.tree.leaves(self.like) if eqx.is_inexact_array(x))
+        """How many of the unknowns are floats."""
+        return sum(x.size for x in jax.tree.leaves(self.guess) if eqx.is_inexact_array(x))
 
     @property
     def size(self) -> int:
-        return self.floats + sum(x.size for x in jax.eval_shape(_wholes, self.like))
+        return self.floats + sum(x.size for x in jax.eval_shape(_whole_numbers, self.guess))
 
     @property
     def cyclic(self) -> Bool[np.ndarray, " n"]:
         return np.array(self.marks or [False] * self.size, bool)
 
     @property
-    def closing(self) -> int:
+    def returning_floats(self) -> int:
         """How many floats have to return."""
         return int(np.sum(~self.cyclic[: self.floats]))
 
-    def but_cyclic(self, x: Array, instead: Any = 0) -> Array:
+    def replace_cyclic(self, x: Array, instead: Any = 0) -> Array:
         """`x`, with something else in the cyclic places of its last axis."""
         if not any(self.marks):
             return x
         return jnp.where(np.broadcast_to(self.cyclic, x.shape), instead, x)
 
     def pack(self, y: PyTree) -> Float[Array, " n"]:
-        pairs = zip(_wholes(y), _wholes(self.like), strict=True)
+        pairs = zip(_whole_numbers(y), _whole_numbers(self.guess), strict=True)
         parts = [flat(y), *((_signed(a) - _signed(b)).ravel() for a, b in pairs)]
-        return jnp.concatenate([x.astype(float_type(self.like)) for x in parts])
+        return jnp.concatenate([x.astype(float_type(self.guess)) for x in parts])
 
-    def padded(self, rate: PyTree) -> Float[Array, " n"]:
-        """A field's value, which changes no whole number."""
-        return jnp.pad(flat(rate).astype(float_type(self.like)), (0, self.size - self.floats))
+    def pack_rate(self, rate: PyTree) -> Float[Array, " n"]:
+        """A field's value as the rate of the unknowns, which is zero for the whole numbers."""
+        return jnp.pad(flat(rate).astype(float_type(self.guess)), (0, self.size - self.floats))
 
-    def unpack(self, x: Array, like: PyTree = None) -> PyTree:
-        like, start = self.like if like is None else like, self.floats
-        leaves, structure = jax.tree.flatten(ravel(like)[1](x[:start]))
+    def unpack(self, x: Array, origin: PyTree = None) -> PyTree:
+        """The state. Its whole numbers are counted from those of `origin`, by default the guess."""
+        origin, start = self.guess if origin is None else origin, self.floats
+        leaves, structure = jax.tree.flatten(ravel(origin)[1](x[:start]))
         for i, leaf in enumerate(leaves):
-            for old in _wholes(leaf):
+            for old in _whole_numbers(leaf):
                 offset = jnp.round(x[start : start + old.size]).reshape(old.shape)
                 new = (_signed(old) + offset.astype(_signed(old).dtype)).astype(old.dtype)
                 impl = jax.random.key_impl(leaf) if is_key(leaf) else None
@@ -124,8 +129,9 @@ class Coordinates(eqx.Module):
         """The cyclic part of a change in the unknowns, shaped like the state."""
         if not self.marks:
             return None
-        zero = jax.tree.map(jnp.zeros_like, self.like)
+        zero = jax.tree.map(jnp.zeros_like, self.guess)
         return self.unpack(jnp.where(self.cyclic, change, 0), zero)
 
     def whole_numbers_differ(self, miss: Array) -> Bool[Array, ""]:
-        return jnp.any(jnp.round(self.but_cyclic(miss)[..., self.floats :]) != 0)
+        """Whether this difference of unknowns has a whole number that is not cyclic, nor zero."""
+        return jnp.any(jnp.round(self.replace_cyclic(miss)[..., self.floats :]) != 0)

@@ -36,7 +36,7 @@ from ..numerics.derivatives import explicit, frozen
 from ..numerics.eigenvalues import sorted_eigenvalues
 from .coordinates import cyclic_elements
 from .result import Orbit, is_stable, monodromy
-from .return_map import Evaluation, Outputs, ReturnMap
+from .return_map import MapEvaluation, Options, Outputs, ReturnMap
 from .search import (
     COUNTING,
     COUPLED,
@@ -138,8 +138,9 @@ def periodic_orbit(
     t0, y0, integrator = check_time(t0, "t0"), traceable(y0), orbit_integrator(integrator, y0)
     check_integrand(integrand, atlas)
     marks = () if cyclic is None else cyclic_elements(cyclic, as_state(y0))
-    problem = (atlas, section, t0, y0, args, forcing_period, conserved, integrator, int(returns))
-    orbit, status, run = _find((*problem, marks), patch_index(atlas, patch), integrand)
+    options = Options(forcing_period, conserved, integrator, int(returns), marks)
+    index = patch_index(atlas, patch)
+    orbit, status, run = _find(atlas, section, t0, y0, args, options, index, integrand)
     return raise_unless_ok(orbit, orbit.result, _explain, status, run) if throw else orbit
 
 
@@ -153,8 +154,18 @@ def _explain(status: Any, run: Any) -> str:
 
 
 @jit
-def _find(problem: tuple, patch: Array, integrand: Integrand | None) -> tuple[Orbit, Array, Array]:
-    fn = ReturnMap.of(*problem)
+def _find(
+    atlas: Atlas,
+    section: Section,
+    t0: ArrayLike,
+    y0: PyTree,
+    args: Any,
+    options: Options,
+    patch: Array,
+    integrand: Integrand | None,
+) -> tuple[Orbit, Array, Array]:
+    """The orbit, and the arguments of `_explain`."""
+    fn = ReturnMap.of(atlas, section, t0, y0, args, options)
     x, at, patch, outcome = fixed_point(fn, patch)
     found = outcome.status == FOUND
     fn = frozen(fn, unless=found)
@@ -165,7 +176,7 @@ def _find(problem: tuple, patch: Array, integrand: Integrand | None) -> tuple[Or
     return orbit, outcome.status, enumeration_code(outcome.point.system.aux.result)
 
 
-def fixed_point(fn: ReturnMap, patch: Array) -> tuple[Array, Evaluation, Array, Search]:
+def fixed_point(fn: ReturnMap, patch: Array) -> tuple[Array, MapEvaluation, Array, Search]:
     """The point and the map's evaluation there, both differentiable, its patch, and the search."""
     guess, rtol = frozen((fn.guess, fn.rtol))
     native = functools.partial(compiled, backend=fn.integrator.backend)
@@ -193,11 +204,12 @@ def fixed_point(fn: ReturnMap, patch: Array) -> tuple[Array, Evaluation, Array, 
     return x, aux, patch, outcome
 
 
-def assemble(fn: ReturnMap, x: Array, at: Evaluation, patch: Array, found: Array) -> Orbit:
+def assemble(fn: ReturnMap, x: Array, at: MapEvaluation, patch: Array, found: Array) -> Orbit:
     """The orbit through the fixed point `x`, from the evaluation of the return map there."""
     (t, y), period, jacobians = fn.unpack(x), at.outputs.period, at.jacobians
     coordinates = fn.coordinates
-    state, unknowns = slice(fn.timed, fn.timed + coordinates.floats), fn.timed + coordinates.closing
+    state = slice(fn.timed, fn.timed + coordinates.floats)
+    unknowns = fn.timed + coordinates.returning_floats
     # A map that takes the whole state onto a section has a zero in the place of the trivial 1.
     trivial = int(fn.timing.surface or fn.timing.clocked) + len(jacobians.conserved)
     reduced = reduced_jacobian(fn, jacobians, found)
@@ -223,7 +235,11 @@ def assemble(fn: ReturnMap, x: Array, at: Evaluation, patch: Array, found: Array
 
 
 def reduced_jacobian(fn: ReturnMap, jacobians: Outputs, found: Array) -> Float[Array, "x x"]:
-    """The Jacobian of the return map, with 0 in the place of each trivial 1."""
+    """The Jacobian of the return map, with the eigenvalue 0 in the place of each trivial 1.
+
+    Those belong to cyclic coordinates, a time that the orbit does not feel, and conserved
+    quantities.
+    """
     jacobian, normals = jacobians.end, jacobians.conserved
     identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
     if any(fn.cyclic):
@@ -237,6 +253,9 @@ def reduced_jacobian(fn: ReturnMap, jacobians: Outputs, found: Array) -> Float[A
 
 
 def feels_time(jacobian: Float[Array, "x x"]) -> Bool[Array, ""]:
-    """The functions mention the time, which is the first unknown, but an orbit may not feel it."""
+    """Whether a later start does more than delay the return. The time is the first unknown.
+
+    A system whose functions read the time may have orbits that do not depend on it.
+    """
     effect = jacobian[:, 0].at[0].add(-1)
     return jnp.any(jnp.abs(effect) > _UNFORCED * jnp.finfo(jacobian.dtype).eps)

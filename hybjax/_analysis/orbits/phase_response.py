@@ -17,24 +17,24 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._atlas.atlas import Atlas
-from ..._atlas.checks import is_concrete
 from ..._atlas.section import Section
 from ..._engine import DEFAULT, Integrator, is_ok, jit, on_section, refuse, to_section
+from ..._internals import is_concrete
 from ..arguments import check_orbit_problem, orbit_integrator
 from ..numerics.derivatives import frozen
 from ..numerics.newton import max_norm
 from ..numerics.tolerances import noise
 from ..pointwise import flat, ravel
-from .coordinates import cyclic_elements, cyclic_of
+from .coordinates import cyclic_elements
 from .periodic_orbit import assemble, feels_time, fixed_point, reduced_jacobian
 from .result import Orbit
-from .return_map import Evaluation, ReturnMap
+from .return_map import MapEvaluation, Options, ReturnMap
 from .search import FOUND
 
 # The given orbit may be this far from the true one, relatively, as after loose tolerances.
 _NEAR = 1e-3
-# The first lap leaves the start behind, the second has the kicks, and the third follows the last.
-_LAPS = 3
+# The length of the run. The kicks come in the second period, so that none is at an end of it.
+_PERIODS = 3
 
 _FORCED = (
     "A forced orbit returns to the phase of its forcing after any small kick, so it has no phase "
@@ -104,8 +104,8 @@ def phase_response(
     if returns is None:
         returns = max(int(orbit.least_returns), 1) if is_concrete(orbit.least_returns) else 1
     check_orbit_problem(atlas, section, returns, None)
-    marks = cyclic_elements(cyclic_of(orbit) if cyclic is None else cyclic, orbit.y)
-    options = orbit_integrator(integrator, orbit.y), int(returns), marks
+    marks = orbit._cyclic if cyclic is None else cyclic_elements(cyclic, orbit.y)
+    options = Options(None, None, orbit_integrator(integrator, orbit.y), int(returns), marks)
     ts = jnp.asarray(ts, orbit.t.dtype)
     response, faults = _respond(atlas, section, orbit, ts, args, options)
     return refuse(response, faults, _FAULTS) if throw else response
@@ -113,9 +113,10 @@ def phase_response(
 
 @jit
 def _respond(
-    atlas: Atlas, section: Section, given: Orbit, ts: Array, args: Any, options: tuple
+    atlas: Atlas, section: Section, given: Orbit, ts: Array, args: Any, options: Options
 ) -> tuple[PyTree, Bool[Array, " faults"]]:
-    fn = ReturnMap.of(atlas, section, *frozen((given.t, given.y)), args, None, None, *options)
+    """The response, and which of the `_FAULTS` hold."""
+    fn = ReturnMap.of(atlas, section, frozen(given.t), frozen(given.y), args, options)
     if fn.timing.clocked:
         raise ValueError(_FORCED)
     # Solving again checks the orbit against `args`, and makes it move with them.
@@ -134,31 +135,31 @@ def _respond(
     order = jnp.argsort(delays)
     kicks = jnp.zeros((ts.size, fn.coordinates.floats), x.dtype)
     shift = jax.grad(_phase_shift, has_aux=True)
-    rows, ran = shift(kicks, delays[order], fn, x, patch, _on_section(fn, at, valid))
+    rows, ran = shift(kicks, delays[order], fn, x, patch, _phase_gradient(fn, at, valid))
     ran &= jnp.all(jnp.isfinite(rows))
     rows = jnp.where(valid & ran, rows[jnp.argsort(order)], jnp.nan)
     return _like_state(given.y, rows, ts.shape), jnp.array([*faults, ~ran])
 
 
 def _is_same(fn: ReturnMap, given: Orbit, orbit: Orbit, scale: Array) -> Bool[Array, ""]:
-    """The given orbit may be the other one run several times."""
+    """Whether the orbit that was found again is the given one, which may run it several times."""
     moved = fn.coordinates.pack(orbit.y) - fn.coordinates.pack(given.y)
-    laps = given.period / orbit.period
-    whole = jnp.abs(laps - jnp.maximum(jnp.round(laps), 1)) < _NEAR * laps
+    periods = given.period / orbit.period
+    whole = jnp.abs(periods - jnp.maximum(jnp.round(periods), 1)) < _NEAR * periods
     return whole & (max_norm(moved / scale[int(fn.timed) :]) < _NEAR)
 
 
 def _within_period(ts: Array, period: Array, rtol: Array) -> Array:
     """The times less whole periods. One within error of a period's end is put just before it."""
     error = frozen(noise(rtol) * period)
-    laps = jnp.where(
+    periods = jnp.where(
         ts > error, jnp.ceil((ts - error) / period) - 1, jnp.floor((ts + error) / period)
     )
-    delays = ts - frozen(laps) * period
+    delays = ts - frozen(periods) * period
     return delays + frozen(jnp.clip(delays, 0, period - error) - delays)
 
 
-def _on_section(fn: ReturnMap, at: Evaluation, valid: Array) -> Float[Array, " floats"]:
+def _phase_gradient(fn: ReturnMap, at: MapEvaluation, valid: Array) -> Float[Array, " floats"]:
     """The gradient of the phase at the orbit's point, for an epoch that begins there."""
     floats = slice(int(fn.timed), fn.timed + fn.coordinates.floats)
     jacobian = jnp.where(valid, reduced_jacobian(fn, at.jacobians, valid)[floats, floats], 0)
@@ -176,6 +177,7 @@ def _phase_shift(
     delays, kicks = jnp.append(delays, jnp.inf), jnp.pad(kicks, ((0, 1), (0, 0)))
 
     def piece(state: tuple, fresh: Array) -> tuple[tuple, Array]:
+        # `done` counts the kicks so far. Their delays are from `origin`, the first period's end.
         point, crossings, done, origin = state
         due = jnp.where(crossings < fn.returns, jnp.inf, origin + delays[done])
         due = due + frozen(jnp.where(due < point.t, point.t - due, 0))
@@ -188,12 +190,13 @@ def _phase_shift(
 
     t, y = fn.unpack(x)
     start = on_section(fn.atlas, fn.section, t, y, fn.args, patch, fn.integrator)
-    first = jnp.arange(len(delays) - 1 + _LAPS * fn.returns) == 0
+    first = jnp.arange(len(delays) - 1 + _PERIODS * fn.returns) == 0
     (end, crossings, _, _), ok = jax.lax.scan(piece, (start, 0, 0, t), first)
-    return gradient @ flat(end.y) - end.t, jnp.all(ok) & (crossings == _LAPS * fn.returns)
+    return gradient @ flat(end.y) - end.t, jnp.all(ok) & (crossings == _PERIODS * fn.returns)
 
 
 def _like_state(y: PyTree, rows: Float[Array, "times floats"], shape: tuple) -> PyTree:
+    """The rows as a state with the axes of `shape` in front, and zeros for its whole numbers."""
     floats, others = eqx.partition(y, eqx.is_inexact_array)
     zeros = jax.tree.map(lambda x: jnp.zeros((len(rows), *np.shape(x)), rows.dtype), others)
     response = eqx.combine(jax.vmap(ravel(floats)[1])(rows), zeros)

@@ -31,7 +31,8 @@ from .coordinates import Coordinates
 from .result import least_returns
 from .timing import Timing, timing_of
 
-# With two starts, a reset to a constant state would leave one equation, which has false roots.
+# How many starts, a return time apart, find the phase of an unknown forcing. With only two, a reset
+# to a constant state would leave one equation, which has false roots.
 _STARTS_TO_FIND_A_PHASE = 3
 # The scale of time is about a radian of the orbit: its period divided by this.
 _RADIANS = 6
@@ -51,8 +52,14 @@ class Outputs(NamedTuple):
     advance: Float[Array, "state ..."]  # The change in a period, if any coordinate is cyclic.
 
 
-class Visits(NamedTuple):
-    """The crossings behind one application of the map."""
+class MapRun(NamedTuple):
+    """The run behind one application of the map.
+
+    Attributes:
+        start: the time at which it began.
+        crossings: those of the section, with each state as its `Coordinates`.
+        returned, between_ticks: as in `MapEvaluation`.
+    """
 
     start: Float[Array, ""]
     crossings: Crossings
@@ -60,7 +67,7 @@ class Visits(NamedTuple):
     between_ticks: Bool[Array, ""]
 
 
-class Evaluation(NamedTuple):
+class MapEvaluation(NamedTuple):
     """All that is known about the return map at one point.
 
     Attributes:
@@ -95,6 +102,16 @@ class Evaluation(NamedTuple):
     events: Int[Array, " 2"]
 
 
+class Options(NamedTuple):
+    """The options of `periodic_orbit` that define the map. `cyclic` is from `cyclic_elements`."""
+
+    forcing_period: Any
+    conserved: Callable | None
+    integrator: Integrator
+    returns: int
+    cyclic: tuple[bool, ...]
+
+
 class ReturnMap(eqx.Module):
     """The map from a section back to it. `t0` and `y0` are the guess at its fixed point."""
 
@@ -112,9 +129,9 @@ class ReturnMap(eqx.Module):
 
     @classmethod
     def of(
-        cls, atlas: Atlas, section: Section, t0: ArrayLike, y0: PyTree, args: Any, *options: Any
+        cls, atlas: Atlas, section: Section, t0: ArrayLike, y0: PyTree, args: Any, options: Options
     ) -> "ReturnMap":
-        """The map, given its fields up to `returns` or `cyclic`, which `cyclic_elements` makes."""
+        """Makes arrays of the guess, and finds the system's `Timing`."""
         y0 = as_state(y0)
         t0 = jnp.asarray(t0, float_type(y0))
         timing = timing_of(atlas, section, t0, y0, args)
@@ -143,6 +160,7 @@ class ReturnMap(eqx.Module):
         return self.pack(self.t0, self.coordinates.pack(self.y0))
 
     def pack(self, t: Array, state: Array) -> Float[Array, " x"]:
+        """A time and a value for each of the state's `Coordinates`, in the layout of `x`."""
         return jnp.concatenate([t[None].astype(state.dtype), state]) if self.timed else state
 
     def unpack(self, x: Array) -> tuple[Float[Array, ""], PyTree[Array]]:
@@ -151,70 +169,65 @@ class ReturnMap(eqx.Module):
 
     def velocity(self, t: Array, y: PyTree, patch: Array) -> Float[Array, " state"]:
         """The flattened field of the patch with this index, in an epoch that begins here."""
-        rate = lambda epoch: self.coordinates.padded(velocity(epoch, t, y))
+        rate = lambda epoch: self.coordinates.pack_rate(velocity(epoch, t, y))
         return in_patch(self.atlas, patch, t, y, self.args, rate)
 
-    def __call__(self, x: Array, patch: Array, forward: bool = True) -> tuple[Outputs, Visits]:
+    def __call__(self, x: Array, patch: Array, forward: bool = True) -> tuple[Outputs, MapRun]:
         """Applies the map. If `forward`, its Jacobian comes sooner, but it has no reverse mode."""
         t, y = self.unpack(x)
-        t, between_ticks = self._snap(t, y) if self.timing.clocked else (t, jnp.array(False))
+        t, between_ticks = (
+            self._snap_to_tick(t, y) if self.timing.clocked else (t, jnp.array(False))
+        )
         crossings, later, returned = self._run(t, y, patch, forward)
         arrival, state = crossings.t[self.returns - 1], crossings.y[self.returns - 1]
-        start, but_cyclic = x[int(self.timed) :], self.coordinates.but_cyclic
-        fixed, wrapped = jax.lax.stop_gradient, self._wrap(t, y, arrival, between_ticks)
-        # The next application finds the cyclic coordinates wound back.
-        end = self.pack(wrapped, but_cyclic(state, state - fixed(state) + fixed(start)))
-        gap = but_cyclic(state - start, start - fixed(start))
+        start, replace_cyclic = x[int(self.timed) :], self.coordinates.replace_cyclic
+        constant, wrapped = jax.lax.stop_gradient, self._wrap_time(t, y, arrival, between_ticks)
+        # The cyclic coordinates end where they started, but keep the derivatives of the run.
+        end = self.pack(wrapped, replace_cyclic(state, state - constant(state) + constant(start)))
+        # Their residual is zero, with a Jacobian of 1, so that Newton's method leaves them alone.
+        gap = replace_cyclic(state - start, start - constant(start))
         miss = (gap, later) if self.unknown_forcing else self.pack(wrapped - x[0], gap)
         conserved = x[:0] if self.conserved is None else self._conserved(t, y)
         advance = crossings.y[-1] - state if self.cyclic else x[:0]
         outputs = Outputs(flat((miss, conserved)), end, arrival - t, conserved, advance)
-        return outputs, Visits(t, crossings, returned, between_ticks)
+        return outputs, MapRun(t, crossings, returned, between_ticks)
 
     def integral(self, x: Array, patch: Array, integrand: Integrand) -> PyTree:
         """That of the integrand over one application of the map."""
         t, y = self.unpack(x)
-        t = self._snap(t, y)[0] if self.timing.clocked else t
+        t = self._snap_to_tick(t, y)[0] if self.timing.clocked else t
         options: Any = dict(patch=patch, integrand=integrand, integrator=self.integrator)
         run = return_map(self.atlas, self.section, t, y, self.args, n=self.returns, **options)
         return run.integral
 
     def linearise(self, x: Array, patch: Array) -> Linearisation:
+        """The equations at `x`, from one run that starts in this patch."""
         return self.assess(x, *value_and_jacobian(lambda x: self(x, patch), x))
 
-    def assess(self, x: Array, outputs: Outputs, jacobians: Outputs, run: Visits) -> Linearisation:
-        """Adds scales to the map's results at `x`, and the `Evaluation` as `aux`."""
+    def assess(self, x: Array, outputs: Outputs, jacobians: Outputs, run: MapRun) -> Linearisation:
+        """Adds scales to the map's results at `x`, and the `MapEvaluation` as `aux`."""
         t, y, period = run.start, self.unpack(x)[1], outputs.period
         crossings, last = run.crossings, self.returns - 1
-        patch = crossings.patch[last]
+        start, end, patch = x[int(self.timed) :], crossings.y[last], crossings.patch[last]
         rate, rate_jacobian = self._field(t, y, patch)
-        coordinates, start = self.coordinates, x[int(self.timed) :]
-        here, there = (
-            coordinates.but_cyclic(y, crossings.y[last] - start) for y in (start, crossings.y[last])
-        )
-        size = self._size(here, there, rate * period / _RADIANS)
-        states, floats = coordinates.but_cyclic(crossings.y), slice(coordinates.floats)
+        # The scales of the state, of a time, and of all the unknowns.
+        size = self._state_scale(start, end, rate * period / _RADIANS)
         time = period / _RADIANS + least_scale(t, self.rtol)
-        scale, loose = self.pack(time, size), resolution(self.rtol)
-        starts = _STARTS_TO_FIND_A_PHASE - 1
-        units = (size, jnp.tile(scale, starts)) if self.unknown_forcing else scale
-        conserved_units = jnp.abs(jacobians.conserved[:, int(self.timed) : len(x)]) @ size
-        stranded = lambda epoch: is_stranded(epoch, t, y, rate[floats], loose, loose * size[floats])
-        durations = jnp.diff(crossings.t, prepend=t[None]) / time
-        marks = jnp.column_stack([states / size[None], durations, crossings.patch.astype(x.dtype)])
-        evaluation = Evaluation(
+        scale = self.pack(time, size)
+        states = self.coordinates.replace_cyclic(crossings.y)
+        evaluation = MapEvaluation(
             outputs=outputs,
             jacobians=jacobians,
             velocity=rate,
             returned=run.returned & jnp.all(jnp.isfinite(flat((jacobians, outputs, scale)))),
             result=crossings.result,
             between_ticks=run.between_ticks,
-            resting=_is_resting(rate, rate_jacobian, loose * size),
-            stranded=in_patch(self.atlas, patch, t, y, self.args, stranded),
-            counting=coordinates.whole_numbers_differ(crossings.y[last] - start),
+            resting=_is_resting(rate, rate_jacobian, resolution(self.rtol) * size),
+            stranded=self._is_stranded(t, y, patch, rate, size),
+            counting=self.coordinates.whole_numbers_differ(end - start),
             coupled=self._is_coupled(jacobians, scale, time),
             second_miss=self._second_miss(crossings, period, time, size),
-            least_returns=least_returns(marks[: self.returns], self.rtol),
+            least_returns=self._least_returns(run, time, size),
             halfway=states[self.returns // 2 - 1 if last else 0] - states[last],
             events=fingerprint(crossings),
         )
@@ -224,7 +237,7 @@ class ReturnMap(eqx.Module):
             scale=scale,
             valid=evaluation.returned & ~run.between_ticks,
             aux=evaluation,
-            units=flat((units, jnp.where(conserved_units > 0, conserved_units, 1))),
+            units=self._residual_scale(jacobians, scale, size),
             # A linearisation says nothing about the forcing more than a radian away.
             longest_step=self.pack(period / _RADIANS, jnp.full_like(size, jnp.inf)),
             mode=patch,
@@ -257,7 +270,7 @@ class ReturnMap(eqx.Module):
         _, (runs, ends) = jax.lax.scan(start_later, jnp.zeros_like(t), counts)
         return jax.tree.map(lambda a: a[0], runs), ends[1:] - ends[:1], jnp.all(runs.mask[:, last])
 
-    def _snap(self, t: Array, y: PyTree) -> tuple[Array, Array]:
+    def _snap_to_tick(self, t: Array, y: PyTree) -> tuple[Array, Array]:
         """The tick of the section's clock at `t` and false, or `t` itself and true."""
         clock, args = self.section.fn, self.args
         if isinstance(clock, AtBoundary):
@@ -269,7 +282,7 @@ class ReturnMap(eqx.Module):
         between_ticks = jnp.abs(t - tick) > _NEAR_A_TICK * period
         return jnp.where(between_ticks, t, tick), between_ticks
 
-    def _wrap(self, t: Array, y: PyTree, arrival: Array, between_ticks: Array) -> Array:
+    def _wrap_time(self, t: Array, y: PyTree, arrival: Array, between_ticks: Array) -> Array:
         """The time of arrival, less whole periods of the forcing where those are known."""
         if self.timing.clocked:
             return jnp.where(between_ticks, arrival, t)
@@ -284,6 +297,7 @@ class ReturnMap(eqx.Module):
         return flat([jnp.asarray(x, t.dtype) for x in values])
 
     def _is_coupled(self, jacobians: Outputs, scale: Array, time: Array) -> Bool[Array, ""]:
+        """Whether a cyclic coordinate changes the period, or the end of one that is not cyclic."""
         if not any(self.cyclic):
             return jnp.array(False)
         cyclic = np.flatnonzero(self.coordinates.cyclic) + self.timed
@@ -298,24 +312,51 @@ class ReturnMap(eqx.Module):
         state, unravel = self.coordinates.pack(y), self.coordinates.unpack
         return value_and_jacobian(lambda x: (self.velocity(t, unravel(x), patch), ()), state)[:2]
 
-    def _size(self, start: Array, end: Array, travel: Array) -> Array:
-        """The scale of each element. One that is zero on the section is judged by its travel."""
+    def _state_scale(self, start: Array, end: Array, travel: Array) -> Array:
+        """The scale of each element. One that is zero on the section is judged by its `travel`.
+
+        The value of a cyclic one is arbitrary, so its advance counts instead.
+        """
         rtol, atol = search_tolerances(self.integrator, start.dtype)
-        largest = jnp.max(jnp.abs(jnp.stack([start, end, travel])), axis=0)
+        ends = [self.coordinates.replace_cyclic(state, end - start) for state in (start, end)]
+        largest = jnp.max(jnp.abs(jnp.stack([*ends, travel])), axis=0)
         # Rounding in the largest float spills into the others.
         floor = jnp.finfo(start.dtype).eps ** 0.5 * jnp.max(largest[: self.coordinates.floats])
         return largest + jnp.maximum(atol / rtol, floor)
 
+    def _residual_scale(self, jacobians: Outputs, scale: Array, size: Array) -> Array:
+        """The scale of each equation, from those of the unknowns and of the state."""
+        later_starts = _STARTS_TO_FIND_A_PHASE - 1
+        miss = (size, jnp.tile(scale, later_starts)) if self.unknown_forcing else scale
+        conserved = jnp.abs(jacobians.conserved[:, int(self.timed) : len(scale)]) @ size
+        return flat((miss, jnp.where(conserved > 0, conserved, 1)))
+
+    def _is_stranded(self, t: Array, y: PyTree, patch: Array, rate: Array, size: Array) -> Array:
+        floats, rtol = slice(self.coordinates.floats), resolution(self.rtol)
+        test = lambda epoch: is_stranded(epoch, t, y, rate[floats], rtol, rtol * size[floats])
+        return in_patch(self.atlas, patch, t, y, self.args, test)
+
+    def _least_returns(self, run: MapRun, time: Array, size: Array) -> Int[Array, ""]:
+        """Compares the crossings by their state, the time since the last, and their patch."""
+        crossings = run.crossings
+        states = self.coordinates.replace_cyclic(crossings.y) / size[None]
+        durations = jnp.diff(crossings.t, prepend=run.start[None]) / time
+        rows = jnp.column_stack([states, durations, crossings.patch.astype(size.dtype)])
+        return least_returns(rows[: self.returns], self.rtol)
+
     def _second_miss(self, crossings: Crossings, period: Array, time: Array, size: Array) -> Array:
+        """How far a second period ends from the first, relatively. Zero if `_run` ran just one."""
         last = self.returns - 1
         if len(crossings.t) == self.returns:
             return jnp.zeros_like(period)
-        moved = max_norm(self.coordinates.but_cyclic(crossings.y[-1] - crossings.y[last]) / size)
+        change = self.coordinates.replace_cyclic(crossings.y[-1] - crossings.y[last])
+        moved = max_norm(change / size)
         delayed = jnp.abs(crossings.t[-1] - crossings.t[last] - period) / time
         return jnp.where(crossings.mask[-1], jnp.maximum(moved, delayed), jnp.inf)
 
 
 def _is_resting(rate: Array, jacobian: Array | None, resolved: Array) -> Bool[Array, ""]:
+    """Whether a change in the state of a few times `resolved` could make the field vanish."""
     if jacobian is None:
         return jnp.array(False)
     return jnp.all(jnp.abs(rate) <= _RESTING_DISTANCE * jnp.abs(jacobian) @ resolved)

@@ -13,7 +13,8 @@ from ..numerics.newton import Iterate, Linearisation, Progress, max_norm, newton
 from ..numerics.tolerances import distinct, resolution
 from .return_map import Outputs
 
-# How an attempt ends. Of several attempts, the one with the highest number is reported.
+# How an attempt ends. `periodic_orbit` has a sentence for each failure. Of several attempts, the
+# one with the highest number is reported.
 STALLED, COUNTING, NO_RETURN, DEGENERATE, NOT_REPEATING, COUPLED, STRANDED, FOUND = range(8)
 
 # Newton's method starts from the guess, and then from its trajectory after this many returns,
@@ -23,12 +24,13 @@ _ATTEMPT_STAGES = _RETURNS_BEFORE_ATTEMPT + np.arange(len(_RETURNS_BEFORE_ATTEMP
 STAGES = int(_ATTEMPT_STAGES[-1]) + 1
 # Each evaluation is a run, so an attempt gives up early, and leaves the rest to the next.
 EVALUATIONS, _MIN_DAMPING = 40, 2.0**-7
-# The trajectory's second pass may miss by this many times what its first miss explains.
+# The map magnifies the residual, so even a true orbit misses by more after a second period. It may
+# miss by this many times what that explains.
 _REPEAT_MARGIN = 10
 
 
 class Search(NamedTuple):
-    """How a search ended, and its last point, whose `system.aux` is an `Evaluation`."""
+    """How a search ended, and its last point, whose `system.aux` is a `MapEvaluation`."""
 
     status: Int[Array, ""]
     point: Iterate
@@ -49,7 +51,11 @@ def search(
     stages: ArrayLike = STAGES,
     evaluations: ArrayLike = EVALUATIONS,
 ) -> Search:
-    """Solves the equations of a `ReturnMap`, to which more unknowns may have been appended."""
+    """Solves the equations of a `ReturnMap`, to which more unknowns may have been appended.
+
+    With `stages=1` there is one attempt, from the guess. Each attempt may take so many
+    `evaluations`.
+    """
 
     def equations(x: Array, patch: Array) -> Linearisation:
         system = linearise(x, patch)
@@ -85,6 +91,7 @@ def search(
 
 
 def _status(progress: Progress, attempted: Array, rtol: Array) -> Int[Array, ""]:
+    """The first of these endings that holds. A stage that is a plain return cannot converge."""
     system, converged = progress.best.system, progress.converged & attempted
     endings = {
         NO_RETURN: ~system.aux.returned,

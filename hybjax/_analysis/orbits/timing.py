@@ -51,6 +51,7 @@ class Timing(NamedTuple):
 
 
 def timing_of(atlas: Atlas, section: Section, t: Array, y: PyTree, args: Any) -> Timing:
+    """Traces the system's functions at a point like this one. Nothing is evaluated."""
     try:
         return _timing(atlas, section, t, y, args)
     except Exception:
@@ -71,7 +72,7 @@ def _timing(atlas: Atlas, section: Section, t: Array, y: PyTree, args: Any) -> T
 
     motions = {name: dependence(_motion, name) for name in atlas.names}
     forced = any(on_time for on_time, _ in motions.values())
-    # Such a timer may be running even just after an event.
+    # A timer with since="patch" outlasts an epoch, so it may be running even just after an event.
     guards = [b.fn for patch in atlas.patches.values() for b in patch.boundaries.values()]
     outlasts = any(isinstance(fn, Deadline) for fn in guards)
     if isinstance(section.fn, AtBoundary):
@@ -124,6 +125,7 @@ def _propagate(jaxpr: Any, rates: Sequence[float]) -> list[float]:
 
 
 def _rate(primitive: str, params: dict, rates: list[float]) -> float:
+    """The rate of a primitive's result, given those of its operands, of which one is not zero."""
     if primitive == "convert_element_type":  # A cast to an integer or a Boolean is a staircase.
         return rates[0] if jnp.issubdtype(params["new_dtype"], jnp.inexact) else math.nan
     if primitive in _COPIES or (primitive in _CHOICES and len(set(rates)) == 1):

@@ -69,6 +69,7 @@ class _Enter(eqx.Module):
 
 
 def _patch(patch: Patch, boundaries: dict, on_entry: Callable) -> Patch:
+    """The patch's field and chart for `SegmentArgs`, with other boundaries."""
     f, field = patch.field, _Rescaled(patch.field, True)
     if isinstance(f, Sliding):  # The engine has to see it, to project onto the surface.
         field = Sliding(_Rescaled(f.above, True), _Rescaled(f.below, True), _Rescaled(f.switch))
@@ -91,6 +92,7 @@ def stopping(atlas: Atlas, section: Section, rtol: Array, atol: Array) -> Atlas:
 
 
 def _stopping(patch: Patch, section: Section | None, rtol: Array, atol: Array) -> Patch:
+    """The patch with a `Stop` at each of its guards, and at the section if one is given."""
     epoch = lambda given: Epoch(patch, given.t_entry, given.y_entry, given.local)
 
     def on_entry(t: Array, y: PyTree, given: SegmentArgs) -> SegmentArgs:

@@ -17,24 +17,27 @@ from ..numerics.tolerances import ERROR_GROWTH, distinct, resolution
 from ..pointwise import Epoch, along_flow, contains, flat, guard, has_timer, is_timed, level, slack
 from .atlases import SegmentArgs, stopping
 from .mesh import MIDWAY, SECTION
-from .problem import Arrival, Node, Plan, Problem, fired_mask
+from .problem import Arrival, Node, Plan, ShootingProblem, fired_mask
 
 
-def moves(problem: Problem, z: Array, rates: Array) -> Bool[Array, ""]:
+def is_nontrivial(problem: ShootingProblem, z: Array, rates: Array) -> Bool[Array, ""]:
     """Whether the cycle takes time, and is no equilibrium. `rates` is the field at each node."""
     durations, rtol, (time, size) = problem.nodes(z)[1], problem.tolerances[0], problem.scales(z)
     travels = jnp.any(jnp.abs(durations) @ jnp.abs(rates) > distinct(rtol) * size)
     return (jnp.sum(durations) > resolution(rtol) * time) & (travels | (not problem.timing.surface))
 
 
-def repeats(problem: Problem, z: Array, arrivals: Arrival, returns: int) -> Bool[Array, ""]:
+def repeats(problem: ShootingProblem, z: Array, arrivals: Arrival, returns: int) -> Bool[Array, ""]:
     """Whether the next cycle would meet the same forcing, and no timer is still running."""
     nodes, durations = problem.nodes(z)
     period, (time, size) = jnp.sum(durations), problem.scales(z)
     least = distinct(problem.tolerances[0])
 
     def sample(plan: Plan, node: Node, duration: Array, before: Array) -> Array:
-        """The field at a segment's start and its ending in one row, and their sizes in another."""
+        """What has to be the same a period later, in one row, and its scales in another.
+
+        That is the field at the segment's start, and the state and the condition of its ending.
+        """
         after = lambda d: problem.end(plan, node, d, before)
         end, rate = jax.jvp(after, (duration,), (jnp.ones_like(duration),))
         field = problem.velocity(plan, node, node.t, node.x)
@@ -59,18 +62,21 @@ def repeats(problem: Problem, z: Array, arrivals: Arrival, returns: int) -> Bool
     return same & (has_event | ~has_timer(problem.atlas, problem.mesh.patch[0]))
 
 
-def obeys(problem: Problem, z: Array, arrivals: Arrival) -> Bool[Array, " segments"]:
+def is_admissible(
+    problem: ShootingProblem, z: Array, arrivals: Arrival
+) -> Bool[Array, " segments"]:
     """Whether each segment runs forwards, meets nothing on its way, and ends as it should."""
     nodes, durations = problem.nodes(z)
     mesh, rtol, (time, size) = problem.mesh, problem.tolerances[0], problem.scales(z)
     floats = slice(problem.coordinates.floats)
+    # The `rtol` and `atol` within which a point counts as on a boundary.
     loose = (ERROR_GROWTH * rtol, ERROR_GROWTH * rtol * size[floats])
 
     def one(plan: Plan, node: Node, duration: Array, arrival: Arrival, opens: Array) -> Array:
         t, y = node.t + duration, problem.state(arrival.before)
         brief = jnp.abs(duration) <= ERROR_GROWTH * rtol * time
         inside = problem.in_epoch(plan, node, lambda epoch: contains(epoch, t, y, *loose))
-        clear = _is_clear(problem, plan, node, jnp.where(brief, 0, duration), opens, loose)
+        clear = _meets_no_guard(problem, plan, node, jnp.where(brief, 0, duration), opens, loose)
         rate = problem.velocity(plan, node, t, arrival.before)
         fires = lambda epoch, boundary: _fires(epoch, boundary, plan, t, y, rate[floats], loose)
         crosses = lambda: (plan.ending != SECTION) | _crosses(problem, plan, t, y, rate)
@@ -84,12 +90,13 @@ def obeys(problem: Problem, z: Array, arrivals: Arrival) -> Bool[Array, " segmen
     return fine & known & leads_on & _coincides(problem, z, arrivals)
 
 
-def _is_clear(
-    problem: Problem, plan: Plan, node: Node, duration: Array, opens: Array, loose: tuple
+def _meets_no_guard(
+    problem: ShootingProblem, plan: Plan, node: Node, duration: Array, opens: Array, loose: tuple
 ) -> Array:
     """Whether the segment, run among all the guards of its patch, meets none.
 
-    A sliver is left out after the event that `opens` it, and before the one that ends it.
+    Its own events must not count. So a sliver of time is left out before the one that ends it, and
+    at its start if `opens` says that an event or a crossing is there.
     """
     sliver = jnp.sqrt(problem.tolerances[0]) * jnp.maximum(duration, 0)
     h = jnp.where(opens, sliver, 0)
@@ -133,7 +140,7 @@ def _fires(
     return jnp.all(holds | ~fired_mask(plan, values.shape))
 
 
-def _crosses(problem: Problem, plan: Plan, t: Array, y: PyTree, rate: Array) -> Array:
+def _crosses(problem: ShootingProblem, plan: Plan, t: Array, y: PyTree, rate: Array) -> Array:
     """Whether this point of the section counts as a crossing."""
     section = problem.section
     if isinstance(section.fn, NextTick):
@@ -143,7 +150,7 @@ def _crosses(problem: Problem, plan: Plan, t: Array, y: PyTree, rate: Array) -> 
     return (_in_direction(section.direction, slope) | plan.instant) & counts
 
 
-def _coincides(problem: Problem, z: Array, arrivals: Arrival) -> Bool[Array, " segments"]:
+def _coincides(problem: ShootingProblem, z: Array, arrivals: Arrival) -> Bool[Array, " segments"]:
     """A crossing that coincided with an event in the guess has to do so in the answer."""
     nodes, durations = problem.nodes(z)
     size, least = problem.scales(z)[1], resolution(problem.tolerances[0])

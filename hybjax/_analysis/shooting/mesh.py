@@ -24,7 +24,7 @@ MIDWAY, SECTION = -2, -3
 
 # The samples of the trajectory, and the most cycles to choose from, at 16 samples each.
 _SAMPLES, _CYCLES = 2**14, 2**10
-# A value of the section's function is zero if it has lost this share of the digits of the largest.
+# A value of the section's function counts as zero below `eps` to this power, times the largest.
 _ZERO_DIGITS = 0.6
 # The miss of a cycle that ends in another patch: more than any in the state, which is at most 2.
 _OTHER_PATCH = 4
@@ -58,7 +58,10 @@ class Mesh(NamedTuple):
 
 
 class _Points(NamedTuple):
-    """Points of the trajectory in order. Between two in different epochs lies one event."""
+    """Points of the trajectory in order. Between two in different epochs lies one event.
+
+    `epoch` is the number of events before each, and `used` is false for the padding at the end.
+    """
 
     t: Array
     x: Array
@@ -67,8 +70,13 @@ class _Points(NamedTuple):
     used: Array
 
 
-class _Gaps(NamedTuple):
-    """What lies between neighbouring points, and the time and state just after it."""
+class _Intervals(NamedTuple):
+    """The intervals between neighbouring points.
+
+    Attributes:
+        event, crossing: whether each holds an event, and a crossing of the section.
+        t, x: the time and the state at the crossing, or else at the interval's end.
+    """
 
     event: Array
     crossing: Array
@@ -87,43 +95,46 @@ def cut(
 ) -> Mesh:
     """Splits the most nearly closed cycle into pieces at its events, and those into segments."""
     points = _points(guess, coordinates)
-    gaps = _gaps(atlas, section, guess, coordinates.unpack, args, points)
-    # If the crossings make no cycle the start counts as one. The first gap, of no length, is it.
-    lacking = jnp.sum(gaps.crossing) <= returns
-    gaps = gaps._replace(crossing=gaps.crossing.at[0].set(lacking | gaps.crossing[0]))
+    intervals = _intervals(atlas, section, guess, coordinates.unpack, args, points)
+    # If the crossings make no cycle, the start counts as one more. The first interval has no
+    # length, and stands for it.
+    lacking = jnp.sum(intervals.crossing) <= returns
+    crossing = intervals.crossing.at[0].set(lacking | intervals.crossing[0])
+    intervals = intervals._replace(crossing=crossing)
     first, last, cycles = _best_cycle(
-        gaps._replace(x=coordinates.but_cyclic(gaps.x)), points.patch[1:], returns
+        intervals._replace(x=coordinates.replace_cyclic(intervals.x)), points.patch[1:], returns
     )
-    index = jnp.arange(len(gaps.t))
-    cuts = (gaps.event | gaps.crossing) & (index > first) & (index <= last)
+    index = jnp.arange(len(intervals.t))
+    cuts = (intervals.event | intervals.crossing) & (index > first) & (index <= last)
     ends = jnp.nonzero(cuts, size=segments, fill_value=last)[0]
     starts = jnp.concatenate([first[None], ends[:-1]])
 
-    origin, needed = gaps.t[first], jnp.sum(cuts)
-    piece, part, parts = _share(gaps.t[starts] - origin, gaps.t[last] - origin, needed)
+    origin, needed = intervals.t[first], jnp.sum(cuts)
+    period = intervals.t[last] - origin
+    piece, part, parts = _distribute(intervals.t[starts] - origin, period, needed)
     start, end, closes = starts[piece], ends[piece], part == parts - 1
-    length = gaps.t[end] - gaps.t[start]
-    t = gaps.t[start] + length * (part / parts).astype(origin.dtype)
+    length = intervals.t[end] - intervals.t[start]
+    t = intervals.t[start] + length * (part / parts).astype(origin.dtype)
     x = jnp.where(
-        (part == 0)[:, None], gaps.x[start], jax.vmap(coordinates.pack)(guess.evaluate(t))
+        (part == 0)[:, None], intervals.x[start], jax.vmap(coordinates.pack)(guess.evaluate(t))
     )
     event = points.epoch[end]
-    ending = jnp.where(gaps.event[end], guess.events.boundary[event], SECTION)
+    ending = jnp.where(intervals.event[end], guess.events.boundary[event], SECTION)
     return Mesh(
         origin=origin,
-        times=jnp.append(t, gaps.t[last]) - origin,
+        times=jnp.append(t, intervals.t[last]) - origin,
         x=x,
         patch=points.patch[start + 1],
         ending=jnp.where(closes, ending, MIDWAY),
         fired=guess.events.fired[event],
-        crossing=closes & gaps.crossing[end],
+        crossing=closes & intervals.crossing[end],
         instant=length <= 0,
         cycles=cycles,
         needed=needed,
     )
 
 
-def _share(starts: Array, period: Array, pieces: Array) -> tuple[Array, Array, Array]:
+def _distribute(starts: Array, period: Array, pieces: Array) -> tuple[Array, Array, Array]:
     """Gives each piece one segment, and shares the rest out by duration.
 
     Returns each segment's piece, its place in that piece and the number of places there.
@@ -137,6 +148,7 @@ def _share(starts: Array, period: Array, pieces: Array) -> tuple[Array, Array, A
 
 
 def _start_of(guess: Solution) -> Array:
+    """The time at which the trajectory began."""
     assert guess._interpolant is not None
     steps = guess._interpolant.anchors
     return jnp.where(steps.written[0], steps.t[0], guess.t)
@@ -154,16 +166,17 @@ def _points(guess: Solution, coordinates: Coordinates) -> _Points:
     number = jnp.arange(len(log.t))
     after = _Points(log.t, states(log.after), log.to, number + 1, log.mask)
     before = _Points(log.t, states(log.before), log.source, number, log.mask)
-    # The entry is doubled, so that even an epoch of no length has a gap of flow.
+    # The entry is doubled, so that even an epoch of no length has an interval of flow.
     points = jax.tree.map(lambda *x: jnp.concatenate(x), after, after, samples, before)
     points = points._replace(patch=jnp.maximum(points.patch, 0))
     order = jnp.lexsort((jnp.arange(len(points.t)), points.epoch, ~points.used))
     return jax.tree.map(lambda x: x[order], points)
 
 
-def _gaps(
+def _intervals(
     atlas: Atlas, section: Section, guess: Solution, unravel: Callable, args: Any, points: _Points
-) -> _Gaps:
+) -> _Intervals:
+    """Finds the events, and the crossings by linear interpolation between the points."""
     event = points.used[1:] & (points.epoch[1:] != points.epoch[:-1])
     flow = points.used[1:] & ~event
     states = jax.vmap(unravel)
@@ -171,7 +184,7 @@ def _gaps(
     if isinstance(section.fn, AtBoundary):
         position = list(atlas.patches[str(section.patch)].boundaries).index(section.fn.boundary)
         crossing = event & host & (guess.events.boundary[points.epoch[:-1]] == position)
-        return _Gaps(event, crossing, points.t[1:], points.x[1:])
+        return _Intervals(event, crossing, points.t[1:], points.x[1:])
     if isinstance(section.fn, NextTick):
         period = level(section.fn.period, points.t[0], unravel(points.x[0]), args)
         crossing, share = _ticks(points, flow, period)
@@ -188,11 +201,11 @@ def _gaps(
         crossing &= jax.vmap(lambda t, y: jnp.all(where(t, y, args)))(t, states(x))
     if section.patch is None and not isinstance(section.fn, NextTick):
         crossing = _after_events(crossing, event, share == 1)
-    return _Gaps(event, crossing, t, x)
+    return _Intervals(event, crossing, t, x)
 
 
 def _ticks(points: _Points, flow: Array, period: Any) -> tuple[Array, Array]:
-    """Which gaps hold a tick, and at what share of each.
+    """Which intervals hold a tick, and at what share of each.
 
     A tick at the time of an event comes after it, and one at either end of the run counts.
     """
@@ -206,7 +219,7 @@ def _ticks(points: _Points, flow: Array, period: Any) -> tuple[Array, Array]:
 
 
 def _sign_changes(values: Array, used: Array, direction: str) -> tuple[Array, Array]:
-    """Which gaps hold a zero that is crossed in this direction, and at what share of each."""
+    """Which intervals hold a zero that is crossed in this direction, and at what share of each."""
     size = jnp.max(jnp.where(used & jnp.isfinite(values), jnp.abs(values), 0))
     negligible = jnp.finfo(values.dtype).eps ** _ZERO_DIGITS * size
     values = jnp.where(jnp.abs(values) <= negligible, 0, values)
@@ -218,17 +231,18 @@ def _sign_changes(values: Array, used: Array, direction: str) -> tuple[Array, Ar
 
 def _after_events(crossing: Array, event: Array, at_end: Array) -> Array:
     """Moves a crossing at the instant of an event to after it, where the engine reports it."""
+    # The next interval is the event, and the one after it has no length.
     late = crossing & at_end & jnp.roll(event, -1)
     return (crossing & ~late) | jnp.roll(late, 2)
 
 
-def _best_cycle(gaps: _Gaps, patch: Array, returns: int) -> tuple[Array, Array, Array]:
-    """The gaps at which the most nearly closed cycle starts and ends, and the number of cycles."""
-    cycles = jnp.sum(gaps.crossing) - returns
-    where = jnp.nonzero(gaps.crossing, size=_CYCLES + returns)[0]
+def _best_cycle(intervals: _Intervals, patch: Array, returns: int) -> tuple[Array, Array, Array]:
+    """The intervals that start and end the most nearly closed cycle, and the number of cycles."""
+    cycles = jnp.sum(intervals.crossing) - returns
+    where = jnp.nonzero(intervals.crossing, size=_CYCLES + returns)[0]
     first, last = where[:-returns], where[returns:]
-    size = jnp.max(jnp.abs(gaps.x), axis=0, keepdims=True)
-    miss = jnp.abs(gaps.x[last] - gaps.x[first]) / jnp.where(size > 0, size, 1)
+    size = jnp.max(jnp.abs(intervals.x), axis=0, keepdims=True)
+    miss = jnp.abs(intervals.x[last] - intervals.x[first]) / jnp.where(size > 0, size, 1)
     miss = jnp.max(miss, axis=1) + _OTHER_PATCH * (patch[first] != patch[last])
     best = jnp.argmin(jnp.where(jnp.arange(_CYCLES) < cycles, miss, jnp.inf))
     return first[best], last[best], cycles

@@ -5,26 +5,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from ..._atlas.atlas import Atlas, place_of
 from ..._atlas.boundary import Deadline, Level
 from ..._atlas.section import Section
 from ..._atlas.transition import branches
 from ..._engine import DEFAULT, RESULTS, Integrator, Solution, compiled, jit, raise_unless_ok
-from ..arguments import check_orbit_problem, count, orbit_integrator
+from ..arguments import as_count, check_orbit_problem, orbit_integrator
 from ..numerics.derivatives import explicit, frozen, known
-from ..numerics.eigenvalues import product, product_eigenvalues
 from ..numerics.newton import find_root
-from ..numerics.tolerances import distinct, resolution
 from ..orbits.coordinates import Coordinates, cyclic_elements
-from ..orbits.result import Orbit, is_stable, least_returns, monodromy
+from ..orbits.result import Orbit, is_stable, least_returns
 from ..orbits.timing import timing_of
-from ..pointwise import flat
-from . import check
-from .mesh import MIDWAY, cut
-from .problem import Node, Problem
+from . import check, floquet
+from .mesh import cut
+from .problem import ShootingProblem
 
 # A trial point that runs into a singularity should cost little.
 _SEGMENT_STEPS = 2**14
@@ -38,7 +34,7 @@ _CAUSES = (
     "the motion or the section depends on a coordinate that is marked as `cyclic`",
     "the iteration closed in on an equilibrium or on a cycle that takes no time",
     "the cycle closes, but the next would differ: the forcing does not repeat with it, or a timer "
-    "is fixed running",
+    "is still running",
     "the segments join up, but the path is no motion of the system: in patch number {patch} it "
     "passes through a boundary, runs backwards or misses its event. Any orbit here has other "
     "events than the guess",
@@ -98,7 +94,7 @@ def multiple_shooting(
     """
     check_orbit_problem(atlas, section, returns, forcing_period)
     _check_guess(guess, atlas)
-    counts = int(returns), count(segments, "segments", 1, "the pieces of the orbit")
+    counts = int(returns), as_count(segments, "segments", 1, "the pieces of the orbit")
     marks = cyclic_elements(cyclic, guess.y)
     integrator = orbit_integrator(integrator, guess.y)
     if integrator.max_steps is None:
@@ -146,6 +142,7 @@ def _find(
     returns: int,
     segments: int,
 ) -> tuple[Orbit, tuple]:
+    """The orbit, and the arguments of `_explain`."""
     guess = frozen(guess)
     timing = timing_of(atlas, section, guess.t, guess.y, args)
     if timing.forced and not timing.clocked and forcing_period is None:
@@ -154,115 +151,76 @@ def _find(
         )
     coordinates = Coordinates(guess.y, marks)
     mesh = frozen(cut(atlas, section, guess, coordinates, args, returns, segments))
-    problem = Problem(atlas, section, args, forcing_period, integrator, coordinates, mesh, timing)
+    problem = ShootingProblem(
+        atlas, section, args, forcing_period, integrator, coordinates, mesh, timing
+    )
     equations, backend = (problem.residual, problem.linearise), integrator.backend
     rtol = problem.tolerances[0]
-    z, joined, (arrived, slopes) = find_root(*equations, problem.guess, rtol, backend)
-    slopes = known(slopes, explicit(lambda: problem.shoot_with_slopes(z)[1]))
+    z, joined, (arrivals, jacobians) = find_root(*equations, problem.guess, rtol, backend)
+    jacobians = known(jacobians, explicit(lambda: problem.shoot_with_jacobians(z)[1]))
     field = lambda plan, node: problem.velocity(plan, node, node.t, node.x)
     rates = jax.vmap(compiled(field, backend))(problem.plans, problem.nodes(z)[0])
-    fixed, at = frozen((problem, z))
-    obeys = compiled(lambda: check.obeys(fixed, at, arrived), backend)()
-    posed = [mesh.cycles > 0, mesh.needed <= segments, jnp.all(arrived.ok)]
-    moves = compiled(lambda: check.moves(fixed, at, rates), backend)()
-    closed = [
-        joined,
-        ~_is_coupled(fixed, at, frozen(slopes)),
-        moves,
-        check.repeats(fixed, at, arrived, returns),
-    ]
-    passed = jnp.array([*posed, *closed, jnp.all(obeys)])  # In the order of `_CAUSES`.
+
+    constant, root = frozen((problem, z))  # The checks need no derivatives.
+    admissible = compiled(lambda: check.is_admissible(constant, root, arrivals), backend)()
+    passed = jnp.array(  # In the order of `_CAUSES`.
+        [
+            mesh.cycles > 0,
+            mesh.needed <= segments,
+            jnp.all(arrivals.ok),
+            joined,
+            ~floquet.is_coupled(constant, root, frozen(jacobians)),
+            compiled(lambda: check.is_nontrivial(constant, root, rates), backend)(),
+            check.repeats(constant, root, arrivals, returns),
+            jnp.all(admissible),
+        ]
+    )
     found = jnp.all(passed)
     z, velocity = jnp.where(found, z, problem.guess), jnp.where(found, rates[0], 0)
-    orbit = _orbit(problem, z, slopes, velocity, found, returns)
-    if marks:
-        nodes, durations = problem.nodes(z)
-        last = jax.tree.map(lambda x: x[-1], (problem.plans, nodes, durations))
-        change = jnp.where(found, problem.shoot(*last).ending.after - nodes.x[0], 0)
-        orbit = dataclasses.replace(orbit, advance=coordinates.advance(change), _cyclic=marks)
-    return orbit, (jnp.argmin(passed), mesh.needed, mesh.patch[jnp.argmin(obeys)])
-
-
-def _is_coupled(problem: Problem, z: Array, slopes: Array) -> Array:
-    """Whether a cyclic coordinate, at the start or at the entry point, acts on the others."""
-    cyclic = np.flatnonzero(problem.coordinates.cyclic)
-    if not len(cyclic):
-        return jnp.array(False)
-    time, size = problem.scales(z)
-    units, own = flat(Node(time, time, size, size)), np.append(cyclic, cyclic + len(size)) + 2
-    effects = product(_transfers(problem, slopes)) * units[None, :] / units[:, None]
-    return jnp.any(jnp.abs(effects.at[own].set(0)[:, own]) > distinct(problem.tolerances[0]))
+    orbit = _orbit(problem, z, jacobians, velocity, found, returns)
+    return orbit, (jnp.argmin(passed), mesh.needed, mesh.patch[jnp.argmin(admissible)])
 
 
 def _orbit(
-    problem: Problem, z: Array, slopes: Array, velocity: Array, found: Array, returns: int
+    problem: ShootingProblem,
+    z: Array,
+    jacobians: Array,
+    velocity: Array,
+    found: Array,
+    returns: int,
 ) -> Orbit:
-    timing, mesh = problem.timing, problem.mesh
+    """The result. `velocity` is the field at the first node."""
     nodes, durations = problem.nodes(z)
-    first = jax.tree.map(lambda x: x[0], nodes)
-    n, (time, size) = len(first.x), problem.scales(z)
-    factors = jnp.where(found, _transfers(problem, jnp.where(found, slopes, 1)), 0)
-
-    # An epoch that begins with the cycle has the perturbed state as its entry point.
-    fresh = first.age <= resolution(problem.tolerances[0]) * time
-    identity = jnp.eye(n, dtype=z.dtype)
-    # The rows are those of a `Node`: the time, the age, the state and the entry point.
-    jacobian = product(factors)[:, 2:] @ jnp.concatenate([identity, fresh * identity])
-
-    units = flat(Node(time, time, size, size))
-    factors = factors * units[None, None, :] / units[None, :, None]
-    if not timing.forced:
-        factors = factors.at[:, 0].set(0)  # A shift in time is the trivial multiplier.
-    trivial = int(timing.surface and not timing.forced)
-    cyclic, floats = np.flatnonzero(problem.coordinates.cyclic), problem.coordinates.floats
-    factors = factors.at[-1, np.append(cyclic, cyclic + n) + 2].set(0) if len(cyclic) else factors
-    multipliers = product_eigenvalues(factors)[: max(problem.coordinates.closing - trivial, 0)]
+    factors = jnp.where(found, floquet.node_maps(problem, jnp.where(found, jacobians, 1)), 0)
+    multipliers, coordinates = floquet.multipliers(problem, z, factors), problem.coordinates
+    advance = None
+    if coordinates.marks:
+        last = jax.tree.map(lambda x: x[-1], (problem.plans, nodes, durations))
+        change = problem.shoot(*last).ending.after - nodes.x[0]
+        advance = coordinates.advance(jnp.where(found, change, 0))
     return Orbit(
-        y=problem.state(first.x),
-        t=first.t,
-        patch=mesh.patch[0],
+        y=problem.state(nodes.x[0]),
+        t=nodes.t[0],
+        patch=problem.mesh.patch[0],
         period=jnp.where(found, jnp.sum(durations), 0),
         multipliers=multipliers,
-        monodromy=monodromy(jacobian[2 : 2 + n], velocity, jacobian[0])[:floats, :floats],
+        monodromy=floquet.monodromy_matrix(problem, z, factors, velocity),
         stable=found & is_stable(multipliers, problem.tolerances[0]),
         least_returns=jnp.where(found, _least_returns(problem, z, returns), 0),
         result=RESULTS.where(found, RESULTS.successful, RESULTS.not_converged),
         names=problem.atlas.names,
         state_names=problem.atlas.state_names,
+        advance=advance,
+        _cyclic=coordinates.marks,
     )
 
 
-def _transfers(problem: Problem, slopes: Array) -> Float[Array, "segments node node"]:
-    """How each segment carries a perturbation of its `Node` on to the next.
-
-    Its duration changes so as to keep its ending's condition at zero.
-    """
-    ending = problem.mesh.ending
-    # With no event at all, the epoch began too long ago to be perturbed.
-    remembered = jnp.any(ending >= 0)
-
-    def one(slopes: Array, ending: Array) -> Array:
-        rows = jnp.eye(slopes.shape[1] - 1, dtype=slopes.dtype)
-        rate = slopes[-1, -1]
-        duration = jnp.where(ending == MIDWAY, 0, -slopes[-1, :-1] / jnp.where(rate == 0, 1, rate))
-        x = slopes[:-1, :-1] + jnp.outer(slopes[:-1, -1], duration)
-        age = jnp.where((ending < 0) & remembered, rows[1] + duration, 0)
-        entry = jnp.where(ending >= 0, x, remembered * rows[2 + len(x) :])
-        return jnp.vstack([rows[0] + duration, age, x, entry])
-
-    return jax.vmap(one)(slopes, ending)
-
-
-def _least_returns(problem: Problem, z: Array, returns: int) -> Array:
+def _least_returns(problem: ShootingProblem, z: Array, returns: int) -> Array:
+    """Compares the crossings by their state, the time since the last, and their patch."""
     (times, x), (time, size) = problem.unpack(z), problem.scales(z)
     ends = jnp.nonzero(problem.mesh.crossing, size=returns)[0] + 1
     durations = jnp.diff(times[ends], prepend=times[:1]) / time
     after = ends % len(x)
-    rows = jnp.column_stack(
-        [
-            problem.coordinates.but_cyclic(x[after]) / size[None],
-            durations,
-            problem.mesh.patch[after],
-        ]
-    )
+    states = problem.coordinates.replace_cyclic(x[after]) / size[None]
+    rows = jnp.column_stack([states, durations, problem.mesh.patch[after]])
     return least_returns(rows, problem.tolerances[0])

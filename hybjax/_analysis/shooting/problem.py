@@ -37,7 +37,12 @@ _LEAST_SPAN = 1e-6
 
 
 class Node(NamedTuple):
-    """All that decides the motion from a point: `age` and `entry` describe its epoch."""
+    """All that decides the motion from the start of a segment.
+
+    Attributes:
+        t, x: the time and the flattened state.
+        age, entry: how long ago its epoch began, and the flattened state then.
+    """
 
     t: Float[Array, ""]
     age: Float[Array, ""]
@@ -46,7 +51,7 @@ class Node(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """One segment's row of the mesh."""
+    """One segment's row of the `Mesh`: where it runs, and how it is meant to end."""
 
     patch: Array
     ending: Array
@@ -55,7 +60,14 @@ class Plan(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """What happens at the end of a segment. `condition` is zero if its duration is right."""
+    """What happens at the end of a segment.
+
+    Attributes:
+        after: the flattened state after any reset.
+        condition: what is zero if the duration is right. For a segment that ends `MIDWAY` it is
+            the duration, from which the equations subtract that of the next.
+        to: the index of the next patch, or -1 if the run would end.
+    """
 
     after: Float[Array, " n"]
     condition: Float[Array, ""]
@@ -70,7 +82,7 @@ class Arrival(NamedTuple):
     ok: Bool[Array, ""]
 
 
-class Problem(eqx.Module):
+class ShootingProblem(eqx.Module):
     """The equations on a mesh, in the flattened unknowns `z`."""
 
     atlas: Atlas
@@ -95,6 +107,7 @@ class Problem(eqx.Module):
         return flat((self.mesh.times, self.mesh.x))
 
     def unpack(self, z: Array) -> tuple[Float[Array, " segments+1"], Float[Array, "segments n"]]:
+        """The times, counted from the mesh's origin, and the flattened states."""
         return ravel_pytree((self.mesh.times, self.mesh.x))[1](z)
 
     def state(self, x: Array) -> PyTree:
@@ -123,10 +136,11 @@ class Problem(eqx.Module):
         return node.t - node.age, self.state(node.entry)
 
     def in_epoch(self, plan: Plan, node: Node, fn: Callable[[Epoch], Any]) -> Any:
+        """`fn` of the epoch to which a segment belongs."""
         return in_patch(self.atlas, plan.patch, *self.entry(node), self.args, fn)
 
     def velocity(self, plan: Plan, node: Node, t: Array, x: Array) -> Array:
-        rate = lambda epoch: self.coordinates.padded(velocity(epoch, t, self.state(x)))
+        rate = lambda epoch: self.coordinates.pack_rate(velocity(epoch, t, self.state(x)))
         return self.in_epoch(plan, node, rate)
 
     def at_ending(self, plan: Plan, node: Node, on_event: Callable, otherwise: Callable) -> Any:
@@ -141,6 +155,7 @@ class Problem(eqx.Module):
         return jax.lax.switch(index, options)
 
     def on_section(self, t: Array, x: Array) -> Array:
+        """The section's function. It is zero for a section at a boundary, which has none."""
         if isinstance(self.section.fn, AtBoundary):
             return jnp.zeros_like(t)
         return pointwise.section_value(self.section, t, self.state(x), self.args)
@@ -182,8 +197,12 @@ class Problem(eqx.Module):
         before = self.coordinates.pack(end.y)
         return Arrival(before, self.end(plan, node, duration, before), result == RESULTS.successful)
 
-    def shoot_with_slopes(self, z: Array) -> tuple[Arrival, Float[Array, "segments n+1 2*n+3"]]:
-        """All segments at once, with the slopes of `after` and `condition` in node and duration."""
+    def shoot_with_jacobians(self, z: Array) -> tuple[Arrival, Float[Array, "segments n+1 2*n+3"]]:
+        """All segments at once, each with its Jacobian.
+
+        Its rows are the ending's `after` and `condition`, and its columns the `Node` and the
+        duration.
+        """
 
         def one(plan: Plan, node: Node, duration: Array) -> tuple[Arrival, Array]:
             inputs, unravel = ravel_pytree((node, duration))
@@ -192,8 +211,8 @@ class Problem(eqx.Module):
                 arrival = self.shoot(plan, *unravel(inputs), forward=True)
                 return flat(arrival.ending[:2]), arrival
 
-            _, slopes, arrival = value_and_jacobian(outputs, inputs)
-            return arrival, slopes
+            _, jacobians, arrival = value_and_jacobian(outputs, inputs)
+            return arrival, jacobians
 
         return jax.vmap(one)(self.plans, *self.nodes(z))
 
@@ -202,29 +221,34 @@ class Problem(eqx.Module):
         return self._equations(z, ending.after, ending.condition)
 
     def linearise(self, z: Array) -> Linearisation:
-        """A segment depends on few unknowns, so its slopes cost far less than the whole matrix."""
-        arrival, slopes = self.shoot_with_slopes(z)
+        """Assembles the Jacobian from the segments' own, by differentiating their linear models.
+
+        A segment depends on few unknowns, so that takes far fewer tangents than the whole matrix
+        would.
+        """
+        arrival, jacobians = self.shoot_with_jacobians(z)
         inputs = lambda z: jax.vmap(flat)(self.nodes(z))
         outputs = jax.vmap(flat)(arrival.ending[:2])
 
         def model(near: Array) -> Array:
-            moved = outputs + jnp.einsum("koi,ki->ko", slopes, inputs(near) - inputs(z))
+            moved = outputs + jnp.einsum("koi,ki->ko", jacobians, inputs(near) - inputs(z))
             return self._equations(near, moved[:, :-1], moved[:, -1])
 
         time, size = self.scales(z)
-        scale = flat((jnp.full_like(self.mesh.times, time), jnp.tile(size, len(slopes))))
-        valid = jnp.all(arrival.ok) & (self.mesh.cycles > 0) & (self.mesh.needed <= len(slopes))
-        return Linearisation(model(z), jax.jacfwd(model)(z), scale, valid, (arrival, slopes))
+        scale = flat((jnp.full_like(self.mesh.times, time), jnp.tile(size, len(jacobians))))
+        valid = jnp.all(arrival.ok) & (self.mesh.cycles > 0) & (self.mesh.needed <= len(jacobians))
+        return Linearisation(model(z), jax.jacfwd(model)(z), scale, valid, (arrival, jacobians))
 
     def _equations(self, z: Array, after: Array, condition: Array) -> Array:
+        """Continuity between the segments, closure, each duration's condition, and the phase's."""
         times, x = self.unpack(z)
         next_duration = jnp.roll(jnp.diff(times), -1)
         condition = condition - jnp.where(self.mesh.ending == MIDWAY, next_duration, 0)
         # A cyclic coordinate need not close, and starts where the guess has it.
-        closure = self.coordinates.but_cyclic(after[-1] - x[0], x[0] - self.mesh.x[0])
-        return flat((after[:-1] - x[1:], closure, condition, self._anchor(z)))
+        closure = self.coordinates.replace_cyclic(after[-1] - x[0], x[0] - self.mesh.x[0])
+        return flat((after[:-1] - x[1:], closure, condition, self._phase_condition(z)))
 
-    def _anchor(self, z: Array) -> Array:
+    def _phase_condition(self, z: Array) -> Array:
         """Fixes the time at which the cycle starts."""
         times, x = self.unpack(z)
         if self.timing.clocked:
@@ -239,4 +263,5 @@ class Problem(eqx.Module):
 
 
 def fired_mask(plan: Plan, shape: tuple[int, ...]) -> Bool[Array, "..."]:
+    """The elements of a guard of this shape that fire at the segment's end."""
     return plan.fired[: math.prod(shape)].reshape(shape) if shape else jnp.array(True)

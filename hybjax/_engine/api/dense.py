@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..model.atlas import TracedAtlas
 from ..model.functions import Parameters
-from ..model.layout import Layout, Packing, Vector
+from ..model.layout import Layout, Packing, Vector, shapes_of
 from ..model.lockstep import is_float, select
 from ..model.system import Mode, System
 from ..primitive.call import compiled
@@ -31,6 +31,8 @@ States = Float[Array, "times state"]
 
 # So few saved times are searched by comparing with all of them.
 _FEW_TIMES = 16
+# A saved time counts as an event's time if it is at most so many resolutions before it.
+_SAME_TIME = 2
 # A pickle holds the states at these fractions of each step, Chebyshev's points. The degree of the
 # polynomial through them is well above any solver's order.
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2
@@ -38,10 +40,11 @@ _NODES = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2
 
 def earliest(t: Array) -> Array:
     """The earliest time that counts as `t`: a time within rounding of an event is after it."""
-    return t - 2 * Clock.at(t).resolution()
+    return t - _SAME_TIME * Clock.at(t).resolution()
 
 
 def trace_saves(params: Parameters, atlas: TracedAtlas, ts: Array) -> Saves:
+    """Traces the functions by which a run finds the saved times. `ts` joins its parameters."""
     fixed, method = lax.stop_gradient(ts), "compare_all" if len(ts) <= _FEW_TIMES else "scan"
     row_of = lambda t: jnp.searchsorted(fixed, earliest(t), method=method).astype(jnp.int32)
     held = sum(x.size for x in atlas.context.discrete if is_float(x))
@@ -61,6 +64,8 @@ def _with_derivatives(states: PyTree, saved: States, ended: Array) -> PyTree:
 
 
 class Interpolant(eqx.Module):
+    """A finished run's anchors, which give its state at any time."""
+
     config: Config = eqx.field(static=True)
     problem: Problem
     anchors: Anchor
@@ -71,8 +76,8 @@ class Interpolant(eqx.Module):
     ) -> tuple[PyTree, Int[Array, " times"]]:
         """The states and patches at the times. Those that are not `valid` get the last state.
 
-        `saved` is that output of the run, if it was given these times. Otherwise it has kept
-        every step.
+        If the run was given these times, `saved` is its output of that name, which carries the
+        states' derivatives. Otherwise the run must have kept an anchor for every step.
         """
         layout = self.config.atlas.layout
         if not len(ts):
@@ -92,6 +97,7 @@ class Interpolant(eqx.Module):
         return lax.cummax(jnp.where(written, jnp.arange(len(written), dtype=jnp.int32), -1))
 
     def _search(self, ts: Array) -> Array:
+        """Each time's anchor row, in a run that kept every step."""
         starts = jnp.where(self.anchors.written, earliest(self.anchors.t), jnp.inf)
         return jnp.searchsorted(starts, lax.stop_gradient(ts), side="right") - 1
 
@@ -117,12 +123,12 @@ class Interpolant(eqx.Module):
         order, params = jnp.argsort(ts), Parameters(self.problem.params)
         saves = trace_saves(params, self.config.atlas, ts[order])
         problem = self.problem._replace(params=params.values)
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), problem)
+        shapes = shapes_of(problem)
         config = dataclasses.replace(self.config, saves=saves, problem=shapes, anchors=None)
         return execute(config, problem)["saved"][jnp.argsort(order)]
 
     def evaluate(self, ts: Array) -> PyTree:
-        """Its floats are NaN outside the run."""
+        """The states at the times. Their floats are NaN outside the run."""
         valid = (ts >= earliest(self.problem.t0)) & (earliest(ts) <= self.end.t)
         blank = lambda y: jnp.where(valid.reshape(-1, *[1] * (y.ndim - 1)), y, jnp.nan)
         return jax.tree.map(lambda y: blank(y) if is_float(y) else y, self.at_times(ts, valid)[0])
@@ -131,7 +137,7 @@ class Interpolant(eqx.Module):
         return self
 
     def __reduce__(self) -> tuple:
-        """Traced functions cannot be pickled, nor can most of the user's. Their results can."""
+        """Traced functions cannot be pickled, so this pickles samples of each step: `_Sampled`."""
         rows = int(np.asarray(self.anchors.written).sum(-1).max()) + 1
         trim = lambda x: jax.lax.slice_in_dim(x, 0, rows, axis=self.end.t.ndim)
         short = dataclasses.replace(self, anchors=jax.tree.map(trim, self.anchors))

@@ -74,7 +74,9 @@ def _raise_when_run(message: Callable, harmless: tuple, arrays: PyTree, details:
 
 
 def _checked(message: Callable, harmless: tuple, arrays: PyTree, details: tuple) -> PyTree:
-    """The callback runs only on a failure. The compiler keeps it as the values depend on it."""
+    """The arrays, with a callback that raises on a failure. They are made to depend on its result,
+    or the compiler would remove it.
+    """
     failed = _failed(details[0], harmless)
     flag = jax.ShapeDtypeStruct(jnp.shape(failed), bool)
     report = functools.partial(_report, message, harmless)
@@ -84,6 +86,7 @@ def _checked(message: Callable, harmless: tuple, arrays: PyTree, details: tuple)
 
 
 def _report(message: Callable, harmless: tuple[int, ...], *details: Any) -> np.ndarray:
+    """Raises for the first member that failed. If none did, returns the flags, all false."""
     failed = np.asarray(_failed(np.asarray(details[0]), harmless))
     if not failed.any():
         return failed

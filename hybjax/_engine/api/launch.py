@@ -18,6 +18,7 @@ from ..model.atlas import TracedAtlas
 from ..model.context import Context
 from ..model.functions import Parameters
 from ..model.integrand import Integrand
+from ..model.layout import shapes_of
 from ..model.lockstep import select
 from ..model.schedules import first_appointment
 from ..model.tracer import AtlasTracer
@@ -28,7 +29,7 @@ from ..stepping.control import make_controller
 from ..stepping.integrator import Integrator, tolerances_of
 from ..stepping.stepper import error_order, make_stepper
 from .dense import trace_saves
-from .summary import Whereabouts
+from .summary import FailureLocation
 from .tracing import as_state, float_type
 
 # The budget, with all that the events can add to it, is an int32.
@@ -43,9 +44,9 @@ class Carried(NamedTuple):
 
     Attributes:
         entered: when the epoch began.
-        context: the leaves of what it computed then, with zeros for the other patches.
+        context: the leaves of the context, without the discrete state and the held outcomes.
         memory: see `events.memory`.
-        origin: when the first of the runs began.
+        origin: when the first of the runs began, from which the longest step is measured.
     """
 
     entered: Array
@@ -67,7 +68,7 @@ class Start(NamedTuple):
     status: Any = RUNNING
 
 
-class Keep(NamedTuple):
+class OutputSizes(NamedTuple):
     """The number of rows in the log, and the number of steps to keep or the times to save.
 
     A log that `grows` has a further row for each scheduled time, unless the user sets its length.
@@ -110,7 +111,7 @@ class Outcome(NamedTuple):
         guards = [(guard.patch, guard.position) for guard in self.config.atlas.guards]
         culprit, table = self.end.culprit, jnp.array([*guards, (0, -1)], jnp.int32)
         source, position = table[jnp.minimum(culprit, len(guards))]
-        where = Whereabouts.of(atlas, self.config.atlas.switch_places)
+        where = FailureLocation.of(atlas, self.config.atlas.switch_places)
         return where, self.end.t, self.end.patch, source, position, culprit - len(table)
 
 
@@ -121,7 +122,7 @@ def launch(
     start: Start,
     t1: Any,
     limits: Limits,
-    keep: Keep,
+    sizes: OutputSizes,
     *,
     section: Section | None = None,
     integrand: Integrand | None = None,
@@ -130,13 +131,18 @@ def launch(
     least_steps: int = 0,
     valid: Any = True,
 ) -> Outcome:
+    """Traces the atlas and binds one run. Every entry point comes through here.
+
+    `lenient` and `forward` are `Config.lenient` and `Config.forward_only`. The default controller
+    takes at least `least_steps` to `t1`. Unless `valid`, the run ends with `invalid_time`.
+    """
     params, y0, real = Parameters(), as_state(start.y), lambda x: jnp.asarray(x, float_type(y0))
     t0, t1 = real(start.t), real(t1)
     tracer = AtlasTracer(params, atlas, section, integrand, t0, y0, args)
     traced = tracer.finish()
-    if keep.grows and integrator.max_events is None:
+    if sizes.grows and integrator.max_events is None:
         events = limits.events + min(sum(guard.times for guard in traced.guards), _LONGEST_LOGGED)  # pyright: ignore
-        limits, keep = dataclasses.replace(limits, events=events), keep._replace(log=events)
+        limits, sizes = dataclasses.replace(limits, events=events), sizes._replace(log=events)
 
     integrator = jax.tree.map(_constant, integrator)
     rtol, atol = (_for_vector(real(x), traced) for x in tolerances_of(integrator, t0.dtype, y0))
@@ -145,7 +151,7 @@ def launch(
     tightest = tolerances_of(integrator, tracer.t.dtype)
     stepper = make_stepper(prepare_solver(solver, *tightest, norm), tracer)
     controller = make_controller(integrator, error_order(solver), tracer)
-    saves = None if keep.ts is None else trace_saves(params, traced, keep.ts)
+    saves = None if sizes.ts is None else trace_saves(params, traced, sizes.ts)
 
     carried = start.carried
     origin = jax.lax.stop_gradient(t0 if carried is None else real(carried.origin))
@@ -177,8 +183,8 @@ def launch(
         frozenset(params.primitives),
         integrator.backend,
         forward,
-        jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), problem),
-        *_output_shapes(traced, tracer.t, keep),
+        shapes_of(problem),
+        *_output_shapes(traced, tracer.t, sizes),
     )
     outputs = execute(config, problem)
     end, log, anchors = (fill(x, getattr(config, x), outputs) for x in ("end", "log", "anchors"))
@@ -191,6 +197,7 @@ def _carried_part(context: Context) -> Context:
 
 
 def _first_context(atlas: TracedAtlas, t0: Array, y0: PyTree, start: Start, lenient: bool) -> Any:
+    """The context at `t0`: a blank one, or that of the run which is resumed."""
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), atlas.context)
     appointments = {name: first_appointment(t0, not lenient) for name in blank.appointments}
     first = blank._replace(discrete=atlas.layout.discrete(y0), appointments=appointments)
@@ -219,22 +226,23 @@ def _constant(leaf: Any) -> Any:
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
-def _output_shapes(atlas: TracedAtlas, t: Any, keep: Keep) -> tuple[End, Any, Any]:
+def _output_shapes(atlas: TracedAtlas, t: Any, sizes: OutputSizes) -> tuple[End, Any, Any]:
+    """The shapes of the run's end, its log and its anchors."""
     array = lambda dtype, *shape: jax.ShapeDtypeStruct(shape, dtype)
-    y, whole, fired = atlas.state, array(jnp.int32), array(bool, *atlas.codes.shape[1:])
-    state, counts = (y, atlas.context.discrete), Counts(*[whole] * len(Counts._fields))
+    y, integer, fired = atlas.state, array(jnp.int32), array(bool, *atlas.codes.shape[1:])
+    state, counts = (y, atlas.context.discrete), Counts(*[integer] * len(Counts._fields))
     times = array(bool, atlas.longest_table) if 0 < atlas.longest_table <= _LONGEST_LOGGED else None
 
     def rows(count: int | None, row: PyTree) -> PyTree:
         stack = lambda x: array(x.dtype, count, *x.shape)
         return None if count is None else jax.tree.map(stack, row)
 
-    anchors = keep.steps if keep.ts is None else len(keep.ts) + 1
+    anchors = sizes.steps if sizes.ts is None else len(sizes.ts) + 1
     remembered = array(t.dtype, memory.length(atlas))
     return (
-        End(t, y, atlas.context, t, whole, whole, whole, counts, remembered),
-        rows(keep.log, LogEntry(t, state, state, whole, whole, whole, fired, t, times)),
-        rows(anchors, Anchor(t, y, atlas.context, whole, array(bool))),
+        End(t, y, atlas.context, t, integer, integer, integer, counts, remembered),
+        rows(sizes.log, LogEntry(t, state, state, integer, integer, integer, fired, t, times)),
+        rows(anchors, Anchor(t, y, atlas.context, integer, array(bool))),
     )
 
 

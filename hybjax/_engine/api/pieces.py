@@ -1,6 +1,6 @@
 """A run in pieces, for analyses that look at the state between them.
 
-It is `simulate` and `resume` without their checks and records.
+These are `simulate` and `resume` without their checks and records.
 A `forward` piece has no reverse mode, and in return gives its derivative in the same pass.
 """
 
@@ -14,13 +14,13 @@ from ..._atlas.atlas import Atlas
 from ..._atlas.section import Section
 from ..records.results import RESULTS, from_code
 from ..stepping.integrator import Integrator, completed
-from .launch import Carried, Keep, Start, launch, limits_of, statistics
+from .launch import Carried, OutputSizes, Start, launch, limits_of, statistics
 from .poincare import STEPS_PER_CROSSING
 from .simulate import DEFAULT, STEPS, STEPS_PER_EVENT
 from .tracing import float_type, jit, patch_index, traceable
 
 
-class Point(NamedTuple):
+class PieceEnd(NamedTuple):
     """Where a piece ended."""
 
     t: Array
@@ -39,7 +39,7 @@ def begin(
     patch: Any = None,
     integrator: Integrator = DEFAULT,
     forward: bool = True,
-) -> tuple[Point, RESULTS]:
+) -> tuple[PieceEnd, RESULTS]:
     """Enters the first patch, and runs to `t1`."""
     start = Start(t0, traceable(y0), patch_index(atlas, patch))
     return _run(atlas, args, integrator, start, t1, forward)[:2]
@@ -47,14 +47,14 @@ def begin(
 
 def go_on(
     atlas: Atlas,
-    point: Point,
+    point: PieceEnd,
     t1: ArrayLike,
     args: Any = None,
     *,
     integrator: Integrator = DEFAULT,
     fresh: ArrayLike = False,
-) -> tuple[Point, RESULTS, dict[str, Array]]:
-    """A forward piece, on to `t1`. If `fresh`, it first enters the point's patch."""
+) -> tuple[PieceEnd, RESULTS, dict[str, Array]]:
+    """A forward piece from the point to `t1`. It resumes, or if `fresh` enters the patch anew."""
     carried = point.carried._replace(entered=jnp.where(fresh, point.t, point.carried.entered))
     start = Start(point.t, point.y, point.patch, carried, ~jnp.asarray(fresh))
     return _run(atlas, args, integrator, start, t1, True)
@@ -63,11 +63,11 @@ def go_on(
 @jit
 def _run(
     atlas: Atlas, args: Any, integrator: Integrator, start: Start, t1: Any, forward: bool
-) -> tuple[Point, RESULTS, dict[str, Array]]:
+) -> tuple[PieceEnd, RESULTS, dict[str, Array]]:
     limits = limits_of(integrator, STEPS, STEPS_PER_EVENT, None)
-    run = launch(atlas, args, integrator, start, t1, limits, Keep(), forward=forward)
+    run = launch(atlas, args, integrator, start, t1, limits, OutputSizes(), forward=forward)
     end = run.end
-    point = Point(end.t, run.y, end.patch, run.carried)
+    point = PieceEnd(end.t, run.y, end.patch, run.carried)
     return point, from_code(end.status), statistics(end.counts)
 
 
@@ -79,22 +79,22 @@ def on_section(
     args: Any,
     patch: Array,
     integrator: Integrator,
-) -> Point:
-    """A point from which `to_section` starts afresh."""
+) -> PieceEnd:
+    """A `PieceEnd` at this point with nothing carried, to pass to `to_section` with `fresh`."""
     run = lambda: _cross(atlas, section, Start(t, y, patch), jnp.inf, args, integrator)[0].carried
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run))
-    return Point(t, y, patch, blank._replace(entered=t, origin=t))
+    return PieceEnd(t, y, patch, blank._replace(entered=t, origin=t))
 
 
 def to_section(
     atlas: Atlas,
     section: Section,
-    point: Point,
+    point: PieceEnd,
     t1: Array,
     args: Any,
     integrator: Integrator,
     fresh: Array,
-) -> tuple[Point, RESULTS, Array]:
+) -> tuple[PieceEnd, RESULTS, Array]:
     """A piece that ends at the next crossing or at `t1`, and whether it crossed. It has both modes.
 
     If `fresh`, it starts as `return_map` does.
@@ -105,9 +105,10 @@ def to_section(
 
 def _cross(
     atlas: Atlas, section: Section, start: Start, t1: Any, args: Any, integrator: Integrator
-) -> tuple[Point, RESULTS, Array]:
+) -> tuple[PieceEnd, RESULTS, Array]:
     integrator = completed(integrator, float_type(start.y))
     limits = limits_of(integrator, STEPS_PER_CROSSING, STEPS_PER_CROSSING, None, 1)
-    run = launch(atlas, args, integrator, start, t1, limits, Keep(1), section=section, lenient=True)
-    end = run.end
-    return Point(end.t, run.y, end.patch, run.carried), from_code(end.status), end.counts.logged > 0
+    sizes = OutputSizes(log=1)
+    run = launch(atlas, args, integrator, start, t1, limits, sizes, section=section, lenient=True)
+    end, crossed = run.end, run.end.counts.logged > 0
+    return PieceEnd(end.t, run.y, end.patch, run.carried), from_code(end.status), crossed

@@ -12,11 +12,12 @@ from ..model.integrand import Integrand, check_integrand
 from ..records.results import from_code
 from ..stepping.integrator import Integrator, completed
 from .errors import raise_unless_ok
-from .launch import Keep, Start, launch, limits_of, statistics
+from .launch import OutputSizes, Start, launch, limits_of, statistics
 from .simulate import DEFAULT
 from .solution import Crossings
 from .tracing import check_time, float_type, jit, patch_index, traceable
 
+# The default budget, which `Integrator` describes.
 STEPS_PER_CROSSING = 10**5
 
 
@@ -66,11 +67,12 @@ def return_map(
     integrator: Integrator = DEFAULT,
     forward: bool = False,
 ) -> Crossings:
-    """`poincare` for the iterates of a root finder, which stray. It never throws.
+    """`poincare` for the iterates of a root finder, which may lie off the section or outside their
+    patch. It never throws.
 
     The start counts as lying on the section, and a boundary that it is beyond fires only if the
-    motion takes it further out. `stats["itinerary"]` changes when the set of events does.
-    A `forward` run has no reverse mode, and in return gives its derivative in the same pass.
+    motion takes it further out. `stats["itinerary"]` changes when the set of events does. A
+    `forward` run has no reverse mode, and in return gives its derivative in the same pass.
     """
     return _cross(atlas, section, t0, y0, args, n, patch, integrand, integrator, True, forward)[0]
 
@@ -111,7 +113,7 @@ def _poincare(
 ) -> tuple[Crossings, tuple]:
     limits = limits_of(integrator, STEPS_PER_CROSSING, STEPS_PER_CROSSING, None, n)
     options: Any = dict(section=section, integrand=integrand, lenient=lenient, forward=forward)
-    run = launch(atlas, args, integrator, start, jnp.inf, limits, Keep(n), **options)
+    run = launch(atlas, args, integrator, start, jnp.inf, limits, OutputSizes(n), **options)
     counts = run.end.counts
     crossings = Crossings(
         t=run.log.t,

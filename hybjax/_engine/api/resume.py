@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..._atlas.atlas import Atlas
-from ..._atlas.checks import is_concrete
-from ..._internals import enumeration_code
+from ..._internals import enumeration_code, is_concrete
 from ..model.integrand import Integrand
 from ..records.results import RESULTS, RUNNING, code
 from ..stepping.integrator import Integrator
@@ -16,7 +15,7 @@ from .errors import raise_unless_ok
 from .launch import Start
 from .simulate import DEFAULT, run_from
 from .solution import Solution
-from .summary import Whereabouts
+from .summary import FailureLocation
 from .tracing import patch_index, traceable
 
 
@@ -72,14 +71,14 @@ def _too_late() -> str:
 
 
 def _check_origin(atlas: Atlas, sol: Any) -> None:
-    patch_index(atlas, None)
+    patch_index(atlas, None)  # Refuses what is not an atlas.
     if not isinstance(sol, Solution):
         raise TypeError(f"`sol` must be an hj.Solution, not {type(sol).__name__}.")
     if jnp.ndim(sol.t):
         raise ValueError("`sol` is a batch of solutions. Map over it with jax.vmap.")
     if sol._carried is None:
         raise ValueError("`sol` was stored by a release without hj.resume. Run it again.")
-    own = Whereabouts.of(atlas)
+    own = FailureLocation.of(atlas)
     if (sol.names, sol.boundary_names) != (own.names, own.boundary_names):
         listed = lambda x: dict(zip(x.names, x.boundary_names, strict=True))
         raise ValueError(

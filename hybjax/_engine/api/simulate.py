@@ -8,24 +8,26 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._atlas.atlas import Atlas
-from ..._atlas.checks import is_concrete
+from ..._internals import is_concrete
 from ..model.guards import Kind
 from ..model.integrand import Integrand, check_integrand
 from ..records.results import from_code
 from ..stepping.integrator import Integrator, completed
 from .dense import Interpolant, earliest
 from .errors import raise_unless_ok
-from .launch import Keep, Outcome, Start, launch, limits_of, statistics
+from .launch import Outcome, OutputSizes, Start, launch, limits_of, statistics
 from .solution import Events, Solution
-from .summary import Whereabouts
+from .summary import FailureLocation
 from .tracing import check_time, float_type, jit, patch_index, traceable
 
 DEFAULT = Integrator()
 # The default budgets, which `Integrator` describes.
 STEPS, STEPS_PER_EVENT, DENSE_STEPS, EVENTS = 10**6, 50, 16384, 2048
-# In free flight nothing else limits the steps, and a guard that is flat far from its zero would
-# never be sampled near it.
+# The default controller takes at least so many steps to `t1`. In free flight nothing else limits
+# their length, and a guard that is flat far from its zero would never be sampled near it.
 LEAST_STEPS = 20
+# A grid such as `dt * arange(n)` may pass `t1` by so many roundings.
+_GRID_ROUNDINGS = 4
 
 
 def simulate(
@@ -109,14 +111,14 @@ def run_from(
 def logged_run(
     atlas: Atlas, t0: Array, t1: Array, y0: PyTree, args: Any, patch: Array, integrator: Integrator
 ) -> tuple[Solution, Array]:
-    """`simulate` from a start that may have strayed, as for `return_map`. It never throws.
+    """`simulate` from a lenient start, as `return_map` takes. It never throws.
 
     Also returns the position among its patch's boundaries of the guard at fault, if one is.
     """
     integrator, start = completed(integrator, float_type(y0)), Start(t0, y0, patch)
     options: Any = dict(ts=None, dense=False, record=True, integrand=None, lenient=True)
-    solution, facts = _simulate(atlas, args, integrator, start, t1, **options)
-    return solution, facts[4]
+    solution, (*_, position, _) = _simulate(atlas, args, integrator, start, t1, **options)
+    return solution, position
 
 
 def _check_saved_times(ts: Any, t0: Any, t1: Any, dtype: np.dtype) -> Any:
@@ -137,8 +139,7 @@ def _check_saved_times(ts: Any, t0: Any, t1: Any, dtype: np.dtype) -> Any:
 
 
 def _within(ts: Any, t0: Any, t1: Any, xp: Any) -> Any:
-    """Allows for the rounding of a grid such as `dt * arange(n)`."""
-    margin = 4 * float(jnp.finfo(ts.dtype).eps) * xp.abs(ts)
+    margin = _GRID_ROUNDINGS * float(jnp.finfo(ts.dtype).eps) * xp.abs(ts)
     return xp.all((ts + margin >= t0) & (ts - margin <= t1))
 
 
@@ -157,7 +158,8 @@ def _simulate(
 ) -> tuple[Solution, tuple]:
     budget = (DENSE_STEPS, 0) if dense else (STEPS, STEPS_PER_EVENT)
     limits = limits_of(integrator, *budget, EVENTS if record else None)
-    keep = Keep(limits.events if record else None, limits.steps if dense else None, grows=record)
+    rows, steps = limits.events if record else None, limits.steps if dense else None
+    sizes = OutputSizes(rows, steps, grows=record)
     valid = True
     if ts is not None:
         dtype = float_type(start.y)
@@ -166,16 +168,16 @@ def _simulate(
         valid = jnp.all(jnp.diff(fixed) >= 0)
         valid &= _within(fixed, jnp.asarray(start.t, dtype), jnp.asarray(t1, dtype), jnp)
         if not dense and len(ts):
-            keep = keep._replace(ts=ts)
+            sizes = sizes._replace(ts=ts)
     options: Any = dict(integrand=integrand, lenient=lenient, least_steps=LEAST_STEPS, valid=valid)
-    run = launch(atlas, args, integrator, start, t1, limits, keep, **options)
+    run = launch(atlas, args, integrator, start, t1, limits, sizes, **options)
 
     end, ys, patches, mask = run.end, None, None, None
     interpolant = Interpolant(run.config, run.problem, run.anchors, end)
     if ts is not None:
         mask = valid & (earliest(ts) <= end.t)
         ys, patches = interpolant.at_times(ts, mask, run.saved)
-    place = Whereabouts.of(atlas)
+    place = FailureLocation.of(atlas)
     solution = Solution(
         t=end.t,
         y=run.y,
@@ -220,10 +222,9 @@ def _fired(run: Outcome) -> Array:
     starts = np.zeros((len(atlas.fields), max(len(atlas.guards), 1)), np.int32)
     for guard in atlas.guards:
         if guard.position >= 0:
-            nowhere = atlas.codes.shape[1]
-            starts[guard.patch, guard.position] = (
-                nowhere if guard.kind & Kind.TABLE else guard.start
-            )
+            # A table's start is out of range, so that its row is filled with False.
+            start = atlas.codes.shape[1] if guard.kind & Kind.TABLE else guard.start
+            starts[guard.patch, guard.position] = start
     first = jnp.asarray(starts)[log.source, jnp.maximum(log.position, 0)]
     components = first[:, None] + jnp.arange(atlas.widest_guard, dtype=jnp.int32)[None]
     fired = jnp.take_along_axis(log.fired, components, 1, mode="fill", fill_value=False)

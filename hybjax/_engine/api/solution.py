@@ -16,6 +16,9 @@ from .launch import Carried
 from .summary import has_values, outcome_text, state_text
 from .tracing import jit
 
+# How many events a solution's `repr` lists.
+_EVENTS_SHOWN = 5
+
 
 class Events(eqx.Module):
     """The event log, in order of time. With `record=False` all but `count` are None.
@@ -96,11 +99,11 @@ class Solution(eqx.Module):
         return "\n  ".join(lines)
 
     def _event_lines(self) -> list[str]:
-        log, shown = jax.device_get(self.events), 5
+        log = jax.device_get(self.events)
         lines = [f"{log.count} events in {self.stats['num_steps']} steps"]
         if log.t is None:
             return lines
-        for i in range(min(int(log.count), shown)):
+        for i in range(min(int(log.count), _EVENTS_SHOWN)):
             source, position = log.source[i], log.boundary[i]
             name = "zeno" if position < 0 else self.boundary_names[source][position]
             if elements := fired_names(self, source, position, log.fired[i]):
@@ -108,7 +111,7 @@ class Solution(eqx.Module):
             lines.append(
                 f"  t = {log.t[i]:<10.6g} {name}: {self.names[source]} -> {self.names[log.to[i]]}"
             )
-        return lines + ["  ..."] * bool(log.count > shown)
+        return lines + ["  ..."] * bool(log.count > _EVENTS_SHOWN)
 
     def evaluate(self, t: ArrayLike) -> PyTree:
         """The state at a time or an array of times, for a run with `dense=True`.

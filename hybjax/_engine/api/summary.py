@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._atlas.atlas import Atlas
-from ..._atlas.checks import is_concrete
 from ..._atlas.state import is_discrete_by_leaf, is_key
-from ..._internals import enumeration_code
+from ..._internals import enumeration_code, is_concrete
 from ..records.results import RESULTS, name_of
 
 # A state with more elements is printed abridged and without names, so that it fits on a line.
@@ -68,7 +67,7 @@ def state_text(y: PyTree, names: tuple[str, ...] | None) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Whereabouts:
+class FailureLocation:
     """Puts the place of a failure into words."""
 
     names: tuple[str, ...]
@@ -76,9 +75,9 @@ class Whereabouts:
     switch_places: tuple[tuple[str, ...], ...]
 
     @staticmethod
-    def of(atlas: Atlas, switch_places: tuple = ()) -> "Whereabouts":
+    def of(atlas: Atlas, switch_places: tuple = ()) -> "FailureLocation":
         boundary_names = tuple(tuple(p.boundaries) for p in atlas.patches.values())
-        return Whereabouts(atlas.names, boundary_names, switch_places)
+        return FailureLocation(atlas.names, boundary_names, switch_places)
 
     def __call__(self, t: Any, patch: Any, source: Any, boundary: Any, switch: Any) -> str:
         text = f"at t = {float(t):.12g} in patch {self.names[patch]!r}"

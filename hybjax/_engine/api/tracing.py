@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from ..._atlas.atlas import Atlas
-from ..._atlas.checks import is_concrete
 from ..._atlas.state import flowing, is_discrete, is_key
-from ..._internals import is_jit_disabled
+from ..._internals import is_concrete, is_jit_disabled
 from ..._partition import (
     Partition,
     is_array,
@@ -44,22 +43,23 @@ def jit(fn: Callable[_P, _T]) -> Callable[_P, _T]:
     compiled = jax.jit(run, static_argnums=0)
     execute = lambda inputs: compiled(inputs.static, inputs.traced).combine()
     trace = lambda inputs: compiled.trace(inputs.static, inputs.traced)
-    # The floats that have turned out to be needed as constants, by the structure of the arguments.
+    # User code may need a float's value, as in an `if`, and then fails to trace. Those floats are
+    # found, made static, and remembered here by the structure of the arguments.
     constants: dict[tuple, tuple[int, ...]] = {}
 
     @functools.wraps(fn)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        whole = partition((args, kwargs))
-        _check_hashable(whole)
-        key = (whole.static, *(isinstance(x, float | complex) for x in whole.traced))
-        inputs = whole.holding(constants.get(key, ()) if constants else ())
+        all_traced = partition((args, kwargs))
+        _check_hashable(all_traced)
+        key = (all_traced.static, *(isinstance(x, float | complex) for x in all_traced.traced))
+        inputs = all_traced.with_static(constants.get(key, ()) if constants else ())
         try:
             return execute(inputs)
         except Exception:
             if is_jit_disabled() or succeeds(trace, inputs):
                 raise
-        constants[key] = needed_constants(whole, trace)
-        inputs = whole.holding(constants[key])
+        constants[key] = needed_constants(all_traced, trace)
+        inputs = all_traced.with_static(constants[key])
         return execute(inputs)
 
     return call
@@ -75,7 +75,7 @@ def _check_hashable(inputs: Partition) -> None:
 
 
 def float_type(y0: PyTree) -> np.dtype:
-    """The type in which a run from this state is computed. What flows decides it."""
+    """The floating type of a run from this state: that of its continuous part, at least float32."""
     leaves = jax.tree.leaves(y0)
     if not leaves:
         raise ValueError("The state y0 is empty: it needs at least one number.")
@@ -102,7 +102,7 @@ def as_state(y0: PyTree) -> PyTree:
     real = lambda x: jnp.asarray(x, dtype)
 
     def held(x: Any) -> Array:
-        x = x if is_key(x) else jnp.asarray(_whole(x))
+        x = x if is_key(x) else jnp.asarray(_integer_array(x))
         return real(x) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
     return _by_leaf(y0, real, held)
@@ -110,10 +110,10 @@ def as_state(y0: PyTree) -> PyTree:
 
 def traceable(y0: PyTree) -> PyTree:
     """The state without Python integers, which `jit` would not trace."""
-    return _by_leaf(y0, lambda x: float(x) if isinstance(x, int) else x, _whole)
+    return _by_leaf(y0, lambda x: float(x) if isinstance(x, int) else x, _integer_array)
 
 
-def _whole(leaf: Any) -> Any:
+def _integer_array(leaf: Any) -> Any:
     """An integer as an array of JAX's type for it. Raises where JAX would overflow silently."""
     if (
         not isinstance(leaf, int | np.ndarray | np.integer)

@@ -48,6 +48,7 @@ def over_saved(taken: StepRecord, outputs: Named, fn: Callable, carry: PyTree) -
 
 def sweep(run: Replay, tape: Tape, carry: Forward) -> Forward:
     """Carries the tangents through one window."""
+    # Stores the tangents for a reverse sweep, if there are `rows` for them.
     keep = lambda rows, carry, i: rows and put_all(rows, carry.tangents, i)
 
     def over_turn(i: Array, carry: Forward) -> Forward:
@@ -76,8 +77,10 @@ def sweep(run: Replay, tape: Tape, carry: Forward) -> Forward:
     return lax.fori_loop(jnp.int32(0), tape.turns.length, over_turn, carry)
 
 
-def push(run: Replay, values: Sequence[str], wanted: Sequence[str]) -> list[Array]:
-    """Outputs of the run, and then the derivatives of the wanted ones in all its directions."""
+def pushforward(run: Replay, values: Sequence[str], wanted: Sequence[str]) -> list[Array]:
+    """The run's outputs named in `values`, and then for each `wanted` output its mixed derivative
+    in all the directions.
+    """
     shapes = run.config.outputs
     buffers = {name: output_buffer(shapes[name]) for name in wanted if not name.startswith("end")}
 
@@ -90,6 +93,6 @@ def push(run: Replay, values: Sequence[str], wanted: Sequence[str]) -> list[Arra
     records = Records.empty(run.config, values)._replace(tape=run.empty_tape(state, _WINDOW))
     first = state, records, Forward(run.first_tangents(), buffers)
     state, records, last = lax.while_loop(lambda carry: any_member(carry[0].running), window, first)
-    own = outputs(run.system(run.inputs, replaying=False), state, records) if values else {}
+    primal = outputs(run.recording_system(), state, records) if values else {}
     changes = maps.end(last.tangents[-1]) | trimmed(last.buffers)
-    return [own[name] for name in values] + [changes[name] for name in wanted]
+    return [primal[name] for name in values] + [changes[name] for name in wanted]

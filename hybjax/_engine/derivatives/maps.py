@@ -17,11 +17,11 @@ from jaxtyping import Array, PyTree
 from ..model.context import Context
 from ..model.layout import Vector
 from ..model.lockstep import is_float, when_any
-from ..model.system import Mode, Place, System
+from ..model.system import Mode, Point, System
 from ..records.config import Config, End, LogEntry, Named, Problem, named
 from ..records.tape import AT_END, FIXED, INHERITED, JumpRecord, StepRecord, TurnRecord
 
-# The order of the Runge-Kutta step in `_drift`.
+# The order of the Runge-Kutta step in `_short_flow`.
 MAX_ORDER = 4
 
 
@@ -38,16 +38,17 @@ class Deviation(NamedTuple):
 
 
 @jax.custom_jvp
-def _vanish(x: Array) -> Array:
-    """`x - stop_gradient(x)`, but also for infinity."""
+def _zero_valued(x: Array) -> Array:
+    """Zero, with the derivatives of `x`: `x - stop_gradient(x)`, but also for infinite `x`."""
     return jnp.zeros_like(x)
 
 
-_vanish.defjvp(lambda primals, tangents: (_vanish(primals[0]), tangents[0]))
+_zero_valued.defjvp(lambda primals, tangents: (_zero_valued(primals[0]), tangents[0]))
 
 
 def deviation(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: _vanish(x) if is_float(x) else None, tree)
+    """The tree with each float made zero but keeping its derivatives, and None for other leaves."""
+    return jax.tree.map(lambda x: _zero_valued(x) if is_float(x) else None, tree)
 
 
 def _shifted(tree: PyTree, by: PyTree) -> PyTree:
@@ -83,13 +84,29 @@ def save(
 def _advance(
     config: Config, system: System, z: Deviation, mode: Mode, taken: StepRecord, dt: Array
 ) -> Vector:
+    """The state's deviation a time `dt` after the start of a recorded step."""
     mode = Mode(mode.patch, _shifted(mode.context, z.context))
     t, y = taken.t + z.t, taken.y + z.y
     if any(system.atlas.projections):
         # A start or a reset may be perturbed off a sliding surface, which undoes that at once.
         y = taken.y + deviation(system.project(mode, t, y))
     change = config.stepper.advance(system, mode, t, y, dt)
+    if any(system.atlas.reversals):
+        step = lax.stop_gradient((system, mode, t, y, dt, change))
+        change *= jnp.where(_reversed(config, *step), jnp.nan, 1)
     return deviation(system.project(mode, t + dt, y + change))
+
+
+def _reversed(
+    config: Config, system: System, mode: Mode, t: Array, y: Vector, dt: Array, change: Vector
+) -> Array:
+    """The elements whose derivative is unknown, as the field jumps in this step at no switch."""
+    if not config.stepper.stiff:
+        # Stages on both sides of a jump may cancel, so that the step ends where it began.
+        euler = dt * system.field(mode, t, y)
+        change = jnp.where(2 * abs(change) < abs(euler), euler, change)
+    args = mode.context, t, y, dt, change
+    return system.dispatch(mode.patch, system.atlas.reversals, args, jnp.zeros(len(y), bool))
 
 
 def jump(
@@ -101,44 +118,46 @@ def jump(
     iteration of the chord method makes one more order of its derivatives exact. The first
     derivative of this map, taken back to the unperturbed time, is the saltation matrix.
     """
-    was = turn.jump
-    if order == 1 and was.smooth is not None:
+    record = turn.jump
+    if order == 1 and record.smooth is not None:
         # A kink's saltation matrix is the identity, however ill-conditioned its time may be.
-        was = was._replace(timing=jnp.where(was.smooth, INHERITED, was.timing))
+        record = record._replace(timing=jnp.where(record.smooth, INHERITED, record.timing))
     context = _shifted(turn.mode.context, z.context)
-    mode = Mode(turn.mode.patch, context).only(was.timing != INHERITED)
-    at = Place(was.at.t + z.t, was.at.y + z.y, was.at.age + z.t - z.entered)
-    moved = _to_event(system, mode, at, was, t1, order)
+    mode = Mode(turn.mode.patch, context).only(record.timing != INHERITED)
+    at = Point(record.at.t + z.t, record.at.y + z.y, record.at.age + z.t - z.entered)
+    moved = _to_event(system, mode, at, record, t1, order)
 
-    after, changed = system.reset(was.action, context, moved.t, moved.y, was.fired)
-    if was.together is not None:
-        apart = _firing_apart(system, mode, moved, was, order)
+    after, changed = system.reset(record.action, context, moved.t, moved.y, record.fired)
+    if record.together is not None:
+        apart = _firing_apart(system, mode, moved, record, order)
         after, discrete = _shifted((after, changed.discrete), apart)
         changed = changed._replace(discrete=discrete)
-    again = (was.action >= 0) & (was.to == turn.mode.patch)
-    changed = system.enter(was.to, was.ticks, again, changed, moved.t, after)
+    again = (record.action >= 0) & (record.to == turn.mode.patch)
+    changed = system.enter(record.to, record.ticks, again, changed, moved.t, after)
     t, before, after, changed = deviation((moved.t, moved.y, after, changed))
-    new = Deviation(t, after, changed, jnp.where(was.to >= 0, t, z.entered))
+    new = Deviation(t, after, changed, jnp.where(record.to >= 0, t, z.entered))
     entry = LogEntry(t, (before, z.context.discrete), (after, changed.discrete))
     return new, named("log", entry)
 
 
 def _to_event(
-    system: System, mode: Mode, at: Place, was: JumpRecord, t1: Array, order: int
-) -> Place:
+    system: System, mode: Mode, at: Point, record: JumpRecord, t1: Array, order: int
+) -> Point:
+    """The point to which the perturbed flow has to go to meet the event, by the chord method."""
     delay, moved = jnp.zeros_like(at.t), at
     for reached in range(1, order + 1):
-        miss = system.element(was.timing, was.component, mode.context, moved)
-        miss = jnp.where(was.timing == AT_END, deviation(t1) - moved.t, miss)
-        miss = jnp.where(was.timing == FIXED, -moved.t, miss)
-        delay = delay - deviation(miss) / was.rate
-        moved = _drift(system, mode, at, delay, min(reached + 1, order), was.slope)
+        # `miss` is the function whose root is the event. For `AT_END` and `FIXED` its rate is -1.
+        miss = system.element(record.timing, record.component, mode.context, moved)
+        miss = jnp.where(record.timing == AT_END, deviation(t1) - moved.t, miss)
+        miss = jnp.where(record.timing == FIXED, -moved.t, miss)
+        delay = delay - deviation(miss) / record.rate
+        moved = _short_flow(system, mode, at, delay, min(reached + 1, order), record.slope)
     return moved
 
 
-def _drift(
-    system: System, mode: Mode, at: Place, dt: Array, order: int, slope: Vector | None
-) -> Place:
+def _short_flow(
+    system: System, mode: Mode, at: Point, dt: Array, order: int, slope: Vector | None
+) -> Point:
     """The flow for a time whose value is zero, with derivatives exact to the given order.
 
     It is a step of Euler's method, of the midpoint rule or of the classical Runge-Kutta method.
@@ -154,63 +173,68 @@ def _drift(
         second = stage(0.5, f)
         third = stage(0.5, second)
         f = (f + (second + third) * 2 + stage(1.0, third)) / 6
-    return Place(at.t + dt, at.y + f * dt, at.age + dt)
+    return Point(at.t + dt, at.y + f * dt, at.age + dt)
 
 
-def _firing_apart(system: System, mode: Mode, at: Place, was: JumpRecord, order: int) -> tuple:
-    """Elements that fire together fire apart once perturbed. This is what their own delays add to
-    the vector and to the discrete floats, exact if their resets do not act on each other.
+def _firing_apart(system: System, mode: Mode, at: Point, record: JumpRecord, order: int) -> tuple:
+    """Elements that fire together fire at different times once perturbed. This is what their own
+    delays add to the vector and to the discrete floats. It is exact if their resets do not act on
+    each other.
     """
-    assert was.together is not None
-    together, atlas = was.together, system.atlas
+    assert record.together is not None
+    together, atlas = record.together, system.atlas
 
     def single(k: Array) -> tuple[Array, Context, JumpRecord]:
         """Whether there is a `k`-th other element, and the context and the jump of it alone."""
-        others = together & (system.components != was.component)
+        others = together & (system.components != record.component)
         alone = others & (jnp.cumsum(others, dtype=jnp.int32) == k + 1)
-        table, unchanged = jnp.where(together.any(), was.timing, -1), mode.context.appointments
+        table, unchanged = jnp.where(together.any(), record.timing, -1), mode.context.appointments
         args = mode.context, at.t, at.y, k
         due, repeats = system.dispatch(table, atlas.repeats, args, (unchanged, jnp.array(False)))
         active = alone.any() | repeats
-        own = was._replace(
-            timing=jnp.where(active, was.timing, INHERITED),
-            action=jnp.where(active, was.action, -1),
-            component=jnp.where(repeats, was.component, system.first_component(alone)),
+        own = record._replace(
+            timing=jnp.where(active, record.timing, INHERITED),
+            action=jnp.where(active, record.action, -1),
+            component=jnp.where(repeats, record.component, system.first_component(alone)),
             fired=alone,
         )
         return active, mode.context._replace(appointments=due), own
 
     def add(k: Array, total: tuple) -> tuple:
         active, context, own = single(k)
-        term = _own_delay(system, Mode(mode.patch, context).only(active), at, own, order)
+        term = _delay_term(system, Mode(mode.patch, context).only(active), at, own, order)
         return jax.tree.map(lambda a, b: a + jnp.where(active, b, 0), total, term)
 
     zero = jax.tree.map(jnp.zeros_like, deviation((at.y, mode.context.discrete)))
     most = max(atlas.widest_guard, atlas.longest_table) - 1
-    return _while_some(lambda k: single(k)[0], add, zero, most)
+    return _for_existing(lambda k: single(k)[0], add, zero, most)
 
 
-def _own_delay(system: System, mode: Mode, at: Place, was: JumpRecord, order: int) -> tuple:
-    """`Φ(-δ) R Φ(δ) - R`, for the flow `Φ`, and one element's reset `R` and delay `δ`."""
-    fixed, still, here = lax.stop_gradient((system, mode, at))
-    element = lambda at: fixed.element(was.timing, was.component, still.context, at)
-    flow = Place(jnp.ones_like(at.t), fixed.field(still, here.t, here.y), jnp.ones_like(at.t))
+def _delay_term(system: System, mode: Mode, at: Point, record: JumpRecord, order: int) -> tuple:
+    """What firing one element a time `δ` late adds: `Φ(-δ) R Φ(δ) - R`, for the flow `Φ` and that
+    element's reset `R`.
+    """
+    # The tape has only the lead's rate, so this element's is computed here, as a constant.
+    fixed, fixed_mode, here = lax.stop_gradient((system, mode, at))
+    element = lambda at: fixed.element(record.timing, record.component, fixed_mode.context, at)
+    flow = Point(jnp.ones_like(at.t), fixed.field(fixed_mode, here.t, here.y), jnp.ones_like(at.t))
     rate = jnp.where(mode.patch >= 0, jax.jvp(element, (here,), (flow,))[1], 1)
-    moved = _to_event(system, mode, at, was._replace(rate=rate, slope=None), here.t, order)
+    moved = _to_event(system, mode, at, record._replace(rate=rate, slope=None), here.t, order)
 
-    reset = lambda at: system.reset(was.action, mode.context, at.t, at.y, was.fired)
+    reset = lambda at: system.reset(record.action, mode.context, at.t, at.y, record.fired)
     (late, changed), (on_time, plain) = reset(moved), reset(at)
     context = system.enter(mode.patch, jnp.array(False), jnp.array(True), changed, moved.t, late)
     after, delay = Mode(mode.patch, context), deviation(moved.t - at.t)
-    back = _drift(system, after, moved._replace(y=late), -delay, order, None)
+    back = _short_flow(system, after, moved._replace(y=late), -delay, order, None)
     ends = deviation(((back.y, changed.discrete), (on_time, plain.discrete)))
     return jax.tree.map(jnp.subtract, *ends)
 
 
-def _while_some(exists: Callable, body: Callable, carry: PyTree, most: int) -> PyTree:
-    """`body(k, carry)` for each `k` below `most` that `exists`, as only the first few do.
+def _for_existing(exists: Callable, body: Callable, carry: PyTree, most: int) -> PyTree:
+    """Folds `body(k, carry)` over each `k` below `most` that `exists`. Those must come first.
 
-    Reverse mode needs loops of fixed length. With one inside another, most are skipped in blocks.
+    Reverse mode needs loops of fixed length, and usually few `k` exist. So there are two nested
+    loops of `√most` turns, and the outer one skips each block whose first `k` does not exist.
     """
 
     def over(first: Array, strides: tuple[int, ...], carry: PyTree) -> PyTree:
@@ -218,9 +242,10 @@ def _while_some(exists: Callable, body: Callable, carry: PyTree, most: int) -> P
             if not strides:
                 return body(first, carry)
             block = lambda carry, k: (over(k, strides[1:], carry), None)
-            return lax.scan(block, carry, first + strides[0] * jnp.arange(side, dtype=jnp.int32))[0]
+            starts = first + strides[0] * jnp.arange(turns, dtype=jnp.int32)
+            return lax.scan(block, carry, starts)[0]
 
         return jax.checkpoint(lambda carry: when_any(exists(first), inner, carry))(carry)  # pyright: ignore
 
-    side = math.ceil(math.sqrt(most))
-    return over(jnp.int32(0), (side, 1), carry)
+    turns = math.ceil(math.sqrt(most))
+    return over(jnp.int32(0), (turns, 1), carry)

@@ -14,6 +14,7 @@ from ..model.system import System
 from ..records.config import Config, Named, Problem, fill
 from ..records.rows import Stack
 from ..records.tape import JumpRecord, Records, StepRecord, Tape, TurnRecord
+from ..stepping.tangent_error import perturbed_system
 from . import maps
 from .maps import Deviation
 
@@ -25,7 +26,7 @@ Map = Callable[[Named, Deviation], tuple[Deviation, Named]]
 
 # The most bytes in each of a tape's two stacks, for all the members that run side by side.
 _TAPE_BYTES = 4 << 20
-# A tape has room for one turn of the driver to so many steps.
+# A tape has room for one turn of the driver per so many steps.
 _STEPS_PER_TURN = 8
 
 
@@ -35,7 +36,7 @@ class Replay:
 
     Attributes:
         order: the derivative's total order: the number of directions, and 1 more in reverse mode.
-        perturbed: as in `System`.
+        perturbed: as in `perturbed_system`.
         batch_width: how many members of a batch run side by side, each with a tape.
     """
 
@@ -49,8 +50,14 @@ class Replay:
     def problem(self, inputs: Named) -> Problem:
         return fill("", self.config.problem, inputs)
 
-    def system(self, inputs: Named, replaying: bool = True) -> System:
-        return System(self.problem(inputs).params, self.config.atlas, replaying, self.perturbed)
+    def system(self, inputs: Named) -> System:
+        """The system for the maps, which are differentiated in these inputs."""
+        return System(self.problem(inputs).params, self.config.atlas, replaying=True)
+
+    def recording_system(self) -> System:
+        """The system for the run that writes the tape, which is not differentiated."""
+        params = self.problem(self.inputs).params
+        return perturbed_system(params, self.config.atlas, self.perturbed)
 
     def zero(self) -> Deviation:
         shapes = jax.eval_shape(maps.begin, self.config.problem, self.config.problem.context)
@@ -96,19 +103,18 @@ class Replay:
         return self.apply(self.begin(), [self.zero()] * (2 ** len(self.directions) - 1))[0]
 
     def first_state(self) -> State:
-        system = self.system(self.inputs, replaying=False)
-        return first_state(self.config, system, self.problem(self.inputs))
+        return first_state(self.config, self.recording_system(), self.problem(self.inputs))
 
     def empty_tape(self, state: State, most_steps: int) -> Tape:
-        t, whole, room = state.clock.t, state.phase, _TAPE_BYTES // self.batch_width
-        step = StepRecord(t, state.y, t, self.config.saves and (whole, whole))
-        turn = TurnRecord(state.mode, JumpRecord.none(self.config, state.place, state.y), whole)
+        t, integer, room = state.clock.t, state.phase, _TAPE_BYTES // self.batch_width
+        step = StepRecord(t, state.y, t, self.config.saves and (integer, integer))
+        turn = TurnRecord(state.mode, JumpRecord.none(self.config, state.point, state.y), integer)
         steps = Stack.empty(step, most_steps, room)
         return Tape(steps, Stack.empty(turn, most_steps // _STEPS_PER_TURN, room))
 
     def record(self, state: State, records: Records) -> tuple[State, Records]:
         """Runs for one window, and overwrites the tape with it."""
         assert records.tape is not None
-        system, problem = self.system(self.inputs, replaying=False), self.problem(self.inputs)
+        system, problem = self.recording_system(), self.problem(self.inputs)
         records = records._replace(tape=records.tape.rewound())
         return advance(self.config, system, problem, state, records)

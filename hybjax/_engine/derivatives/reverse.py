@@ -95,6 +95,7 @@ class Checkpoints(NamedTuple):
         return Checkpoints(scratch(_CHECKPOINTS, point), jnp.full(_CHECKPOINTS, -1, jnp.int32))
 
     def saving(self, window: Array, point: PyTree) -> "Checkpoints":
+        # The number of trailing zero bits. Window 0, which has no set bit, gets the last row.
         row = jnp.minimum(lax.population_count((window & -window) - 1), _CHECKPOINTS - 1)
         return Checkpoints(put_all(self.points, point, row), put(self.windows, window, row))
 
@@ -104,8 +105,10 @@ class Checkpoints(NamedTuple):
         return take(self.windows, row), take_all(self.points, row)
 
 
-def pull(run: Replay, cotangents: Named, wanted: Sequence[str]) -> Named:
-    """The gradient, in the wanted inputs, of the cotangents times the run's derivative."""
+def pullback(run: Replay, cotangents: Named, wanted: Sequence[str]) -> Named:
+    """The gradient, in the wanted inputs, of the cotangents times the run's outputs, or times their
+    derivative if there are directions.
+    """
     # A member that the loss ignores is not run, so its failure cannot reach a shared gradient.
     matters = jnp.stack([(x != 0).any() for x in cotangents.values()]).any()
     state = run.first_state().ending(RESULTS.stopped, ~matters)
@@ -113,19 +116,22 @@ def pull(run: Replay, cotangents: Named, wanted: Sequence[str]) -> Named:
     kept = Forward(tangents, {}, *(scratch(stack.capacity, tangents) for stack in tape))
 
     def visit(carry: tuple) -> tuple:
-        """Records a window. If it is the `target`, the last one not yet swept, sweeps it back."""
-        window, target, point, saved, tape, kept, adjoint = carry
-        saved = saved.saving(window, point)
+        """Records a window. If it is the `target`, the last not yet swept, sweeps it back and
+        returns to a checkpoint. Otherwise goes on to the next window.
+        """
+        window, target, point, checkpoints, tape, kept, adjoint = carry
+        checkpoints = checkpoints.saving(window, point)
         state, (_, _, tape) = run.record(point[0], Records({}, {}, tape))
         assert tape is not None
         if tangents:
             kept = sweep(run, tape, kept._replace(tangents=point[1]))
-        back = (window == target) | ~any_member(state.running)
-        turns = jnp.where(back, tape.turns.length, 0)
+        sweeps_back = (window == target) | ~any_member(state.running)
+        turns = jnp.where(sweeps_back, tape.turns.length, 0)
         adjoint = _sweep_back(run, tape, kept, cotangents, turns, adjoint)
-        target = jnp.where(back, window - 1, target)
-        window, point = select(back, saved.latest(target), (window + 1, (state, kept.tangents)))
-        return window, target, point, saved, tape, kept, adjoint
+        target = jnp.where(sweeps_back, window - 1, target)
+        earlier = checkpoints.latest(target)
+        window, point = select(sweeps_back, earlier, (window + 1, (state, kept.tangents)))
+        return window, target, point, checkpoints, tape, kept, adjoint
 
     zero, point = run.zero(), (state, tangents)
     last = fill("end", End(*zero), maps.end(zero) | cotangents)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ..model.guards import EXACT_TIME, SWITCH, TRIGGER, Kind
 from ..model.layout import Vector
 from ..model.lockstep import select
-from ..model.system import Place, System
+from ..model.system import Point, System
 from ..records.config import Config, Problem
 from ..stepping.clock import Clock
 from .state import INSTANT, GuardState, Phase, State
@@ -17,11 +17,13 @@ from .state import INSTANT, GuardState, Phase, State
 # A guard lies on its zero if it is within this many roundings of it.
 _BAND = 32
 # By default a start or a reset may miss a boundary by this fraction of `atol`.
-TOLERATED = 0.01
-# A motion along a boundary may have drifted beyond it by so many of a step's tolerances.
+ATOL_FRACTION = 0.01
+# A motion along a boundary may have drifted beyond it by so many times a step's tolerance.
 _DRIFT = 100
-# A slack is at least this many of the smallest float, so that it is never flushed to zero.
+# A slack is at least this many times the smallest normal float, so it is never flushed to zero.
 _LEAST_SLACK = 1e6
+# The rate is read again at least so many of the time's resolutions ahead, so that `t` changes.
+_LEAST_AHEAD = 2
 
 
 class Reading(NamedTuple):
@@ -30,10 +32,10 @@ class Reading(NamedTuple):
     Attributes:
         codes: each component's guard and kind.
         band: within this of zero a guard lies on it, as far as rounding can tell.
-        wide: a wider band, for a point that a reset or the user gave, which is less exact.
+        wide_band: a wider band, for a point that a reset or the user gave, which is less exact.
         heading: the sign of the guard's rate where that is clear, and 0 where it is not.
         in_time: whether the guard depends on the time alone.
-        near_end: whether the run ends at this instant, as far as rounding can tell.
+        at_end, near_end: whether `t1` has been reached, or is within `INSTANT` resolutions.
     """
 
     f: Vector
@@ -41,7 +43,7 @@ class Reading(NamedTuple):
     rate: Array
     codes: Array
     band: Array
-    wide: Array
+    wide_band: Array
     heading: Array
     in_time: Array
     in_chart: Array
@@ -53,7 +55,8 @@ class Reading(NamedTuple):
 
 
 def read(config: Config, system: System, problem: Problem, state: State) -> Reading:
-    mode, at = state.mode.only(state.running & (state.phase != int(Phase.NEW))), state.place
+    """Evaluates the field and the guards where the run stands, and how exactly they are known."""
+    mode, at = state.mode.only(state.running & (state.phase != int(Phase.NEW))), state.point
     f = system.field(mode, at.t, at.y)
     if state.guards.slope is not None:
         f = select(state.during(Phase.ARRIVED), state.guards.slope, f)
@@ -62,24 +65,28 @@ def read(config: Config, system: System, problem: Problem, state: State) -> Read
     # At a tangency the rate is rounding error, so its sign counts only if it is the same after
     # a very short Euler step.
     dt = config.controller.propose(state.clock, state.size.dt, state.size.control)
-    soon = jnp.maximum(math.sqrt(system.eps) * state.bounded(dt), 2 * state.clock.resolution())
-    ahead = Place(at.t + soon, at.y + f * soon, at.age + soon)
-    later = system.sample(mode, ahead, system.field(mode, ahead.t, ahead.y))[1]
-    heading = jnp.where(jnp.sign(later) == jnp.sign(rate), jnp.sign(rate), 0)
+    least = _LEAST_AHEAD * state.clock.resolution()
+    soon = jnp.maximum(math.sqrt(system.eps) * state.bounded(dt), least)
+    ahead = Point(at.t + soon, at.y + f * soon, at.age + soon)
+    later_rate = system.sample(mode, ahead, system.field(mode, ahead.t, ahead.y))[1]
+    heading = jnp.where(jnp.sign(later_rate) == jnp.sign(rate), jnp.sign(rate), 0)
 
     codes = system.codes(mode.patch)
     left = Clock.at(problem.t1).since(state.clock)
     at_end, near_end = left <= 0, left <= INSTANT * state.clock.resolution()
     band = _BAND * system.rounding(mode, at, abs(at.y) + state.guards.magnitude)
     # At `t1` the band also takes in a root that is within the time's resolution of `t1`.
-    late = at_end & (codes & int(EXACT_TIME) == 0)
-    band = band + jnp.where(late, jnp.abs(rate) * state.clock.resolution(), 0)
+    widens = at_end & (codes & int(EXACT_TIME) == 0)
+    band = band + jnp.where(widens, jnp.abs(rate) * state.clock.resolution(), 0)
     sensitivity = system.sensitivity(mode, at, problem.atol)
-    wide = band + TOLERATED * sensitivity
+    wide = band + ATOL_FRACTION * sensitivity
     # A motion that followed a boundary may have drifted beyond it. If it now curves into the patch
     # from a tangency, the band widens to count it as on the boundary.
     drift = _DRIFT * system.sensitivity(mode, at, problem.atol + problem.rtol * abs(at.y))
-    departs = (value > -drift) & (rate**2 * soon < (later - rate) * drift) & (heading >= 0)
+    within_drift = value > -drift
+    # `ḣ² / ḧ < drift`: the guard curves inwards, and its parabola's vertex is within the drift.
+    near_tangency = rate**2 * soon < (later_rate - rate) * drift
+    departs = within_drift & near_tangency & (heading >= 0)
     wide = jnp.where(departs & state.during(Phase.JUMPED), jnp.maximum(wide, -2 * value), wide)
     if any(system.atlas.tolerances):
         tol = system.dispatch(mode.patch, system.atlas.tolerances, (), -jnp.ones_like(band))
@@ -91,14 +98,29 @@ def read(config: Config, system: System, problem: Problem, state: State) -> Read
 
 
 class Due(NamedTuple):
-    """`located` components are at their root, which therefore gives the event's time."""
+    """The `components` that have to fire, and those that are `located`: at a root, from which the
+    event's time gets its derivative.
+    """
 
     components: Array
     located: Array
 
 
 def detect(system: System, state: State, reading: Reading) -> tuple[GuardState, Due]:
-    """What is now known of each guard, and which have to fire before the run flows on."""
+    """What is now known of each guard, and which have to fire before the run flows on.
+
+    Every mask here is over the components of the guard vector. By its kind, one is due:
+
+        boundary     if the flow has `reached` it, or a jump has left the state `leaving` the
+                     patch there: beyond it, or on it and heading out
+        trigger      if the flow has reached it, in its direction and where it applies
+        clock        if the flow has stopped at its tick
+        timer or     if it has `expired`, however the run came here
+        appointment
+
+    One guard fires in a turn. A trigger or a clock could not be recognised after another's reset,
+    so it stays `pending` until it has fired. The other kinds are simply read again.
+    """
     arrived, old, value = state.during(Phase.ARRIVED), state.guards, reading.value
     boundary, trigger = reading.has(Kind.BOUNDARY), reading.has(TRIGGER)
 
@@ -108,24 +130,24 @@ def detect(system: System, state: State, reading: Reading) -> tuple[GuardState, 
     reached = arrived & (old.crossed | (armed & near))
     expired = value <= reading.band
     fires = reached & armed & _trigger_applies(system, state, reading, arrived)
-    if old.excused is not None:  # That lasts until the first arrival that is not at a switch.
-        fires &= ~old.excused
-        at_switch = (reached & reading.has(SWITCH)).any()
-        old = old._replace(excused=old.excused & ~(reached | (arrived & ~at_switch)))
+    if old.ignores_crossing is not None:
+        fires &= ~old.ignores_crossing
+        # It is ignored until it has been crossed, or the flow stops at anything but a switch.
+        over = reached | (arrived & ~(reached & reading.has(SWITCH)).any())
+        old = old._replace(ignores_crossing=old.ignores_crossing & ~over)
     pending = old.pending | fires | (arrived & reading.has(Kind.CLOCK) & expired)
 
     # A guard that has just been reached lies on its zero, within twice what the root finder left.
     remainder = jnp.where(reached & ~old.discontinuous, 2 * jnp.abs(value), 0)
     residual = jnp.where(arrived, remainder, old.residual)
-    band, wide = jnp.maximum(reading.band, residual), jnp.maximum(reading.wide, residual)
+    band, wide = jnp.maximum(reading.band, residual), jnp.maximum(reading.wide_band, residual)
     leaving = (value < -wide) | ((value <= band) & (reading.heading < 0))
     timed = reading.has(Kind.TIMER | Kind.APPOINTMENT)
     due = pending | (boundary & (reached | leaving)) | (timed & expired)
     # An event's time has a derivative of its own only at a root whose rate is more than rounding.
     trusted = (reading.heading != 0) | (reached & armed) | (trigger & pending)
-    located = (reached & armed & old.discontinuous) | (
-        (jnp.abs(value) <= wide) & trusted & (reading.rate != 0)
-    )
+    jumped_across = reached & armed & old.discontinuous
+    located = jumped_across | ((jnp.abs(value) <= wide) & trusted & (reading.rate != 0))
 
     side = jnp.where(trigger, _side(old.side, reading, band, reached), boundary.astype(value.dtype))
     slack = _slack(side * value, side * reading.heading, band, wide)
@@ -145,7 +167,7 @@ def _after_flips(
     old, switched = state.guards, state.during(Phase.SWITCHED)
     waits = switched & (due & reading.has(Kind.IN_GUARD)).any()
     watched = reading.has(Kind.BOUNDARY | TRIGGER) & ~reading.has(SWITCH)
-    across = old.side * reading.value < -jnp.maximum(reading.wide, new.residual)
+    across = old.side * reading.value < -jnp.maximum(reading.wide_band, new.residual)
     onto = (reading.value == 0) & (reading.rate == 0) & (old.slack == 0)
     jumped = switched & ~waits & watched & (across | onto)
     fires = jumped & reading.has(TRIGGER) & _trigger_applies(system, state, reading, switched)
@@ -157,16 +179,19 @@ def _after_flips(
     return new, due | fires | (jumped & reading.has(Kind.BOUNDARY))
 
 
-def _trigger_applies(system: System, state: State, reading: Reading, arrived: Array) -> Array:
-    """Whether a trigger that crosses here does so in its direction and where it applies."""
-    counts = jnp.where(state.guards.side > 0, reading.has(Kind.DOWN), reading.has(Kind.UP))
-    mode = state.mode.only(arrived)
+def _trigger_applies(system: System, state: State, reading: Reading, wanted: Array) -> Array:
+    """Whether a crossing here is in the trigger's direction, and its `where` holds."""
+    directed = jnp.where(state.guards.side > 0, reading.has(Kind.DOWN), reading.has(Kind.UP))
+    mode = state.mode.only(wanted)
     args = (mode.context, state.clock.t, state.y)
-    return counts & system.dispatch(mode.patch, system.atlas.wheres, args, jnp.ones_like(counts))
+    where_holds = system.dispatch(mode.patch, system.atlas.wheres, args, jnp.ones_like(directed))
+    return directed & where_holds
 
 
 def _side(old: Array, reading: Reading, band: Array, reached: Array) -> Array:
-    """A trigger on its zero belongs to the side for which it is heading."""
+    """The side of its zero that a trigger is now on. One that has just `reached` its zero changes
+    sides, and any other on its zero takes the side that it is heading for.
+    """
     kept = jnp.where(old == 0, 1, old)
     on_zero = jnp.where(reading.heading == 0, kept, reading.heading)
     side = jnp.where(jnp.abs(reading.value) <= band, on_zero, jnp.sign(reading.value))

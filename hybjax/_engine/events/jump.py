@@ -13,12 +13,12 @@ from ..model.atlas import FLIP, OBSERVE, STOP, STUCK, Action
 from ..model.guards import EXACT_TIME, KIND_BITS, PERSISTENT, SWITCH, ZENO_POSITION, Kind
 from ..model.layout import Vector
 from ..model.lockstep import select, when_any
-from ..model.system import Mode, Place, System, lookup
+from ..model.system import Mode, Point, System, lookup
 from ..records.config import Config, LogEntry, Problem
 from ..records.results import RESULTS
 from ..records.tape import FIXED, INHERITED, JumpRecord
 from ..stepping.clock import Clock
-from .detect import TOLERATED, Due, Reading
+from .detect import ATOL_FRACTION, Due, Reading
 from .state import Flips, Phase, State, StepSize
 
 # Any odd number would do to scatter the actions' numbers before they are cubed and summed.
@@ -30,12 +30,19 @@ _ZENO_ROUNDINGS = 8
 _LEAST_FIRST_STEP = 0.25
 # More flips at one instant than this, plus two for each component, are taken to be endless.
 _MOST_FLIPS = 100
+# A guard that has jumped is read again so many of the time's resolutions earlier, in the same
+# state. If it has the other sign there, it jumped with the time.
+_LOOK_BACK = 2
 
 
 class Choice(NamedTuple):
-    """The guard that fires if `active`. Of its `fired` components, those that are `located` are at
-    their root, and `lead` is the first of those, or out of range. It gives the event's time.
-    It is `early` if it is a field's switch that goes ahead of an event or of the run's end.
+    """The guard that fires in this turn.
+
+    Attributes:
+        active, guard: whether one does, and its number or -1.
+        fired, located: its components that are due, and those of them that are at a root.
+        lead: the first located component, which gives the event's time. Out of range if none is.
+        early: whether it is a field's switch that flips just before an event or the run's end.
     """
 
     active: Array
@@ -46,6 +53,7 @@ class Choice(NamedTuple):
     early: Array
 
     def at_lead(self, system: System, values: Array) -> Array:
+        """The lead's element of a guard vector, or 0 if there is no lead."""
         return jnp.where(system.components == self.lead, values, 0).sum(dtype=values.dtype)
 
 
@@ -73,20 +81,23 @@ def choose(
         active |= escapes
 
     if config.limits.events is not None:
-        changes = active & ~(fired & reading.has(Kind.SECTION | SWITCH)).any()
-        spent = changes & (state.counts.events >= config.limits.events)
+        is_event = active & ~(fired & reading.has(Kind.SECTION | SWITCH)).any()
+        spent = is_event & (state.counts.events >= config.limits.events)
         state = state.ending(RESULTS.max_events_reached, spent)
     active, located = active & state.running, fired & due.located
     lead = system.first_component(located)
-    early = (located & reading.has(Kind.IN_FIELD)).any() & (ahead.any() | reading.near_end) & active
+    is_field_switch = (located & reading.has(Kind.IN_FIELD)).any()
+    early = is_field_switch & (ahead.any() | reading.near_end) & active
     return state, Choice(active, jnp.where(active, guard, -1), fired & active, located, lead, early)
 
 
 def _flips_ahead(system: System, state: State, reading: Reading, due: Due) -> Array:
-    """The field's switches that flip before the event that is due, as on a clock's tick.
+    """The field's switches that have to flip before the event that is due at the same instant.
 
-    A new epoch takes the outcomes afresh, so a flip that waited would be missing from derivatives.
-    If both depend on the state the flip does wait, as sliding could keep a boundary from firing.
+    A new epoch evaluates its switches afresh, so a flip left until after the event would be missing
+    from derivatives. The flip therefore goes first if it or the event depends on time alone, as a
+    clock's tick does. If both depend on the state the event goes first, as a flip could start
+    sliding and so keep the boundary from firing.
     """
     if not system.atlas.has(Kind.IN_FIELD):
         return jnp.zeros_like(due.components)
@@ -94,10 +105,11 @@ def _flips_ahead(system: System, state: State, reading: Reading, due: Due) -> Ar
     first = system.first_guard(reading.codes, due.components)
     event = due.components & (reading.codes >> KIND_BITS == first) & due.located
     event &= ~reading.has(SWITCH) & (reading.in_time | ~state.guards.discontinuous)
-    meets = jnp.where(reading.in_time, event.any(), (event & reading.in_time).any())
-    return due.components & due.located & switches & meets
+    either_in_time = jnp.where(reading.in_time, event.any(), (event & reading.in_time).any())
+    return due.components & due.located & switches & either_in_time
 
 
+@jax.jit
 def fire(
     config: Config,
     system: System,
@@ -105,11 +117,11 @@ def fire(
     state: State,
     reading: Reading,
     choice: Choice,
-    starts: Array,
+    start_patch: Array,
 ) -> tuple[State, JumpRecord, LogEntry]:
     """Applies the chosen guard's action. Also gives its records for the tape and for the log.
 
-    `starts` is the patch that a starting run enters, or -1.
+    `start_patch` is the patch that a starting run enters, or -1.
     """
     state = _snap_to_exact_time(system, problem, state, reading, choice)
     atlas, t, y, (source, context) = system.atlas, state.clock.t, state.y, state.mode
@@ -118,25 +130,25 @@ def fire(
     action = Action(*(lookup(row, number) for row in atlas.actions))
 
     after, changed = system.reset(number, context, t, y, choice.fired)
-    broken = choice.active & ~jnp.isfinite(after).all()
-    done = choice.active & ~broken & (action.to != STUCK) & (action.to != FLIP)
-    after, changed = select(done, (after, changed), (y, context))
-    to = jnp.where(done & (action.to >= 0), action.to, starts)
-    ticks, again = done | (starts >= 0), done & (to == source)
+    nonfinite = choice.active & ~jnp.isfinite(after).all()
+    applied = choice.active & ~nonfinite & (action.to != STUCK) & (action.to != FLIP)
+    after, changed = select(applied, (after, changed), (y, context))
+    to = jnp.where(applied & (action.to >= 0), action.to, start_patch)
+    ticks, again = applied | (start_patch >= 0), applied & (to == source)
     mode = Mode(jnp.where(to >= 0, to, source), system.enter(to, ticks, again, changed, t, after))
-    row = jnp.where(done & (action.logged > 0), state.counts.logged, -1)
+    row = jnp.where(applied & (action.logged > 0), state.counts.logged, -1)
 
     timing, rate = _timing(system, state, reading, choice)
     # Where the motion comes to rest on the guard, the event's time has no derivative to be found.
-    flat, rests = degeneracy(system, problem, state, reading, choice)
-    rate = jnp.where(flat & rests & (timing >= 0), jnp.nan, rate)
+    grazes, rests = _degeneracy(system, problem, state, reading, choice)
+    rate = jnp.where(grazes & rests & (timing >= 0), jnp.nan, rate)
     others = choice.located & ((system.components != choice.lead) | reading.has(Kind.TABLE))
     jump = JumpRecord(
-        at=state.place,
+        at=state.point,
         timing=timing,
         component=choice.lead,
         rate=rate,
-        action=jnp.where(done, number, -1),
+        action=jnp.where(applied, number, -1),
         fired=choice.fired,
         to=to,
         ticks=ticks,
@@ -148,14 +160,14 @@ def fire(
     states = (y, context.discrete), (after, changed.discrete)
     entry = LogEntry(t, *states, source, action.position, mode.patch, choice.fired)
 
-    event = done & (action.to != OBSERVE)
+    event = applied & (action.to != OBSERVE)
     state = _count(system, problem, state, reading, choice, event, number, row)
     before, begins = state, event & (to >= 0)
     state = _after_jump(config, system, state, reading, choice, mode, after, begins)
     if atlas.has(SWITCH):
         state, smooth = _flip(system, state, before, reading, choice)
         jump = jump._replace(smooth=smooth)
-    return _end_if_final(config, state, choice, number, action, broken), jump, entry
+    return _end_if_final(config, state, choice, number, action, nonfinite), jump, entry
 
 
 def _flip(
@@ -175,21 +187,24 @@ def _flip(
     state = state.moving_to(Phase.SWITCHED, in_guard & ~before.during(Phase.JUMPED))
 
     assert state.flips is not None
-    flips, (latest, count, early, counted) = (choice.fired & reading.has(SWITCH)).any(), state.flips
+    is_flip = (choice.fired & reading.has(SWITCH)).any()
+    latest, count, early, counted = state.flips
     early |= choice.early & _kind_of_flip(system, reading, choice)
     count = jnp.where(clock.since(latest) > clock.resolution(), 0, count + 1)
-    endless = flips & (count > _MOST_FLIPS + 2 * len(system.components))
+    endless = is_flip & (count > _MOST_FLIPS + 2 * len(system.components))
     # A switch is blamed by its component, numbered after the guards: see `End`.
     culprit = len(system.atlas.guards) + 1 + system.first_component(choice.fired)
-    size = select(flips, _without_cap(state.size), state.size)
-    flipped = select(flips, Flips(clock, count, early, counted), state.flips)
+    size = select(is_flip, _without_cap(state.size), state.size)
+    flipped = select(is_flip, Flips(clock, count, early, counted), state.flips)
     state = state._replace(size=size, flips=flipped)
     state = state._replace(culprit=jnp.where(endless, culprit, state.culprit))
     return state.ending(RESULTS.unresolved_switch, endless), smooth
 
 
 def _kind_of_flip(system: System, reading: Reading, choice: Choice) -> Array:
-    """Whether what fires is a field's switch in the state, and whether it is one in time."""
+    """Two flags, as in `Flips.early`: whether the lead is a field's switch that depends on the
+    state, and whether it is one that depends on time alone.
+    """
     lead = (system.components == choice.lead) & reading.has(Kind.IN_FIELD)
     return jnp.stack([(lead & ~reading.in_time).any(), (lead & reading.in_time).any()])
 
@@ -207,9 +222,11 @@ def _snap_to_exact_time(
 
 
 def _timing(system: System, state: State, reading: Reading, choice: Choice) -> tuple[Array, Array]:
-    """What the event's time follows when the problem is perturbed, and how fast that changes."""
+    """The `timing` and the `rate` of the event's `JumpRecord`: which guard's root its time follows
+    when the problem is perturbed, and that guard's rate `ḣ`.
+    """
     located = choice.active & (choice.lead < len(system.components))
-    if state.flips is not None:
+    if state.flips is not None:  # A flip that is repeated after an event must not count twice.
         located &= ~(state.flips.counted & _kind_of_flip(system, reading, choice)).any()
     timing = jnp.where(located, choice.guard, INHERITED)
     rate = jnp.where(located, choice.at_lead(system, reading.rate), -1)
@@ -220,47 +237,50 @@ def _timing(system: System, state: State, reading: Reading, choice: Choice) -> t
         """The timing of a discontinuous guard. If it jumps with `t` alone, the event's time is
         fixed. If it jumps with the state, its motion is unknown, and the rate is NaN.
         """
-        earlier = state.place._replace(t=state.clock.t - 2 * state.clock.resolution())
-        was = choice.at_lead(system, system.sample(state.mode.only(jumps), earlier, reading.f)[0])
-        with_time = jumps & (was * jnp.sign(choice.at_lead(system, reading.value)) < 0)
+        earlier = state.point._replace(t=state.clock.t - _LOOK_BACK * state.clock.resolution())
+        old = choice.at_lead(system, system.sample(state.mode.only(jumps), earlier, reading.f)[0])
+        with_time = jumps & (old * jnp.sign(choice.at_lead(system, reading.value)) < 0)
         unknown = jnp.where(jumps, jnp.nan, rate)
         return jnp.where(with_time, FIXED, timing), jnp.where(with_time, -1, unknown)
 
     return when_any(jumps, if_discontinuous, (timing, rate))
 
 
-def degeneracy(
+def _degeneracy(
     system: System, problem: Problem, state: State, reading: Reading, choice: Choice
 ) -> tuple[Array, Array]:
     """Whether the guard's rate is zero as far as `atol` can tell, and whether the field is.
 
-    Each is if it changes by more than its own size when the state moves back by `TOLERATED * atol`.
+    A quantity counts as zero if it changes by more than its own size when the state moves back
+    along the flow by `ATOL_FRACTION * atol`.
     """
-    mode, f, at = state.mode.only(choice.active), system.without_integrals(reading.f), state.place
-    back = at._replace(y=at.y - TOLERATED * f / jnp.max(abs(f) / problem.atol))
+    mode, f, at = state.mode.only(choice.active), system.without_integrals(reading.f), state.point
+    back = at._replace(y=at.y - ATOL_FRACTION * f / jnp.max(abs(f) / problem.atol))
     before = system.without_integrals(
         system.field(mode.only(jnp.isfinite(back.y).all()), back.t, back.y)
     )
     change = choice.at_lead(system, system.sample(mode, back, before)[1] - reading.rate)
-    flat = (abs(change) > abs(choice.at_lead(system, reading.rate))) & jnp.isfinite(before).all()
-    return flat, abs(before - f).max() > abs(f).max()
+    grazes = (abs(change) > abs(choice.at_lead(system, reading.rate))) & jnp.isfinite(before).all()
+    return grazes, abs(before - f).max() > abs(f).max()
 
 
+@jax.jit
 def transversality(
     system: System, problem: Problem, state: State, reading: Reading, choice: Choice
 ) -> Array:
     """The guard's rate, as a fraction of the most that a flow of this speed could give it."""
+    # `replaying` keeps a NaN in another guard out of the gradient: see `System._mask_derivative`.
     lead, masked = system.first_component(choice.fired), dataclasses.replace(system, replaying=True)
     element = lambda at: masked.element(choice.guard, lead, state.mode.context, at)
     try:
-        slope: Place = jax.grad(element)(state.place)
+        slope: Point = jax.grad(element)(state.point)
     except ValueError:  # A guard with a `while_loop` has no reverse mode.
-        return jnp.ones_like(state.clock.t)
+        slope = jax.jacfwd(element)(state.point)
     speed = jnp.linalg.norm(system.without_integrals(reading.f))
     most = jnp.abs(slope.t + slope.age) + jnp.linalg.norm(slope.y) * speed
     fraction = jnp.abs(choice._replace(lead=lead).at_lead(system, reading.rate)) / most
-    flat = degeneracy(system, problem, state, reading, choice)[0]
-    return jnp.where((fraction > 0) & ~flat, jnp.minimum(fraction, 1), 0)
+    grazes = _degeneracy(system, problem, state, reading, choice)[0]
+    return jnp.where((fraction > 0) & ~grazes, jnp.minimum(fraction, 1), 0)
 
 
 def _count(
@@ -285,8 +305,9 @@ def _count(
     resolution = jnp.clip(problem.rtol, _ZENO_ROUNDINGS * system.eps, math.sqrt(system.eps))
     key = choice.guard * (components + 1) + system.first_component(choice.fired)
     zeno = state.zeno.after_event(key, state.clock, state.y, precision, resolution, components)
+    # Only a Zeno transition is an event with no component fired.
     zeno = select(choice.fired.any(), zeno, zeno.forgotten())
-    if system.atlas.has(Kind.TABLE):  # Its times are finitely many, however close they are.
+    if system.atlas.has(Kind.TABLE):  # A table has finitely many times, so it is never Zeno.
         event &= ~(choice.fired & reading.has(Kind.TABLE)).any()
     return state._replace(counts=counts, zeno=select(event, zeno, state.zeno))
 
@@ -328,8 +349,12 @@ def _without_cap(size: StepSize) -> StepSize:
 
 
 def _first_step_size(config: Config, state: State, to: Array) -> StepSize:
-    """Stores a first step for the patch that is left, and takes the one stored for patch `to`."""
-    size, age = state.size, state.place.age
+    """Step-size control at the start of an epoch in patch `to`.
+
+    Each patch remembers a first step from its last epoch. This stores that of the patch which is
+    left, and starts from the one stored for `to`, if there is one.
+    """
+    size, age = state.size, state.point.age
     fresh = _without_cap(size)._replace(
         first=jnp.zeros_like(age),
         tangent=jax.tree.map(jnp.zeros_like, size.tangent),
@@ -347,11 +372,12 @@ def _first_step_size(config: Config, state: State, to: Array) -> StepSize:
 
 
 def _end_if_final(
-    config: Config, state: State, choice: Choice, number: Array, action: Action, broken: Array
+    config: Config, state: State, choice: Choice, number: Array, action: Action, nonfinite: Array
 ) -> State:
+    """Ends the run if the action stops or fails, or if the last wanted crossing is logged."""
     stuck, blamed = choice.active & (action.to == STUCK), choice.active & state.running
     state = state._replace(culprit=jnp.where(blamed, choice.guard, state.culprit))
-    state = state.ending(RESULTS.nonfinite, broken)
+    state = state.ending(RESULTS.nonfinite, nonfinite)
     state = state.ending(RESULTS.zeno, stuck & (action.position == ZENO_POSITION))
     state = state.ending(RESULTS.no_transition, stuck)
     for failing, name in config.atlas.failures.items():

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -19,19 +20,26 @@ _PURE_NEWTON = 8
 _AIM = 1 / 16
 # A guard is discontinuous if the bracket has shrunk to rounding and the guard is still far from
 # zero: beyond `noise * eps**_JUMP_POWER` + its slope times `_SLOPE_MARGIN` widths of the bracket.
+# `noise` cannot see cancellation inside the guard, so the guard may lose 40 % of its digits beyond
+# it: a factor of 2e6 in float64, and 600 in float32.
 _JUMP_POWER, _SLOPE_MARGIN = -0.4, 8
 
 
 class Depths(NamedTuple):
-    """How far each guard is inside, its slope per step, and its rounding error."""
+    """At the state `y`: how far each guard is inside, its slope per step and its rounding error."""
 
     depth: Array
     slope: Array
     noise: Array
+    y: Array | None = None
 
 
 class Bracket(NamedTuple):
-    """In fractions of the step. `x` is the next point to try, and at last the answer."""
+    """The state of the root finder, in fractions of the step.
+
+    `x` is the next point to try, and at last the answer. `crossed` marks the guards whose root it
+    is, and `discontinuous` says that they jump across zero there. `y` is the state at `low`.
+    """
 
     x: Array
     low: Array
@@ -40,6 +48,7 @@ class Bracket(NamedTuple):
     discontinuous: Array
     going: Array
     rounds: Array
+    y: Array | None
 
 
 def first_root(
@@ -71,11 +80,13 @@ def first_root(
         discontinuous=jnp.array(False),
         going=wanted & ~immediate,
         rounds=jnp.int32(0),
+        y=start.y,
     )
     refine = lambda now: _refine(now, depths_at(now.x, now.going), outside)
     return lax.while_loop(lambda now: any_member(now.going), refine, first)
 
 
+@jax.jit
 def _parabola_root(start: Array, slope: Array, end: Array) -> Array:
     """The root of the parabola with these values and this first slope, free of cancellation."""
     scale = 1 / (start - end + jnp.abs(slope))
@@ -85,8 +96,10 @@ def _parabola_root(start: Array, slope: Array, end: Array) -> Array:
     return jnp.where((root >= 0) & (root <= 1), root, 0.5)
 
 
+@jax.jit
 def _refine(now: Bracket, guards: Depths, outside: Array) -> Bracket:
-    (depth, slope, noise), eps = guards, float(jnp.finfo(now.x.dtype).eps)
+    """One iteration: narrows the bracket by the guards at `now.x`, and picks the next point."""
+    (depth, slope, noise, y), eps = guards, float(jnp.finfo(now.x.dtype).eps)
     # A zero with no slope counts as beyond: an event time's derivative divides by the slope.
     beyond = outside & ~((depth > 0) | ((depth == 0) & (slope != 0)))
     falling = outside & (slope < 0)
@@ -101,10 +114,10 @@ def _refine(now: Bracket, guards: Depths, outside: Array) -> Bracket:
     jumped = collapsed & ~converged & (crossed & (abs(depth) > limit)).any()
 
     newton = now.x + jnp.where(falling, (_AIM * noise - depth) / slope, jnp.inf).min()
-    trusted = (
-        (newton > low) & (newton < high) & ((now.rounds < _PURE_NEWTON) | (now.rounds & 1 == 0))
-    )
-    x = jnp.where(trusted, newton, 0.5 * (low + high))
+    in_bracket = (newton > low) & (newton < high)
+    is_newtons_turn = (now.rounds < _PURE_NEWTON) | (now.rounds & 1 == 0)
+    x = jnp.where(in_bracket & is_newtons_turn, newton, 0.5 * (low + high))
     x = jnp.where(converged, now.x, jnp.where(collapsed, jnp.where(jumped, high, low), x))
-    new = Bracket(x, low, high, crossed, jumped, ~converged & ~collapsed, now.rounds)
+    going = ~converged & ~collapsed
+    new = Bracket(x, low, high, crossed, jumped, going, now.rounds, select(past, now.y, y))
     return select(now.going, new, now)._replace(rounds=now.rounds + 1)

@@ -5,7 +5,7 @@ events that pile up across the cut are recognised, and the steps go on at their 
 vector with no derivative, and its length does not depend on the integrand.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,19 @@ from ..model.lockstep import select
 from ..model.system import System
 from ..records.config import Config, Problem
 from ..stepping.clock import Clock
-from .state import State, initial_state
+from .state import Flips, State, initial_state
 from .zeno import ZenoMonitor
+
+
+class _Memory(NamedTuple):
+    """The parts of `State` that have these names. `magnitude` and `zeno.y` lack the integrals."""
+
+    side: Array
+    residual: Array
+    magnitude: Array
+    zeno: ZenoMonitor
+    dt: Array
+    early: Array
 
 
 def _components(atlas: TracedAtlas) -> int:
@@ -29,29 +40,38 @@ def _components(atlas: TracedAtlas) -> int:
     return max([0, *(g.components.stop for g in atlas.guards if not g.kind & Kind.IN_FIELD)])
 
 
+def _blank(atlas: TracedAtlas) -> _Memory:
+    zeros = lambda *shape: jnp.zeros(shape, atlas.state.dtype)
+    guards, y = zeros(_components(atlas)), zeros(atlas.layout.flowing.size)
+    clock = Clock.at(zeros())
+    return _Memory(guards, guards, y, ZenoMonitor.none(clock, y), zeros(), Flips.none(clock).early)
+
+
 def length(atlas: TracedAtlas) -> int:
-    size, t = atlas.layout.flowing.size, jax.ShapeDtypeStruct((), atlas.state.dtype)
-    zeno = jax.eval_shape(lambda t: ZenoMonitor.none(Clock.at(t), jnp.zeros(size)), t)
-    return 2 * _components(atlas) + size + sum(x.size for x in jax.tree.leaves(zeno)) + 3
-
-
-def _parts(atlas: TracedAtlas, state: State) -> tuple:
-    n, size, guards = _components(atlas), atlas.layout.flowing.size, state.guards
-    zeno = state.zeno._replace(y=state.zeno.y[:size])
-    early = jnp.zeros(2, bool) if state.flips is None else state.flips.early
-    return guards.side[:n], guards.residual[:n], guards.magnitude[:size], zeno, state.size.dt, early
+    """The length of the vector that `remember` gives."""
+    return sum(x.size for x in jax.tree.leaves(jax.eval_shape(lambda: _blank(atlas))))
 
 
 def remember(atlas: TracedAtlas, state: State) -> Array:
-    parts = jax.tree.leaves(_parts(atlas, state))
-    return jnp.concatenate([x.ravel().astype(atlas.state.dtype) for x in parts])
+    n, size, guards = _components(atlas), atlas.layout.flowing.size, state.guards
+    memory = _Memory(
+        side=guards.side[:n],
+        residual=guards.residual[:n],
+        magnitude=guards.magnitude[:size],
+        zeno=state.zeno._replace(y=state.zeno.y[:size]),
+        dt=state.size.dt,
+        early=(state.flips or Flips.none(state.clock)).early,
+    )
+    return jnp.concatenate([x.ravel().astype(atlas.state.dtype) for x in jax.tree.leaves(memory)])
 
 
+@jax.jit
 def first_state(config: Config, system: System, problem: Problem) -> State:
+    """The state at the start of a run, with the earlier run's memory if it resumes one."""
     state = initial_state(config, system, problem)
     if problem.memory is None:
         return state
-    unravel = ravel_pytree(_parts(config.atlas, state))[1]
+    unravel = ravel_pytree(_blank(config.atlas))[1]
     side, residual, magnitude, zeno, dt, early = unravel(problem.memory)
     into: Any = lambda whole, part: whole.at[: len(part)].set(part)
     guards = state.guards._replace(

@@ -1,5 +1,6 @@
 """Finding the patch in which a run starts."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -16,37 +17,37 @@ from .state import Phase, State
 _NEAR_SURFACE = 10
 
 
+@jax.jit
 def start(
     config: Config, system: System, problem: Problem, state: State, reading: Reading
 ) -> tuple[State, Array, Array]:
-    """Also gives the patch that the run enters next (or -1), and whether it stays there.
+    """One turn of the search for the first patch. Returns the state, the patch to enter next (or
+    -1), and whether the run stays in the present one.
 
-    A patch is entered in order to test it, as its boundaries may depend on the entry.
+    A patch is entered in order to test it, as its boundaries may depend on `on_entry`.
     """
-    new, trying = state.during(Phase.NEW), state.during(Phase.TRYING)
+    new, trying = state.during(Phase.NEW), state.tries_patch
     patch, last = state.mode.patch, len(system.atlas.fields) - 1
-    # No step has been tried yet, so `failures` is free to note that every patch has been refused.
-    searching = (problem.patch < 0) & (state.size.failures == 0)
-    beyond = reading.has(Kind.BOUNDARY) & ~(reading.value >= -reading.wide)
+    searching = (problem.patch < 0) & ~state.during(Phase.FALLING_BACK)
+    beyond = reading.has(Kind.BOUNDARY) & ~(reading.value >= -reading.wide_band)
     inside = reading.in_chart & ~beyond.any() & ~_off_surface(system, problem, state)
     if config.lenient:
         inside |= reading.in_chart & ~searching
     stays = trying & (inside | problem.resumes)
 
-    misfit = trying & ~stays
+    refused = trying & ~stays
     # A lenient start that no patch contains goes back to the first.
-    retries = misfit & searching & ((patch < last) | config.lenient)
-    again = retries & (patch == last)
+    retries = refused & searching & ((patch < last) | config.lenient)
+    falls_back = retries & (patch == last)
     to = jnp.where(new, jnp.maximum(patch, 0), jnp.where(stays, patch, -1))
-    to = jnp.where(retries, jnp.where(again, 0, patch + 1), to)
+    to = jnp.where(retries, jnp.where(falls_back, 0, patch + 1), to)
 
-    lost = misfit & ~retries
+    lost = refused & ~retries
     undefined = (beyond & jnp.isnan(reading.value)).any() & reading.in_chart
     blamed = jnp.where(searching & (last > 0), -1, system.first_guard(reading.codes, beyond))
     state = state._replace(culprit=jnp.where(lost, blamed, state.culprit))
     state = state.ending(RESULTS.nonfinite, lost & undefined).ending(RESULTS.outside_patch, lost)
-    size = state.size._replace(failures=jnp.where(again, 1, state.size.failures))
-    state = state._replace(size=size).moving_to(Phase.TRYING, new)
+    state = state.moving_to(Phase.TRYING, new).moving_to(Phase.FALLING_BACK, falls_back)
     state = select(stays, _settled(config, system, problem, state, reading), state)
     return state, jnp.where(problem.resumes, -1, to), stays
 
@@ -63,14 +64,16 @@ def _settled(
     config: Config, system: System, problem: Problem, state: State, reading: Reading
 ) -> State:
     """The state of a run that has found its patch, with its first step's length."""
-    # A run that ended here has fired what lay this close ahead.
-    fired = reading.wide + abs(reading.rate) * state.clock.resolution()
-    residual, excused = jnp.where(reading.has(TRIGGER | Kind.IN_GUARD), fired, 0), None
+    # A trigger this close to its zero counts as on it, and does not fire: a run that ended at this
+    # point has fired it already.
+    close = reading.wide_band + abs(reading.rate) * state.clock.resolution()
+    residual, ignores_crossing = jnp.where(reading.has(TRIGGER | Kind.IN_GUARD), close, 0), None
     if config.lenient:
-        short = (jnp.abs(reading.value) > reading.wide) & (reading.value * reading.heading < 0)
-        excused = reading.has(Kind.SECTION) & reading.has(TRIGGER) & short
-        pardoned = reading.has(Kind.BOUNDARY) & (reading.value < 0)
-        residual = jnp.where(pardoned, reading.wide + 2 * jnp.abs(reading.value), residual)
+        off_zero = jnp.abs(reading.value) > reading.wide_band
+        approaching = off_zero & (reading.value * reading.heading < 0)
+        ignores_crossing = reading.has(Kind.SECTION) & reading.has(TRIGGER) & approaching
+        beyond = reading.has(Kind.BOUNDARY) & (reading.value < 0)
+        residual = jnp.where(beyond, reading.wide_band + 2 * jnp.abs(reading.value), residual)
     if problem.memory is not None:
         residual = jnp.where(problem.resumes, state.guards.residual, residual)
     guess = first_step(state.y, reading.f, problem.t1 - problem.t0, problem.rtol, problem.atol)
@@ -79,6 +82,6 @@ def _settled(
     dt, control = config.controller.begin(system, problem.t0, problem.t1, state.y, dt)
     return state._replace(
         phase=jnp.int32(Phase.JUMPED),
-        guards=state.guards._replace(residual=residual, excused=excused),
-        size=state.size._replace(dt=dt, control=control, failures=jnp.int32(0)),
+        guards=state.guards._replace(residual=residual, ignores_crossing=ignores_crossing),
+        size=state.size._replace(dt=dt, control=control),
     )

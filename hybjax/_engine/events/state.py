@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from ..model.context import Context
 from ..model.guards import SWITCH
 from ..model.layout import Vector
-from ..model.system import Mode, Place, System
+from ..model.system import Mode, Point, System
 from ..records.config import Config, Counts, Problem
 from ..records.results import RESULTS, RUNNING, code
 from ..stepping.clock import Clock
@@ -30,6 +30,7 @@ class Phase(enum.IntEnum):
     ARRIVED = 3  # The flow has reached a guard, a timer, a tick or the end.
     FLOWING = 4
     SWITCHED = 5  # On arrival a switch in a guard has flipped, so the guard may have jumped.
+    FALLING_BACK = 6  # No patch contains a lenient start, so it is put in the first.
 
 
 class GuardState(NamedTuple):
@@ -46,8 +47,8 @@ class GuardState(NamedTuple):
         magnitude: the size of the numbers from which the state was last computed, which bounds
             its rounding error.
         slope: for a stiff solver, the rate at which the state arrived.
-        excused: a section that a lenient start lies just short of. The start counts as on it, so
-            the crossing just ahead is ignored.
+        ignores_crossing: a section that a lenient start lies just short of. The start counts as on
+            it, so the crossing just ahead is ignored.
     """
 
     side: Array
@@ -58,7 +59,7 @@ class GuardState(NamedTuple):
     discontinuous: Array
     magnitude: Vector
     slope: Vector | None
-    excused: Array | None
+    ignores_crossing: Array | None
 
 
 class StepSize(NamedTuple):
@@ -66,7 +67,8 @@ class StepSize(NamedTuple):
 
     Attributes:
         dt: what the controller proposes.
-        cap: the longest step that the event search and the chart allow.
+        cap: a further limit, set when the event search or the chart refuses a step, or to aim a
+            step at a root.
         failures: failed attempts since the last real progress.
         first: the proposal after this epoch's first step, or 0.
         first_steps: by patch, the first step for its next epoch, learnt from its last one, or 0.
@@ -88,10 +90,11 @@ class Flips(NamedTuple):
 
     Attributes:
         latest, repeats: when one last flipped, and how many have at that time.
-        early: whether a field's switch in the state, and one in time, has flipped at this instant
-            ahead of an event or of the run's end.
+        early: two flags, for a field's switch that depends on the state and for one that depends
+            on time alone: whether it has flipped at this instant, before an event or the run's end.
         counted: `early` as it was when this epoch, or this resumed run, began at this instant.
-            That takes the outcomes afresh, so the switch may flip again, and must not count twice.
+            Either evaluates the switches afresh, so one may flip a second time. The first flip is
+            already in the derivatives, and the second must add nothing.
     """
 
     latest: Clock
@@ -104,7 +107,7 @@ class Flips(NamedTuple):
         return Flips(clock, jnp.int32(0), jnp.zeros(2, bool), jnp.zeros(2, bool))
 
     def at(self, clock: Clock) -> "Flips":
-        """What still holds at a later time."""
+        """Clears `early` and `counted` once the time has moved on from the last flip."""
         recent = clock.since(self.latest) <= INSTANT * clock.resolution()
         return self._replace(early=self.early & recent, counted=self.counted & recent)
 
@@ -130,11 +133,16 @@ class State(NamedTuple):
         return self.status == RUNNING
 
     @property
-    def place(self) -> Place:
-        return Place(self.clock.t, self.y, self.clock.since(self.entered))
+    def point(self) -> Point:
+        return Point(self.clock.t, self.y, self.clock.since(self.entered))
 
     def during(self, phase: Phase) -> Array:
         return self.running & (self.phase == int(phase))
+
+    @property
+    def tries_patch(self) -> Array:
+        """Whether it has entered a patch in order to test the initial point."""
+        return self.during(Phase.TRYING) | self.during(Phase.FALLING_BACK)
 
     @property
     def needs_detection(self) -> Array:
@@ -145,7 +153,7 @@ class State(NamedTuple):
         """`dt`, limited in proportion to the epoch's age. At rest the steps have no error, so they
         grow without limit and say nothing of the system's time scale.
         """
-        age = self.place.age
+        age = self.point.age
         return jnp.where(age > self.clock.resolution(), jnp.minimum(dt, _MOST_AGES * age), dt)
 
     def moving_to(self, phase: Phase, flag: Array) -> "State":
@@ -157,7 +165,9 @@ class State(NamedTuple):
 
 
 def first_context(system: System, problem: Problem) -> Context:
-    """A run that resumes may have new `args`, which move its schedules and its switches."""
+    """The context at the start. A resumed run may have new `args`, so its appointments and the
+    outcomes of its switches are computed again.
+    """
     if problem.memory is None:
         return problem.context
     patch = jnp.where(problem.resumes, problem.patch, -1)
@@ -182,7 +192,7 @@ def initial_state(config: Config, system: System, problem: Problem) -> State:
             discontinuous=jnp.array(False),
             magnitude=origin,
             slope=origin if config.stepper.stiff else None,
-            excused=nowhere if config.lenient else None,
+            ignores_crossing=nowhere if config.lenient else None,
         ),
         size=StepSize(
             dt=zero,
@@ -191,7 +201,7 @@ def initial_state(config: Config, system: System, problem: Problem) -> State:
             first=zero,
             first_steps=jnp.zeros(patches, system.dtype),
             control=jax.tree.map(jnp.zeros_like, config.controller.state),
-            tangent=None if system.perturbed is None else origin,
+            tangent=None if system.perturbation is None else origin,
         ),
         counts=Counts(*(jnp.int32(0) for _ in Counts._fields)),
         zeno=ZenoMonitor.none(Clock.at(problem.t0), origin),

@@ -1,11 +1,13 @@
 """Recognising events that pile up.
 
 One recurring guard is watched, and the time between its firings is its cycle. Fast switching
-has a short cycle that stays short. In Zeno behaviour the cycle keeps halving, or is nothing.
+has a short cycle that stays short. In Zeno behaviour the cycle keeps halving, or is zero.
+Separately, a *cascade* of very many events at one instant counts as Zeno, whichever guards fire.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -16,8 +18,10 @@ from ..stepping.clock import Clock
 # More events at one instant than this, plus two for each component, are an endless cascade.
 _CASCADE = 1000
 # So many further events at that instant are allowed, for a Zeno transition to end the cascade.
+# It is twice `_CASCADE_GRACE`: once to reach the transition, and once for the events that follow.
 _ESCAPE = 64
-# How many events a cascade may pass on its way to a patch with a Zeno transition.
+# How many events a cascade may pass on its way to a patch with a Zeno transition. A recurring
+# guard gets one turn of its cycle; a cascade's cycle is unknown, and is assumed to be no longer.
 _CASCADE_GRACE = 32
 # A cycle that grows by this factor is no longer converging, and the count begins again.
 _SLOWDOWN = 100
@@ -72,8 +76,10 @@ class ZenoMonitor(NamedTuple):
         return ZenoMonitor.none(self.latest, self.y)._replace(cascade=self.cascade)
 
     def endless(self, components: int) -> Array:
+        """Whether a cascade has gone on for so long that no Zeno transition is ending it."""
         return self.cascade > _CASCADE + 2 * components + _ESCAPE
 
+    @jax.jit
     def after_event(
         self,
         key: Array,
@@ -83,7 +89,9 @@ class ZenoMonitor(NamedTuple):
         resolution: Array,
         components: int,
     ) -> "ZenoMonitor":
-        """`precision` is how closely rounding lets this event be timed, and `resolution` the
+        """The monitor after the guard element `key` has fired.
+
+        `precision` is how closely rounding lets this event be timed, and `resolution` the
         fraction of the time since `onset` below which the time left to the limit counts as zero.
         """
         gap = now.since(self.last)
@@ -110,7 +118,7 @@ class ZenoMonitor(NamedTuple):
         seen = common._replace(key=key, absent=zero, last=now, y=y)
         cycle = jnp.where(halved | slowed, gap, self.cycle)
         firings = jnp.where(halved | slowed, 0, self.firings + 1)
-        again = seen._replace(cycle=cycle, halvings=halvings, onset=onset, firings=firings)
+        same_guard = seen._replace(cycle=cycle, halvings=halvings, onset=onset, firings=firings)
         patience = jnp.minimum(2 * self.patience + 1, _MOST_PATIENCE + 4 * components)
-        anew = seen._replace(patience=patience, cycle=jnp.zeros_like(gap), halvings=zero)
-        return select(recurs, again, select(self.absent >= self.patience, anew, common))
+        new_guard = seen._replace(patience=patience, cycle=jnp.zeros_like(gap), halvings=zero)
+        return select(recurs, same_guard, select(self.absent >= self.patience, new_guard, common))

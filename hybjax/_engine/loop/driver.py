@@ -3,11 +3,15 @@
 Each turn reads the guards where the run stands. If one is due the run jumps, and otherwise it
 flows to its next stop. In a batch the flow waits until no member has a jump left, so that the
 members stay in step.
+
+The parts that write no records are jitted, here and in the files that this one calls. That changes
+no result: it lets a run and all its derivatives share one trace of them.
 """
 
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -20,7 +24,7 @@ from ..events.start import start
 from ..events.state import Phase, State
 from ..model.guards import EXACT_TIME
 from ..model.lockstep import when_any
-from ..model.system import Place, System
+from ..model.system import Point, System
 from ..records.config import Config, End, Named, Problem, named
 from ..records.results import RESULTS, code
 from ..records.rows import trimmed
@@ -35,6 +39,7 @@ _LEAST_AHEAD = 4
 
 
 def run(config: Config, system: System, problem: Problem, wanted: Sequence[str]) -> Named:
+    """A whole run with no tape. `wanted` names the outputs that are used."""
     first = first_state(config, system, problem), Records.empty(config, wanted)
     return outputs(system, *advance(config, system, problem, *first))
 
@@ -45,11 +50,8 @@ def outputs(system: System, state: State, records: Records) -> Named:
     verdict = state.status, state.culprit
     status, culprit = when_any(stalled, lambda _: _diagnose(system, state, stalled), verdict)
     patch, context = jnp.maximum(state.mode.patch, 0), state.mode.context
-    point, memory = (
-        (state.clock.t, state.y, context, state.entered.t),
-        remember(system.atlas, state),
-    )
-    end = End(*point, patch, status, culprit, state.counts, memory)
+    point = state.clock.t, state.y, context, state.entered.t
+    end = End(*point, patch, status, culprit, state.counts, remember(system.atlas, state))
     return named("end", end) | trimmed(records.log | records.anchors)
 
 
@@ -65,17 +67,11 @@ def advance(
 def _turn(
     config: Config, system: System, problem: Problem, state: State, records: Records
 ) -> tuple[State, Records]:
-    state = state._replace(flips=state.flips and state.flips.at(state.clock))
-    mode, reading = state.mode, read(config, system, problem, state)
-    guards, due = detect(system, state, reading)
-    examined = state.needs_detection
-    state, choice = choose(config, system, state._replace(guards=guards), reading, due)
-    state = _check_can_flow(system, state, reading, examined & ~choice.active)
-    state = state.moving_to(Phase.FLOWING, examined & ~choice.active)
-
-    starting = state.during(Phase.NEW) | state.during(Phase.TRYING)
+    """Reads the guards, jumps if one is due, and flows once every member is ready to."""
+    mode, (state, reading, choice) = state.mode, _examine(config, system, problem, state)
+    starting = state.during(Phase.NEW) | state.tries_patch
     jumping = lambda carry: _jump(config, system, problem, reading, choice, starting, *carry[:2])
-    no_jump = JumpRecord.none(config, state.place, reading.f)
+    no_jump = JumpRecord.none(config, state.point, reading.f)
     state, records, jump = when_any(choice.active | starting, jumping, (state, records, no_jump))
     finished = state.during(Phase.FLOWING) & reading.at_end
     state = state.ending(RESULTS.successful, finished)
@@ -90,9 +86,26 @@ def _turn(
 
     def flowing(carry: tuple[State, Records]) -> tuple[State, Records]:
         epoch = Epoch(config, system, problem, state, horizon(problem, state, reading))
-        return land(epoch, *flow(epoch, reading, active, carry[1]))
+        last, records = flow(epoch, reading, active, carry[1])
+        landed, step = land(epoch, last)
+        return landed, records.with_step(config, system, step)
 
     return when_any(active, flowing, (state, records))
+
+
+@jax.jit
+def _examine(
+    config: Config, system: System, problem: Problem, state: State
+) -> tuple[State, Reading, Choice]:
+    """Reads the guards, and chooses the one that fires. With none, the run is ready to flow."""
+    state = state._replace(flips=state.flips and state.flips.at(state.clock))
+    reading = read(config, system, problem, state)
+    guards, due = detect(system, state, reading)
+    examined = state.needs_detection
+    state, choice = choose(config, system, state._replace(guards=guards), reading, due)
+    flows = examined & ~choice.active
+    state = _check_can_flow(system, state, reading, flows)
+    return state.moving_to(Phase.FLOWING, flows), reading, choice
 
 
 def _jump(
@@ -107,23 +120,23 @@ def _jump(
 ) -> tuple[State, Records, JumpRecord]:
     """Fires the chosen guard, or enters a patch at the start of the run."""
     begin = lambda carry: start(config, system, problem, carry[0], reading)
-    state, starts, stays = when_any(starting, begin, (state, jnp.int32(-1), jnp.array(False)))
-    wants_angle = "log.transversality" in records.log
-    angle = transversality(system, problem, state, reading, choice) if wants_angle else None
+    state, start_patch, stays = when_any(starting, begin, (state, jnp.int32(-1), jnp.array(False)))
+    is_wanted = "log.transversality" in records.log
+    squareness = transversality(system, problem, state, reading, choice) if is_wanted else None
     due = _scheduled(system, state, choice) if "log.scheduled" in records.log else None
-    state, jump, entry = fire(config, system, problem, state, reading, choice, starts)
-    entry = entry._replace(transversality=angle, scheduled=due)
+    state, jump, entry = fire(config, system, problem, state, reading, choice, start_patch)
+    entry = entry._replace(transversality=squareness, scheduled=due)
     # A patch that is entered only to be tested has no part in any derivative.
-    counts = stays | (starts < 0)
-    jump = jump._replace(to=jnp.where(counts, jump.to, -1), ticks=jump.ticks & counts)
+    on_tape = stays | (start_patch < 0)
+    jump = jump._replace(to=jnp.where(on_tape, jump.to, -1), ticks=jump.ticks & on_tape)
     logged = lambda records: records.with_entry(jump.row, entry)
     return state, when_any(jump.row >= 0, logged, records), jump
 
 
 def _scheduled(system: System, state: State, choice: Choice) -> Array:
     """Which times of a table fire."""
-    at, none = (state.mode.context, state.clock.t, state.y), system.atlas.longest_table
-    return system.dispatch(choice.guard, system.atlas.masks, at, jnp.zeros(none, bool))
+    at, length = (state.mode.context, state.clock.t, state.y), system.atlas.longest_table
+    return system.dispatch(choice.guard, system.atlas.masks, at, jnp.zeros(length, bool))
 
 
 def _check_can_flow(system: System, state: State, reading: Reading, flows: Array) -> State:
@@ -137,16 +150,17 @@ def _check_can_flow(system: System, state: State, reading: Reading, flows: Array
     return state.ending(RESULTS.nonfinite, flows & stuck)
 
 
+@jax.jit
 def _diagnose(system: System, state: State, stalled: Array) -> tuple[Array, Array]:
     """The status and the culprit of a run whose steps stalled. It looks just past that point for
     the chart's edge or a guard that is not defined.
     """
-    mode, at = state.mode.only(stalled), state.place
+    mode, at = state.mode.only(stalled), state.point
     f = system.field(mode, at.t, at.y)
     dt = _LOOK_AHEAD * jnp.minimum(state.size.dt, state.size.cap)
     least = _LEAST_AHEAD * state.clock.resolution()
     dt = jnp.maximum(dt, jnp.maximum(math.sqrt(system.eps) * at.age, least))
-    past = Place(at.t + dt, at.y + f * dt, at.age + dt)
+    past = Point(at.t + dt, at.y + f * dt, at.age + dt)
     stalled &= jnp.isfinite(past.y).all()
     outside = stalled & ~system.in_chart(mode, past.t, past.y)
     undefined = jnp.isnan(system.sample(mode, past, f)[0])

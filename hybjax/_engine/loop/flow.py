@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -14,17 +15,18 @@ from ..events.state import State, StepSize
 from ..model.guards import EXACT_TIME, Kind
 from ..model.layout import Vector
 from ..model.lockstep import select, when_any
-from ..model.system import GuardVector, Mode, Place, System
+from ..model.system import GuardVector, Mode, Point, System
 from ..records.config import Config, Problem
 from ..records.results import RESULTS, RUNNING, code
-from ..records.tape import Records, StepRecord
+from ..records.tape import Records, StepRecord, TakenStep
 from ..stepping.clock import Clock
 from ..stepping.control import Trial, Verdict
 from ..stepping.hermite import MIDDLE
 from ..stepping.stepper import Step
 from ..stepping.tangent_error import StepStart, attempt, is_sliver
 
-# The status of the steps, unless it is a failure's code. `HIT` says that the last holds a root.
+# The status of the steps, unless it is a failure's code. `HIT` says that the last holds a root, and
+# `PAUSED` that this member takes no more steps until the driver's next turn.
 GOING, PAUSED, AT_HORIZON, HIT = RUNNING, -2, -3, -4
 # The most steps that the events may add to the budget, which is an int32.
 MOST_BONUS = 10**8
@@ -42,14 +44,14 @@ _STRETCH = 64
 # The next attempt is this much shorter after an inconclusive search, or a step that is not finite.
 # The first is not a half, so that the samples do not fall on the same phase again.
 _AFTER_DOUBT, _AFTER_NAN = 0.45, 0.25
-# That limit grows by this factor with each accepted step, so it soon ceases to bind.
+# The cap that those set grows by this factor with each accepted step, so it soon ceases to bind.
 _CAP_GROWTH = 2
 # A step is repeated at a greater length only if the controller allows so many times as much.
 _MUCH_LONGER = 2
 # A run has stalled if its steps fall to this fraction of the epoch's age, plus so many of the
 # smallest normal float.
 _SHORTEST, _LEAST_FLOATS = 1e-15, 1e3
-# The first limit is waived while each step covers this share of the distance to some guard.
+# `_SHORTEST` is waived while each step covers this share of the distance to some guard.
 _CLOSING = 1e-6
 # With no end time, an epoch of this age is given up before its steps overflow: float64, float32.
 _LONGEST_EPOCH = {64: 1e40, 32: 1e15}
@@ -64,7 +66,7 @@ class Attempt(NamedTuple):
     outside: Array
 
 
-class Point(NamedTuple):
+class StepEnd(NamedTuple):
     """Where the last accepted step ended. `slack` and `magnitude` are as in `GuardState`."""
 
     clock: Clock
@@ -83,7 +85,7 @@ class Flow(NamedTuple):
     members of its batch go on. So when the loop ends, `attempt` is the step that holds its event.
     """
 
-    at: Point
+    at: StepEnd
     size: StepSize
     steps: Array
     accepted: Array
@@ -100,11 +102,12 @@ class Epoch(NamedTuple):
     state: State
     horizon: Clock
 
-    def place(self, clock: Clock, y: Vector) -> Place:
-        return Place(clock.t, y, clock.since(self.state.entered))
+    def point(self, clock: Clock, y: Vector) -> Point:
+        return Point(clock.t, y, clock.since(self.state.entered))
 
 
 def budget(config: Config, state: State) -> Array:
+    """The most steps that the run may have tried by now. It grows with each event or crossing."""
     limits = config.limits
     earned = state.counts.events if limits.crossings is None else state.counts.logged
     return limits.steps + limits.bonus * jnp.minimum(earned, MOST_BONUS // max(limits.bonus, 1))
@@ -122,62 +125,72 @@ def horizon(problem: Problem, state: State, reading: Reading) -> Clock:
 
 
 def flow(epoch: Epoch, reading: Reading, active: Array, records: Records) -> tuple[Flow, Records]:
+    """Takes steps until every `active` member has stopped, or the tape is full."""
     state, guards = epoch.state, epoch.state.guards
-    at = Point(
+    at = StepEnd(
         state.clock, state.y, reading.f, reading.value, reading.rate, guards.slack, guards.magnitude
     )
     unused = Attempt(state.size.dt, Step(*[state.y] * 5), at.value, jnp.zeros_like(guards.crossed))
     status = jnp.where(active, jnp.int32(GOING), PAUSED)
     first = Flow(at, state.size, state.counts.steps, state.counts.accepted, status, unused)
     goes_on = lambda carry: any_member(carry[0].status == GOING) & carry[1].has_room_for_step()
-    return lax.while_loop(goes_on, lambda carry: _step(epoch, *carry), (first, records))
+
+    def step(carry: tuple[Flow, Records]) -> tuple[Flow, Records]:
+        new, taken = _step(epoch, carry[0])
+        return new, carry[1].with_step(epoch.config, epoch.system, taken)
+
+    return lax.while_loop(goes_on, step, (first, records))
 
 
-def _step(epoch: Epoch, now: Flow, records: Records) -> tuple[Flow, Records]:
+@jax.jit
+def _step(epoch: Epoch, now: Flow) -> tuple[Flow, TakenStep]:
+    """Tries one step, searches it for roots, and accepts it if it is accurate and holds none."""
     config, system, problem, state, _ = epoch
     going, at, size, side = now.status == GOING, now.at, now.size, state.guards.side
     mode, trying = state.mode, going | (now.status == HIT)
     if any(fn and fn.costly for fn in system.atlas.fields + system.atlas.guard_vectors):
         mode = mode.only(trying)
-    here = epoch.place(at.clock, at.y)
+    here = epoch.point(at.clock, at.y)
 
     proposed = config.controller.propose(at.clock, size.dt, size.control)
     allowed, left = jnp.minimum(proposed, size.cap), epoch.horizon.since(at.clock)
-    last = left <= allowed * (1 + _STRETCH * system.eps)
-    dt = jnp.where(last, left, allowed)
-    start = StepStart(mode, here.t, at.y, at.f, dt, last | (dt >= size.cap))
+    ends_on_horizon = left <= allowed * (1 + _STRETCH * system.eps)
+    dt = jnp.where(ends_on_horizon, left, allowed)
+    may_end_on_event = ends_on_horizon | (dt >= size.cap)
+    start = StepStart(mode, here.t, at.y, at.f, dt, may_end_on_event)
     accuracy = problem.rtol, problem.atol
     step, tangent = attempt(config.stepper, system, start, here.age, size.tangent, *accuracy)
-    clock = select(last, epoch.horizon, at.clock.advance(dt))
+    clock = select(ends_on_horizon, epoch.horizon, at.clock.advance(dt))
     y = system.project(mode, clock.t, at.y + step.change)
+    # The next step waits for the controller, so it comes first and overlaps with the search.
+    trial = Trial(at.clock, dt, dt >= proposed, at.y, y, step.error, *accuracy, problem.dtmax)
+    verdict = config.controller.judge(system, trial, proposed, size.control)
 
-    inner = Place(here.t + MIDDLE * dt, at.y + step.middle_change, here.age + MIDDLE * dt)
+    inner = Point(here.t + MIDDLE * dt, at.y + step.middle_change, here.age + MIDDLE * dt)
     middle = system.sample(mode, inner, step.middle_f)
-    value, rate = system.sample(mode, Place(clock.t, y, here.age + dt), step.f)
+    value, rate = system.sample(mode, Point(clock.t, y, here.age + dt), step.f)
     samples = Samples(at.value, at.rate, *middle, value, rate, side, at.slack, dt)
     outside, doubtful, sinks = _search(system, mode, here, step, samples, trying)
 
-    trial = Trial(at.clock, dt, dt >= proposed, at.y, y, step.error, *accuracy, problem.dtmax)
-    verdict = config.controller.judge(system, trial, proposed, size.control)
     finite = jnp.isfinite(y + step.f).all() & jnp.isfinite(value + middle[0]).all()
     finite &= ~jnp.isnan(verdict.dt)
-    # No shorter step can tell more than time itself resolves: the end's sign decides.
-    forced = (dt <= finest(system, at.clock, here.age)) | (size.failures > _MOST_DOUBTS)
+    # If the step cannot be shortened, or has been too often, the guards' signs at its end decide.
+    forced = (dt <= shortest_step(system, at.clock, here.age)) | (size.failures > _MOST_DOUBTS)
     valid = going & finite & verdict.keep & (forced | ~doubtful)
     # A guard that sinks from its zero, but not yet past its slack, may be leaving from the start
     # of this step. Accepting the step would make that event late, so a longer one is tried.
-    can_grow = ~last & (dt < size.cap) & (verdict.dt > _MUCH_LONGER * dt)
+    can_grow = ~ends_on_horizon & (dt < size.cap) & (verdict.dt > _MUCH_LONGER * dt)
     retry_longer = sinks & can_grow & (size.failures < MOST_RETRIES)
     inside, hit = valid & ~outside.any(), valid & outside.any()
     accept, retry_longer = inside & ~retry_longer, inside & retry_longer
 
-    taken = StepRecord(here.t, at.y, jnp.where(accept, dt, 0), None)
+    record = StepRecord(here.t, at.y, jnp.where(accept, dt, 0), None)
     skipped = is_sliver(system, here.age, dt, at.f, step.f)
-    records = records.with_step(config, system, mode, taken, now.accepted, clock.t, skipped)
+    taken = TakenStep(record, mode, now.accepted, clock.t, skipped)
     if verdict.skip is not None:
-        clock = select(last, clock, clock.advance(verdict.skip))
+        clock = select(ends_on_horizon, clock, clock.advance(verdict.skip))
     slack = jnp.where(value * side > at.slack, 0, at.slack)
-    end = Point(clock, y, step.f, value, rate, slack, abs(at.y))
+    end = StepEnd(clock, y, step.f, value, rate, slack, abs(at.y))
     at, tangent = select(accept, (end, tangent), (at, size.tangent))
     judged = verdict._replace(keep=verdict.keep & ~retry_longer)
     size = size._replace(tangent=tangent)
@@ -185,13 +198,13 @@ def _step(epoch: Epoch, now: Flow, records: Records) -> tuple[Flow, Records]:
     tried = Attempt(dt, step, value, outside)
     new = Flow(at, size, now.steps + going, now.accepted + accept, now.status, tried)
     status = jnp.where(
-        accept & last, AT_HORIZON, _status(epoch, new, here.age, verdict, finite, accept)
+        accept & ends_on_horizon, AT_HORIZON, _status(epoch, new, here.age, verdict, finite, accept)
     )
-    return new._replace(status=jnp.where(going, jnp.where(hit, HIT, status), now.status)), records
+    return new._replace(status=jnp.where(going, jnp.where(hit, HIT, status), now.status)), taken
 
 
 def _search(
-    system: System, mode: Mode, here: Place, step: Step, samples: Samples, wanted: Array
+    system: System, mode: Mode, here: Point, step: Step, samples: Samples, wanted: Array
 ) -> tuple[Array, Array, Array]:
     """The guards that end outside, whether any is in doubt, and whether any sinks from its zero."""
     near = wanted & ~is_clear(samples).all()
@@ -205,7 +218,7 @@ def _search(
     return when_any(near, examine, clear)
 
 
-def finest(system: System, clock: Clock, age: Array) -> Array:
+def shortest_step(system: System, clock: Clock, age: Array) -> Array:
     """The shortest step that changes both the time and the epoch's age."""
     return jnp.maximum(clock.resolution(), 2 * system.eps * age)
 
@@ -220,7 +233,10 @@ def _next_step_size(
     accept: Array,
     updates: Array,
 ) -> StepSize:
-    """A step that the search or the chart refuses sets a cap, which doubles as steps succeed."""
+    """Step-size control after an attempt, in the members that it `updates`.
+
+    A step that the search or the chart refuses sets a cap, which doubles as steps succeed.
+    """
     refused = jnp.where(verdict.keep, _AFTER_DOUBT * dt, size.cap)
     cap = jnp.where(accept, _CAP_GROWTH * size.cap, jnp.where(finite, refused, _AFTER_NAN * dt))
     # A tiny step at the cap is no real progress, so it does not clear the count of failures.
@@ -239,7 +255,7 @@ def _next_step_size(
 def _status(
     epoch: Epoch, new: Flow, age: Array, verdict: Verdict, finite: Array, accept: Array
 ) -> Array:
-    """Whether the steps can go on."""
+    """`GOING`, or why the steps cannot go on."""
     info = jnp.finfo(age.dtype)
     # A state that blows up may still reach a guard, in less time than the clock resolves.
     side, dt = epoch.state.guards.side, new.attempt.dt

@@ -1,20 +1,21 @@
 """The state after a flow: on the root, if its last step holds one."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..events.detect import TOLERATED
+from ..events.detect import ATOL_FRACTION
 from ..events.locate import Bracket, Depths, first_root
 from ..events.state import Phase, State, StepSize
 from ..model.guards import Kind
 from ..model.layout import Vector
 from ..model.lockstep import select, when_any
-from ..model.system import Place
+from ..model.system import Point
 from ..records.results import RESULTS, code
-from ..records.tape import Records, StepRecord
+from ..records.tape import StepRecord, TakenStep
 from ..stepping.hermite import horner, quintic
 from ..stepping.tangent_error import is_sliver, sliver
-from .flow import AT_HORIZON, HIT, MOST_RETRIES, NOISE, Epoch, Flow, finest
+from .flow import AT_HORIZON, HIT, MOST_RETRIES, NOISE, Epoch, Flow, shortest_step
 
 # From this fraction of a step on, the polynomial is as accurate as any solver.
 _NEAR_END = 0.995
@@ -27,8 +28,8 @@ _OVERSHOOT_SHARE, _MOST_OVERSHOOT = 0.05, 0.002
 # A flow that has drifted stops short by this share of its last step, unless the root is so early in
 # that step that it has done so already.
 _SHORTFALL, _EARLY = 1e-4, 1e-3
-# A step towards a cusp stops short by this power of the machine's epsilon, so that two reach a
-# sliver. It is not taken if it would be within a few times the shortest step.
+# A step towards a cusp stops short by the share `eps**_APPROACH_POWER`, so that two such steps
+# leave only a sliver. None is taken that is under `_LEAST_APPROACH` times the shortest step.
 _APPROACH_POWER, _LEAST_APPROACH = 0.4, 4
 
 
@@ -40,44 +41,52 @@ class _Path:
         slopes = self.start.f * self.dt, step.f * self.dt
         self.terms = quintic(step.change, *slopes, step.middle_change, step.middle_f * self.dt)
 
-    def at(self, x: Array) -> tuple[Place, Vector, Vector]:
+    def at(self, x: Array) -> tuple[Point, Vector, Vector]:
         """The point, the state's rate, and the size of the numbers that were added for it."""
         change, slope = horner(self.terms, x)
-        place = self.epoch.place(self.start.clock.advance(x * self.dt), self.start.y + change)
+        point = self.epoch.point(self.start.clock.advance(x * self.dt), self.start.y + change)
         magnitude = abs(self.start.y) + (abs(self.terms[0]) + abs(self.terms[1]) * x) * x
-        return place, slope * (1 / self.dt), magnitude
+        return point, slope * (1 / self.dt), magnitude
 
     def depths(self, x: Array, wanted: Array) -> Depths:
         system, state = self.epoch.system, self.epoch.state
         mode, side, (at, f, magnitude) = state.mode.only(wanted), state.guards.side, self.at(x)
         value, rate = system.sample(mode, at, f)
         noise = NOISE * system.rounding(mode, at, magnitude)
-        return Depths(value * side, rate * side * self.dt, noise)
+        return Depths(value * side, rate * side * self.dt, noise, at.y)
 
 
-def land(epoch: Epoch, flow: Flow, records: Records) -> tuple[State, Records]:
+@jax.jit
+def land(epoch: Epoch, flow: Flow) -> tuple[State, TakenStep]:
+    """The state where the steps ended, and the part of a step that leads onto a root, if any.
+
+    Where `_aim`, `_approach` or `_has_drifted` holds a run back, it goes on flowing next turn.
+    """
     config, system, _, state, horizon = epoch
     before, tried, side = flow.at, flow.attempt, state.guards.side
     hit, path = flow.status == HIT, _Path(epoch, flow)
-    start = Depths(before.value * side, before.rate * side * tried.dt, jnp.zeros_like(side))
+    no_noise = jnp.zeros_like(side)
+    start = Depths(before.value * side, before.rate * side * tried.dt, no_noise, before.y)
     root = first_root(path.depths, start, tried.value * side, tried.outside, before.slack, hit)
     size, lands = (flow.size, hit) if config.stepper.interpolates else _aim(epoch, flow, root, hit)
-    if system.perturbed is not None and system.atlas.may_have_cusps:
+    if system.perturbation is not None and system.atlas.may_have_cusps:
         size, lands = _approach(epoch, flow, root, size, lands)
 
-    short = lands & _has_drifted(epoch, path, root, lands)
-    x = jnp.where(short, root.x * (1 - _SHORTFALL), root.x)
+    stops_short = lands & _has_drifted(epoch, path, root, lands)
+    x = jnp.where(stops_short, root.x * (1 - _SHORTFALL), root.x)
     dt = jnp.where(lands, x * tried.dt, 0)
     at, slope, magnitude = path.at(x)
+    # The state is the very one that was found inside. XLA may round it differently a second time.
+    at = at._replace(y=select(x == root.low, root.y, at.y))
     clock = before.clock.advance(dt)
     clock = select(horizon.since(clock) <= 0, horizon, clock)
-    taken = StepRecord(before.clock.t, before.y, dt, None)
+    record = StepRecord(before.clock.t, before.y, dt, None)
     skipped = is_sliver(system, at.age, dt, before.f, slope)
-    records = records.with_step(config, system, state.mode, taken, flow.accepted, clock.t, skipped)
+    taken = TakenStep(record, state.mode, flow.accepted, clock.t, skipped)
     y = system.project(state.mode.only(lands), at.t, at.y)
     clock, y, slope = select(lands, (clock, y, slope), (before.clock, before.y, before.f))
 
-    touched, lands = _touched(epoch, flow), lands & ~short
+    touched, lands = _touched(epoch, flow), lands & ~stops_short
     arrives, guards = lands | (flow.status == AT_HORIZON) | touched.any(), state.guards
     guards = guards._replace(
         slack=before.slack,
@@ -94,7 +103,7 @@ def land(epoch: Epoch, flow: Flow, records: Records) -> tuple[State, Records]:
         counts=state.counts._replace(steps=flow.steps, accepted=flow.accepted + (dt > 0)),
         status=jnp.where((flow.status >= 0) & ~arrives, flow.status, state.status),
     )
-    return state.moving_to(Phase.ARRIVED, arrives), records
+    return state.moving_to(Phase.ARRIVED, arrives), taken
 
 
 def _approach(
@@ -106,7 +115,9 @@ def _approach(
     system, clock, dt = epoch.system, flow.at.clock, root.x * flow.attempt.dt
     in_field = system.codes(epoch.state.mode.patch) & int(Kind.IN_FIELD) != 0
     age = clock.since(epoch.state.entered)
-    far = dt > jnp.maximum(sliver(system, age + dt), _LEAST_APPROACH * finest(system, clock, age))
+    far = dt > jnp.maximum(
+        sliver(system, age + dt), _LEAST_APPROACH * shortest_step(system, clock, age)
+    )
     aims = lands & far & (root.crossed & in_field).any()
     cap = jnp.where(aims, dt * (1 - system.eps**_APPROACH_POWER), size.cap)
     return size._replace(cap=cap), lands & ~aims
@@ -125,7 +136,7 @@ def _has_drifted(epoch: Epoch, path: _Path, root: Bracket, lands: Array) -> Arra
 
 
 def _touched(epoch: Epoch, flow: Flow) -> Array:
-    """The guards that stalled steps have all but reached.
+    """The guards that count as reached because the steps stalled within tolerance of them.
 
     A field may end at its boundary, as `sqrt(h)` does, so that no step can get past it.
     """
@@ -133,9 +144,9 @@ def _touched(epoch: Epoch, flow: Flow) -> Array:
     stalled, side = flow.status == code(RESULTS.nonfinite), state.guards.side
 
     def touched(_: Array) -> Array:
-        mode, place = state.mode.only(stalled), epoch.place(at.clock, at.y)
-        reach = system.sensitivity(mode, place, TOLERATED * epoch.problem.atol)
-        reach += NOISE * system.rounding(mode, place, abs(at.y))
+        mode, point = state.mode.only(stalled), epoch.point(at.clock, at.y)
+        reach = system.sensitivity(mode, point, ATOL_FRACTION * epoch.problem.atol)
+        reach += NOISE * system.rounding(mode, point, abs(at.y))
         return stalled & (at.slack == 0) & (side * at.rate < 0) & (side * at.value <= reach)
 
     return when_any(stalled, touched, jnp.zeros(len(side), bool))
@@ -146,12 +157,12 @@ def _aim(epoch: Epoch, flow: Flow, root: Bracket, hit: Array) -> tuple[StepSize,
     elsewhere is not landed on: the step is tried again, to end just past it.
     """
     size, clock, dt = flow.size, flow.at.clock, root.x * flow.attempt.dt
-    far = dt > finest(epoch.system, clock, clock.since(epoch.state.entered))
-    rough = root.x < _NEAR_END
+    far = dt > shortest_step(epoch.system, clock, clock.since(epoch.state.entered))
+    inaccurate = root.x < _NEAR_END
     if epoch.config.stepper.stiff:  # Only the end of an aimed step has a slope that can be trusted.
         early = root.x < 1 - _STIFF_GAP - _STIFF_ROUNDINGS * epoch.system.eps
-        rough = early | (flow.attempt.dt < size.cap)
-    aims = hit & far & rough & (size.failures < MOST_RETRIES)
+        inaccurate = early | (flow.attempt.dt < size.cap)
+    aims = hit & far & inaccurate & (size.failures < MOST_RETRIES)
     past = jnp.minimum(_MOST_OVERSHOOT, _OVERSHOOT_SHARE * (1 - root.x))
     cap = jnp.where(aims, dt * (1 + past), size.cap)
     return size._replace(cap=cap, failures=size.failures + aims), hit & ~aims

@@ -8,14 +8,10 @@ import numpy as np
 
 from .context import Context
 from .functions import TracedFunction
-from .guards import (
-    SWITCH,
-    Guard,
-    Kind,
-)
+from .guards import SWITCH, Guard, Kind
 from .layout import Layout
 
-# Where an action leads if not to a patch: the run stops, a crossing of the section is noted, no
+# Where an action leads if not to a patch: the run stops, a crossing of the section is logged, no
 # transition applies, or a switch flips.
 STOP, OBSERVE, STUCK, FLIP = -1, -2, -3, -4
 Functions = tuple[TracedFunction | None, ...]
@@ -33,24 +29,28 @@ class Action(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TracedAtlas:
-    """The functions take the context first, and the state as one vector.
+    """Tables of functions, indexed by patch, guard or action. An entry is None where there is
+    nothing to compute. The functions take the context first, and the state as one vector.
 
     Attributes:
         state, context: their shapes.
         codes: by patch, the guard and kind of each component of the guard vector.
         actions: a column for each `Action`.
-        first_action: by guard. Its actions follow each other in the order of its transitions.
+        first_action: by guard, its first action. The others follow in the order of its transitions.
         failures: by action, the name of the failure in which it ends the run.
         zeno_guard: by patch, the guard that stands for its Zeno transition, or -1.
         switch_places: by patch and component, a switch's line of source code.
-        may_have_cusps: whether a field has both a switch and a root, as `sqrt(abs(x))` does.
+        may_have_cusps: whether a field has a switch and, say, a square root, as `sqrt(abs(x))` has.
+        entries: `Entry.compute`.
         outcomes: the true outcomes of a patch's switches, at the start of an epoch.
         renewals: the next times of its schedules and deadlines, at the start of an epoch.
+        reversals: the elements of a field that jump within a step, as `v / norm(v)` may.
+        projections: the nearest point of the surface on which the motion slides.
         wheres, tolerances: the `where` and the `tol` of each component.
         elements: one component of a guard.
         choices: the action that a guard's `when` conditions select.
         flips: for the guard of some switches, their outcomes after it fires.
-        masks, repeats: for a table of times, `Appointed.mask` and `Appointed.repeat`.
+        masks, repeats: for a table of times, `ScheduledGuard.mask` and `ScheduledGuard.repeat`.
     """
 
     layout: Layout
@@ -71,6 +71,7 @@ class TracedAtlas:
     fields: Functions
     charts: Functions
     projections: Functions
+    reversals: Functions
     guard_vectors: Functions
     wheres: Functions
     tolerances: Functions

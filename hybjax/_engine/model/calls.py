@@ -26,6 +26,7 @@ _HINTS = {
 
 @contextlib.contextmanager
 def blame(what: str) -> Iterator[None]:
+    """Notes on any error raised inside that it came from `what`, a function of the atlas."""
     token = IS_TRACING.set(True)
     try:
         yield
@@ -40,7 +41,10 @@ def blame(what: str) -> Iterator[None]:
 
 
 def invoke(fn: Callable, what: str, t: Array, y: PyTree, args: Any, mask: Array | None) -> Any:
-    """`mask` is given for a guard's `reset` and `when`, which take it if the guard is an array."""
+    """Calls a user's function, after checking how many arguments it takes.
+
+    `mask` is given for a guard's `reset` and `when`, which take it if the guard is an array.
+    """
     extra = ()
     if mask is not None and mask.ndim:
         if not accepts(fn, 4):
@@ -65,7 +69,7 @@ def _array(value: Any, what: str, wanted: str) -> Array:
 
 
 def rate(fn: Callable, what: str, t: Array, y: PyTree, args: Any) -> PyTree:
-    """The result of a field, which has to look like the part of `y` that flows, but for None."""
+    """The result of a field, checked against the continuous part of `y`. None stands for zero."""
     result = invoke(fn, what, t, y, args, None)
 
     def complete(path: tuple, given: Any, part: PyTree) -> PyTree:
@@ -118,7 +122,9 @@ def _float(value: Any, what: str, dtype: Any) -> Array:
 
 
 def _same_type(value: Any, old: Array, path: tuple, what: str) -> Array:
-    """A new leaf of a `Discrete`. A literal, or a narrower number of its kind, takes its type."""
+    """A reset's new value for a leaf of a `Discrete`, in the old leaf's type. A cast is allowed
+    between floats, from a narrower integer, and from a Python `int`.
+    """
     new = value if is_key(value) else jnp.asarray(value)
     if new.dtype == old.dtype:
         return new if is_key(new) else new.astype(old.dtype)
@@ -134,6 +140,8 @@ def _same_type(value: Any, old: Array, path: tuple, what: str) -> Array:
 
 
 class _Shape(str):
+    """A shape as an error message prints it inside a pytree: with no quotes."""
+
     def __new__(cls, shape: tuple[int, ...]) -> "_Shape":
         return super().__new__(cls, f"array of shape {shape}")
 
@@ -150,6 +158,7 @@ def number(fn: Any, what: str, t: Array, y: PyTree, args: Any) -> Array:
 
 
 def real(value: Any, what: str, t: Array) -> Array:
+    """A guard's value as an array of the run's floating type."""
     value = _array(value, what, "a number or an array")
     if value.dtype == bool:
         raise TypeError(
@@ -178,7 +187,7 @@ def condition(
 
 
 def fit(value: Array, shape: tuple[int, ...], what: str, owner: str = "guard") -> Array:
-    """A scalar, or an array of the guard's shape, as the latter."""
+    """Broadcasts a scalar to `shape`, and refuses an array of any other shape."""
     if value.size == 1:
         return jnp.broadcast_to(value.reshape(()), shape)
     if value.shape != shape:

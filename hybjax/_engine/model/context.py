@@ -20,7 +20,7 @@ class Appointment(NamedTuple):
 
 
 class Context(NamedTuple):
-    """A part that the atlas has no use for is empty, and costs nothing.
+    """What stays fixed while the state flows. A part that the atlas does not use is empty.
 
     Attributes:
         entries: by patch, what it computed on entry: see `Entry`. Zero in all other patches.

@@ -1,7 +1,7 @@
 """What a patch computes when an epoch begins, and how its functions get it back.
 
-That is the arrays that `on_entry` makes, and the levels of its boundaries: targets, durations and
-next ticks. Whatever `on_entry` merely passes on stays a parameter, so a network's weights are not
+That is the arrays that `on_entry` makes, and each boundary's *level*: its target, duration or
+next tick. Whatever `on_entry` merely passes on stays a parameter, so a network's weights are not
 copied into the state of every run.
 """
 
@@ -14,8 +14,8 @@ from jaxtyping import Array, PyTree
 
 from ..._atlas.atlas import Patch, place_of
 from ..._atlas.boundary import Boundary, Deadline, NextTick, Schedule, TimeLeft
-from ..._atlas.checks import is_concrete
 from ..._atlas.state import flowing
+from ..._internals import is_concrete
 from . import calls
 
 # A tick within this many roundings of the present time has passed.
@@ -56,6 +56,7 @@ class Entry:
         self._new: list[bool] = []
 
     def compute(self, t: Array, y: PyTree) -> tuple[list[Array], dict[str, Any]]:
+        """The arrays that `on_entry` makes, and the levels by boundary. They go in the context."""
         args, made = self._args, []
         if self.patch.on_entry is not None:
             what = f"{place_of(self.name)}: on_entry"
@@ -71,7 +72,7 @@ class Entry:
         """The leaves that `on_entry` computed. Sets `_rebuild`, which puts them among the rest."""
         given = {id(x) for x in jax.tree.leaves((self._args, self.patch))}
         leaves, structure = jax.tree.flatten(args)
-        # While jit is disabled this is called again, on numbers.
+        # While jit is disabled this is called again, on numbers, so the first answer is kept.
         new = self._new = self._new or [not is_concrete(x) and id(x) not in given for x in leaves]
         fixed = [None if is_new else x for x, is_new in zip(leaves, new, strict=True)]
 
@@ -83,6 +84,9 @@ class Entry:
         return [x for x, is_new in zip(leaves, new, strict=True) if is_new]
 
     def _level(self, label: str, boundary: Any, t: Array, y: PyTree, args: Any) -> Any:
+        """What a boundary fixes on entry, or None. A schedule that is a function keeps the entry
+        point, from which `ScheduledGuard.times` computes its times.
+        """
         place, fn = place_of(self.name, label), boundary.fn
         if isinstance(fn, NextTick):
             return next_tick(fn, place, t, y, args)
@@ -94,21 +98,23 @@ class Entry:
             return calls.number(boundary.target, f"{place}: the target", t, y, args)
         return None
 
-    def args(self, own: tuple) -> Any:
+    def args(self, stored: tuple) -> Any:
         """The `args` of this patch's functions during the epoch, given what `compute` returned."""
-        return self._rebuild(own[0])
+        return self._rebuild(stored[0])
 
     def guard(
-        self, label: str, own: tuple, appointments: dict, t: Array, age: Array, y: PyTree
+        self, label: str, stored: tuple, appointments: dict, t: Array, age: Array, y: PyTree
     ) -> Array:
-        """The named guard, less its target."""
+        """The named guard minus its target, or for a timed one the time left. `stored` is what
+        `compute` returned.
+        """
         boundary, place = self.patch.boundaries[label], place_of(self.name, label)
-        level = own[1].get(label)
+        level = stored[1].get(label)
         if name := appointment_name(label, boundary.fn):
             return appointments[name].next - t
         if isinstance(boundary.fn, NextTick | TimeLeft):
             return level - (age if isinstance(boundary.fn, TimeLeft) else t)
-        value = calls.number(boundary.fn, f"{place}: the function", t, y, self.args(own))
+        value = calls.number(boundary.fn, f"{place}: the function", t, y, self.args(stored))
         if not isinstance(boundary, Boundary):
             return value
         what = f"{place}: the target"

@@ -29,6 +29,7 @@ class TracedFunction:
         uses: the indices of those parameters.
         costly: whether it is compiled once, and called only where it is needed. Any other is
             written out at each use, and evaluated whether it applies or not.
+        shapes: those of its results.
         source: the function itself, which is called while jit is disabled, so that prints and
             breakpoints in it see numbers. None if it closes over tracers, which would escape.
     """
@@ -40,16 +41,21 @@ class TracedFunction:
     source: Callable | None = None
 
     def __call__(self, params: Sequence[Array], *args: PyTree) -> PyTree:
-        return self.apply([params[i] for i in self.uses], *args)
+        return self.apply(self.used(params), *args)
+
+    def used(self, params: Sequence[Array]) -> list[Array]:
+        """Those of the run's parameters that it takes."""
+        return [params[i] for i in self.uses]
 
     def apply(self, used: Sequence[Array], *args: PyTree) -> PyTree:
+        """Calls it, given only the parameters that it `uses`."""
         if self.source and internals.is_jit_disabled() and _have_values(used, args):
             return jax.tree.map(jnp.asarray, self.source(*args))
         evaluate = self._subroutine if self.costly else self._evaluate
         return jax.tree.structure(self.shapes).unflatten(evaluate(*used, *jax.tree.leaves(args)))
 
     def _evaluate(self, *operands: Array) -> list[Array]:
-        results = internals.evaluate(self.jaxpr, (), operands)
+        results = internals.evaluate(self.jaxpr, operands)
         # A constant comes back as a Python scalar, and `~True` is -2.
         typed = lambda x, like: x if isinstance(x, Array) else jnp.asarray(x, like.dtype)
         return list(map(typed, results, jax.tree.leaves(self.shapes)))
@@ -71,8 +77,8 @@ class TracedFunction:
 
 
 class Parameters:
-    """The arrays that the traced functions close over: all that a run can be differentiated in,
-    beside its times and its first state.
+    """The arrays that the traced functions close over. A run can be differentiated in these, in its
+    times and in its first state.
     """
 
     def __init__(self, values: Sequence[Array] = ()) -> None:
@@ -82,6 +88,7 @@ class Parameters:
         self._index: dict[int, int] = {}
 
     def trace(self, fn: Callable, *args: PyTree) -> TracedFunction:
+        """Traces `fn`, and adds the arrays that it closes over to `values`."""
         # A new function object, as JAX would otherwise reuse a trace that holds old tracers.
         jaxpr, consts, shapes = internals.trace(lambda *args: fn(*args), *args)
         _check(jaxpr)
@@ -102,7 +109,9 @@ class Parameters:
 
 
 def _check(jaxpr: Any) -> None:
-    """Refuses what would have to reach out of the run, to a transformation around it."""
+    """Refuses collectives and `checkify.check`, which would need a transformation outside the run
+    to see into it.
+    """
     if axes := internals.named_axes(jaxpr):
         raise NotImplementedError(
             f"A function of the atlas uses the axis {axes.pop()!r} in a collective such as "

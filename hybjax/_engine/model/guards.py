@@ -18,6 +18,7 @@ class Kind(enum.IntFlag):
     BOUNDARY = 1
     DOWN = 2
     UP = 4
+    # A timer fires at an age of the epoch, and a clock at the ticks of a period.
     TIMER = 8
     CLOCK = 16
     SECTION = 32
@@ -38,6 +39,7 @@ DIRECTIONS = {"down": Kind.DOWN, "up": Kind.UP, "both": TRIGGER}
 # A component's code is `number << KIND_BITS | kind`, with the number and the kind of its guard.
 KIND_BITS = len(Kind)
 SWITCH = Kind.IN_FIELD | Kind.IN_GUARD
+# The `position` of a guard that is not one of the patch's boundaries.
 SWITCH_POSITION = -3
 SECTION_POSITION = -2
 ZENO_POSITION = -1
@@ -74,14 +76,14 @@ class Guard:
 
 def assign_components(guards: Sequence[Guard], patches: int) -> np.ndarray:
     """Sets each guard's `start`. Returns the code of each component in each patch."""
-    named: dict[tuple, int] = {}
+    trigger_starts: dict[tuple, int] = {}
     reserved = 0
     for guard in guards:
-        if guard.kind & PERSISTENT:
+        if guard.kind & PERSISTENT:  # Those that match share their components in all patches.
             key = (guard.name, guard.size, guard.kind & (Kind.CLOCK | Kind.SECTION))
-            if key not in named:
-                named[key], reserved = reserved, reserved + guard.size
-            guard.start = named[key]
+            if key not in trigger_starts:
+                trigger_starts[key], reserved = reserved, reserved + guard.size
+            guard.start = trigger_starts[key]
     placed = [guard for guard in guards if guard.kind & PERSISTENT]
     for guard in guards:
         if not guard.kind & PERSISTENT:
@@ -94,6 +96,7 @@ def assign_components(guards: Sequence[Guard], patches: int) -> np.ndarray:
 
 
 def _first_gap(size: int, placed: Sequence[Guard]) -> int:
+    """The start of the first `size` consecutive components that no placed guard uses."""
     start = 0
     for guard in sorted(placed, key=lambda guard: guard.start):
         if guard.start >= start + size:

@@ -40,6 +40,7 @@ def _in_patch(integrand: Integrand | None, patch: str) -> Callable | None:
 
 
 def _value(fn: Callable, patch: str, t: Array, y: PyTree, args: Any) -> PyTree:
+    """The integrand's value. It gets the user's own `args`, even if an `Enclosing` wraps them."""
     own = args.args if isinstance(args, Enclosing) else args
     return calls.invoke(fn, _what(patch), t, y, own, None)
 

@@ -18,8 +18,14 @@ Vector = Float[Array, " state"]
 Leaves = tuple[Array, ...]
 
 
+def shapes_of(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+
+
 class _Structured:
-    """Pickles its `structure` as a tree of zeros: that of an equinox module does not survive."""
+    """Pickles its `structure` as a tree of zeros, as an equinox module's treedef does not survive
+    pickling.
+    """
 
     structure: Any
 
@@ -99,10 +105,12 @@ class Layout(_Structured):
         return self.vector(y, old[self.flowing.size :] if self.integrals.size else None, old.dtype)
 
     def discrete(self, y: PyTree) -> Leaves:
+        """The leaves of the `Discrete` parts, with random keys as their raw bits."""
         own = [x for x, flag in zip(jax.tree.leaves(y), self.is_discrete, strict=True) if flag]
         return tuple(jax.random.key_data(x) if is_key(x) else x for x in own)
 
     def unpack(self, flat: Float[Array, "... state"], discrete: Leaves) -> PyTree:
+        """The state in the user's structure."""
         typed = lambda x, name: x if name is None else jax.random.wrap_key_data(x, impl=name)
         sources = (
             iter(jax.tree.leaves(self.flowing.unpack(flat))),
@@ -115,8 +123,10 @@ class Layout(_Structured):
 
     @property
     def for_diffrax(self) -> Packing:
-        """The vector as a solver or a controller sees it. Beside a pair of positions and speeds,
-        the integrals go with the speeds, since a symplectic solver needs a pair.
+        """The vector as the pytree that a diffrax solver or controller sees.
+
+        A symplectic solver needs a pair (positions, speeds), so if the state is a pair the
+        integrals are grouped with the speeds.
         """
         like = lambda size: jax.ShapeDtypeStruct((size,), float)
         y = jax.eval_shape(self.flowing.unpack, like(self.flowing.size))

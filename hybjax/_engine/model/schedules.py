@@ -18,9 +18,13 @@ Appointments = dict[str, Appointment]
 
 # This many times `eps |t|` always rounds to one ulp of `t`.
 _ONE_ULP = 0.6
+# The event that entered a patch may be late by so many roundings, so a scheduled time that is no
+# further in the past still fires.
+_LATE_ENTRY = 2 * TICK_ROUNDING
 
 
 def names_in(atlas: Atlas) -> set[str]:
+    """The keys of all the appointments of an atlas."""
     boundaries = (item for patch in atlas.patches.values() for item in patch.boundaries.items())
     return {appointment_name(label, boundary.fn) for label, boundary in boundaries} - {""}
 
@@ -32,7 +36,7 @@ def first_appointment(t0: Array, fires_at_start: bool) -> Appointment:
     return Appointment(jnp.zeros_like(t0), just_before if fires_at_start else t0, jnp.int32(-1))
 
 
-class Appointed:
+class ScheduledGuard:
     """One schedule or deadline of one patch."""
 
     def __init__(self, entry: Entry, patch: int, label: str):
@@ -41,20 +45,21 @@ class Appointed:
         self.name, self.place = appointment_name(label, self.fn), place_of(entry.name, label)
 
     @staticmethod
-    def all_of(entry: Entry, patch: int) -> dict[str, "Appointed"]:
+    def all_of(entry: Entry, patch: int) -> dict[str, "ScheduledGuard"]:
         own = entry.patch.boundaries.items()
         labels = [label for label, b in own if isinstance(b.fn, Schedule | Deadline)]
-        return {label: Appointed(entry, patch, label) for label in labels}
+        return {label: ScheduledGuard(entry, patch, label) for label in labels}
 
     def times(self, context: Context, t: Array, y: PyTree) -> Array:
         """All its times. Computing them again from the entry point is cheaper than storing them."""
         if not isinstance(self.fn, Schedule):
             return context.appointments[self.name].next
-        own = context.entries[self.patch]
+        stored = context.entries[self.patch]
         if callable(self.fn.times):
-            t, y = own[1][self.label][0], with_flowing(y, own[1][self.label][1])
+            t, y_on_entry = stored[1][self.label]
+            y = with_flowing(y, y_on_entry)
         what = f"{self.place}: the schedule"
-        return calls.number(self.fn.times, what, t, y, self.entry.args(own))
+        return calls.number(self.fn.times, what, t, y, self.entry.args(stored))
 
     def _with(self, context: Context, **changes: Array) -> Appointments:
         own = context.appointments[self.name]
@@ -67,13 +72,12 @@ class Appointed:
             end = t + context.entries[self.patch][1][self.label]
             return self._with(context, next=jnp.where(again, own.next, end))
         times = jnp.append(self.times(context, t, y).ravel(), jnp.full(1, jnp.inf, t.dtype))
-        # The event that entered the patch may have been a few roundings late.
-        now = t - 2 * TICK_ROUNDING * jnp.finfo(t.dtype).eps * abs(t)
+        now = t - _LATE_ENTRY * jnp.finfo(t.dtype).eps * abs(t)
         ahead = jnp.where((times <= own.last) | (times < now), jnp.inf, times)
-        # NaN counts as the least, so that the run fails on it.
+        # `argmin` picks a NaN if there is one, so that the run fails on it.
         return self._with(context, next=ahead[jnp.argmin(ahead)])
 
-    def kept(self, context: Context) -> Appointments:
+    def after_firing(self, context: Context) -> Appointments:
         """The appointments after this one has fired."""
         due = jax.lax.stop_gradient(context.appointments[self.name].next)
         return self._with(context, next=jnp.full_like(due, jnp.inf), last=due)
@@ -85,7 +89,10 @@ class Appointed:
         return jnp.where(own.only < 0, times == own.next, index == own.only)
 
     def repeat(self, context: Context, t: Array, y: PyTree, k: Array) -> tuple[Appointments, Array]:
-        """The appointments with only duplicate `k` of the next time due, and whether it exists."""
+        """Equal times fire as one event. This gives the appointments as if only the `k`-th of the
+        duplicates were due, and whether there is such a one. See `maps._firing_apart`.
+        """
+        # The count starts at 1, and the first of the equal times is not a duplicate.
         wanted = jnp.cumsum(self.mask(context, t, y).ravel(), dtype=jnp.int32) == k + 2
         index = jnp.argmax(wanted).astype(jnp.int32)
         time = self.times(context, t, y).ravel()[index]

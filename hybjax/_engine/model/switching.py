@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..switches.holding import HeldFunction, Point
+from ..switches.holding import Arguments, HeldFunction
+from ..switches.reversals import Reversals
 from ..switches.sliding import Side, SwitchedField, is_continuous
 from .context import Context
 from .functions import Parameters, TracedFunction
@@ -15,7 +16,7 @@ from .layout import Vector
 
 
 class Held(NamedTuple):
-    """The outcomes in the present patch, in vectors as long as any patch needs.
+    """The outcomes in the present patch, in vectors that are padded to serve any patch.
 
     An atlas without switches has an empty tuple in its place.
     """
@@ -32,7 +33,9 @@ class Held(NamedTuple):
 
 
 class _Guard(NamedTuple):
-    """A guard with switches, and its slices of the patch's outcomes and margins."""
+    """A guard with switches, as written and as held, and its slices of the outcomes and of the
+    margins of all the patch's guards.
+    """
 
     plain: TracedFunction
     fn: HeldFunction
@@ -41,51 +44,64 @@ class _Guard(NamedTuple):
 
 
 class PatchSwitches:
-    """Made from the patch's functions as they were written, traced with no held outcomes."""
+    """A patch's field and guards, evaluated with the outcomes that the context holds.
+
+    Attributes:
+        count_in_field, count_in_guards: the numbers of switches.
+        field_places, guard_places: the line of source code of each margin.
+        may_have_cusps: whether the field has both a switch and a function such as `sqrt`.
+        may_reverse: whether the field divides by something like a norm. See `Reversals`.
+    """
 
     def __init__(
         self, params: Parameters, field: TracedFunction, guards: Sequence[TracedFunction], at: tuple
     ):
-        """`at` has the shapes of a context, a time and a state."""
+        """The functions are traced as they were written, with no held outcomes. `at` has the shapes
+        of a context, a time and a state.
+        """
         self._params, self._plain = params, field
-        held = HeldFunction(field.jaxpr, self._point(field, *at))
+        like = self._point(field, *at)
+        held, self._reversals = HeldFunction(field.jaxpr, like), Reversals(field.jaxpr, like)
         self._field = SwitchedField(held) if held.sites else None
-        self._guards: list[_Guard] = []
-        self.count_in_field, self.count_in_guards, self.guard_places = len(held.sites), 0, []
-        for plain in guards:
-            fn = HeldFunction(plain.jaxpr, self._point(plain, *at, at[1]))
-            if fn.sites:
-                outcomes = slice(self.count_in_guards, self.count_in_guards + len(fn.sites))
-                margins = slice(len(self.guard_places), len(self.guard_places) + len(fn.owners))
-                self._guards.append(_Guard(plain, fn, outcomes, margins))
-                self.count_in_guards, self.guard_places = (
-                    outcomes.stop,
-                    self.guard_places + fn.places,
-                )
+        self.count_in_field = len(held.sites)
         self.may_have_cusps = bool(held.sites) and held.is_partial
+        self.may_reverse = self._reversals.count > 0
         self.can_slide = bool(self._field and self._field.can_slide)
-        # Each margin's line of source code. The two margins that end sliding have none.
+        # The two margins that end sliding have no line of source code.
         self.field_places = held.places + [""] * (2 * self.can_slide)
 
-    def _point(
-        self, fn: TracedFunction, context: Context, t: Array, y: Vector, *more: Array
-    ) -> Point:
-        return Point(
-            ([self._params.values[i] for i in fn.uses], _without_outcomes(context)), t, y, more
-        )
+        self._guards: list[_Guard] = []
+        self.count_in_guards, self.guard_places = 0, []
+        for plain in guards:
+            self._add_guard(plain, HeldFunction(plain.jaxpr, self._point(plain, *at, at[1])))
 
-    def _guard_point(self, guard: _Guard, context: Context, t: Array, y: Vector) -> Point:
-        """Only a timer reads the epoch's age, and that has no switch."""
+    def _add_guard(self, plain: TracedFunction, fn: HeldFunction) -> None:
+        if fn.sites:
+            outcomes = slice(self.count_in_guards, self.count_in_guards + len(fn.sites))
+            margins = slice(len(self.guard_places), len(self.guard_places) + len(fn.owners))
+            self._guards.append(_Guard(plain, fn, outcomes, margins))
+            self.count_in_guards = outcomes.stop
+            self.guard_places += fn.places
+
+    def _point(
+        self, fn: TracedFunction, context: Context, t: Array, y: Vector, *age: Array
+    ) -> Arguments:
+        fixed = fn.used(self._params.values), _without_outcomes(context)
+        return Arguments(fixed, t, y, age)
+
+    def _guard_point(self, guard: _Guard, context: Context, t: Array, y: Vector) -> Arguments:
+        """The age is given as zero: only a timer reads it, and a timer has no switch."""
         return self._point(guard.plain, context, t, y, jnp.zeros_like(t))
 
-    def _on_side(self, context: Context, t: Array, y: Vector) -> tuple[Side, Point]:
+    def _side_and_point(self, context: Context, t: Array, y: Vector) -> tuple[Side, Arguments]:
+        """The arguments of a `SwitchedField`, less the padding of the outcomes."""
         side, count = context.held.field, self.count_in_field
         own = Side(side.held[:count], side.across[:count], side.surface)
         return own, self._point(self._plain, context, t, y)
 
     def _with_side(self, held: Held, side: Side) -> Held:
-        spread = lambda x: jnp.zeros_like(held.field.held).at[: len(x)].set(x)
-        return held._replace(field=Side(spread(side.held), spread(side.across), side.surface))
+        padded = lambda x: jnp.zeros_like(held.field.held).at[: len(x)].set(x)
+        return held._replace(field=Side(padded(side.held), padded(side.across), side.surface))
 
     def start(self, context: Context, t: Array, y: Vector) -> Held:
         """The true outcomes at the start of an epoch."""
@@ -100,10 +116,15 @@ class PatchSwitches:
     def field(self, context: Context, t: Array, y: Vector) -> Vector:
         if self._field is None:
             return self._plain(self._params.values, _without_outcomes(context), t, y)
-        return self._field(*self._on_side(context, t, y))
+        return self._field(*self._side_and_point(context, t, y))
 
     def project(self, context: Context, t: Array, y: Vector) -> Vector:
-        return self._field.project(*self._on_side(context, t, y)) if self._field else y
+        return self._field.project(*self._side_and_point(context, t, y)) if self._field else y
+
+    def reversed_in_step(
+        self, context: Context, t: Array, y: Vector, dt: Array, change: Vector
+    ) -> Array:
+        return self._reversals.in_step(self._point(self._plain, context, t, y), dt, change)
 
     def guard(
         self, plain: TracedFunction, context: Context, t: Array, y: Vector, age: Array
@@ -114,18 +135,20 @@ class PatchSwitches:
                 return guard.fn(context.held.guards[guard.outcomes], at)
         return plain(self._params.values, _without_outcomes(context), t, y, age)
 
-    def field_margins(self, *at: Array) -> Array:
+    def field_margins(self, context: Context, t: Array, y: Vector) -> Array:
         assert self._field is not None
-        return self._field.margins(*self._on_side(*at))  # pyright: ignore
+        return self._field.margins(*self._side_and_point(context, t, y))
 
     def guard_margins(self, context: Context, t: Array, y: Vector) -> Array:
         held, point = context.held.guards, lambda guard: self._guard_point(guard, context, t, y)
         return jnp.concatenate([x.fn.margins(held[x.outcomes], point(x)) for x in self._guards])
 
     def flip_field(self, at: tuple, fired: Array, lead: Array) -> tuple[Held, Array]:
-        """The outcomes after the `fired` margins reach zero, and whether `f` is continuous."""
+        """The outcomes after the `fired` margins reach zero, and whether the field is continuous
+        there. `at` is a context, a time and a state, and `lead` is as in `SwitchedField.flip`.
+        """
         assert self._field is not None
-        side, smooth = self._field.flip(*self._on_side(*at), fired, lead)
+        side, smooth = self._field.flip(*self._side_and_point(*at), fired, lead)
         return self._with_side(at[0].held, side), smooth
 
     def flip_guards(self, at: tuple, fired: Array, _: Array) -> tuple[Held, Array]:

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,8 @@ GuardVector = Float[Array, " components"]
 GOLDEN = 0.618034
 # Guards are clipped to this fraction of the largest float, so that sums of them stay finite.
 _HEADROOM = 1e-6
-# The time is held to twice the precision, so its rounding counts for less than the state's.
+# The weight of the time's rounding error beside the state's. It is less than 1, as the time is held
+# to twice the precision.
 _TIME_ROUNDING = 1 / 8
 
 
@@ -40,7 +41,7 @@ class Mode(NamedTuple):
         return Mode(jnp.where(flag, self.patch, -1), self.context)
 
 
-class Place(NamedTuple):
+class Point(NamedTuple):
     """A point of a trajectory, or a direction there. `age` is the time since the epoch began."""
 
     t: Array
@@ -50,8 +51,8 @@ class Place(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["params"],
-    meta_fields=["atlas", "replaying", "perturbed"],
+    data_fields=["params", "perturbation"],
+    meta_fields=["atlas", "replaying"],
 )
 @dataclasses.dataclass(frozen=True)
 class System:
@@ -61,14 +62,14 @@ class System:
 
     Attributes:
         replaying: whether this repeats a finished run, to differentiate it. That needs no checks.
-        perturbed: the indices of the fields' parameters that are differentiated, or None if
-            step-size control ignores derivatives. See `stepping.tangent_error`.
+        perturbation: by index, a change of each of the fields' parameters that is differentiated,
+            or None if step-size control ignores derivatives. See `stepping.tangent_error`.
     """
 
     params: Sequence[Array]
     atlas: TracedAtlas
     replaying: bool = False
-    perturbed: tuple[int, ...] | None = None
+    perturbation: dict[int, Array] | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -84,25 +85,21 @@ class System:
         return np.arange(self.atlas.codes.shape[1], dtype=np.int32)
 
     def dispatch(self, index: Array, fns: Functions, args: tuple, default: PyTree) -> PyTree:
-        """`fns[index](*args)`, or `default` if there is no such function."""
+        """`fns[index](*args)`, or `default` if there is no such function.
+
+        All cheap functions are evaluated and one result is selected. Each costly one gets a branch.
+        """
         cheap = {i: fn for i, fn in enumerate(fns) if fn is not None and not fn.costly}
         result = None
         for i, fn in cheap.items():
-            value = self._call(fn, args, self._mask_derivative, index == i)
+            masked = functools.partial(self._mask_derivative, index == i)
+            value = fn.apply(*jax.tree.map(masked, (fn.used(self.params), *args)))
             result = value if result is None else select(index == i, value, result)
         result = select(_is_among(index, list(cheap)), result, default) if cheap else default
         for i, fn in enumerate(fns):
             if fn is not None and fn.costly:
-                result = self._call_if(index == i, fn, args, result)
+                result = _call_if(index == i, fn.apply, (fn.used(self.params), *args), result)
         return result
-
-    def _call(self, fn: TracedFunction, args: tuple, protect: Any, active: Array) -> PyTree:
-        operands = [self.params[i] for i in fn.uses], *args
-        return fn.apply(*jax.tree.map(lambda x: protect(active, x), operands))
-
-    def _call_if(self, active: Array, fn: TracedFunction, args: tuple, old: PyTree) -> PyTree:
-        update = lambda old: select(active, self._call(fn, args, borrow, active), old)
-        return when_any(active, update, old)
 
     def _mask_derivative(self, active: Array, x: Array) -> Array:
         """`x`, with no derivative unless `active`. A function may be NaN where it does not apply,
@@ -136,17 +133,36 @@ class System:
             inside = self.in_chart(mode, t, y)
             if not any(fn and fn.costly for fn in self.atlas.fields):
                 # A cheap field is evaluated regardless, so the processor can overlap the two.
-                anywhere = self.dispatch(mode.patch, self.atlas.fields, (mode[1], t, y), default)
-                return select(inside, anywhere, default)
+                f = self.dispatch(mode.patch, self.atlas.fields, (mode.context, t, y), default)
+                return select(inside, f, default)
             mode = mode.only(inside)
         return self.dispatch(mode.patch, self.atlas.fields, (mode.context, t, y), default)
+
+    def with_field(self, mode: Mode, method: Callable, *args: Array) -> Vector:
+        """`method(field, *args)` for a replay. `method` has to give zero for a field that is zero.
+
+        A costly field gets one branch around the whole method, and not one around each call, as in
+        reverse mode every branch costs a copy of the cotangents of a network's weights.
+        """
+        fields, zero = self.atlas.fields, jnp.zeros(self.atlas.state.shape, self.dtype)
+        if not any(fn and fn.costly for fn in fields):
+            return method(functools.partial(self.field, mode), *args)
+        cheap = tuple(None if fn is None or fn.costly else fn for fn in fields)
+        field = lambda t, y: self.dispatch(mode.patch, cheap, (mode.context, t, y), zero)
+        result = method(field, *args) if any(cheap) else zero
+        for p, fn in enumerate(fields):
+            if fn and fn.costly:
+                whole = functools.partial(_on_field, method, fn)
+                operands = fn.used(self.params), mode.context, *args
+                result = _call_if(mode.patch == p, whole, operands, result)
+        return result
 
     def project(self, mode: Mode, t: Array, y: Vector) -> Vector:
         """The nearest point of the switching surface, in a sliding patch."""
         return self.dispatch(mode.patch, self.atlas.projections, (mode.context, t, y), y)
 
     @jax.jit
-    def guards(self, mode: Mode, at: Place, direction: Place) -> tuple[GuardVector, GuardVector]:
+    def guards(self, mode: Mode, at: Point, direction: Point) -> tuple[GuardVector, GuardVector]:
         """The guard vector, and its derivative in a direction."""
         ones, fns = jnp.ones(len(self.components), self.dtype), self.atlas.guard_vectors
         vector = lambda at: self.dispatch(mode.patch, fns, (mode.context, *at), ones)
@@ -157,13 +173,13 @@ class System:
         value = jnp.where(value > huge, huge, jnp.where(value < -huge, -huge, value))
         return value, jnp.where(jnp.abs(change) < huge, change, 0)
 
-    def sample(self, mode: Mode, at: Place, f: Vector) -> tuple[GuardVector, GuardVector]:
+    def sample(self, mode: Mode, at: Point, f: Vector) -> tuple[GuardVector, GuardVector]:
         """The guard vector, and its rate along a flow with the velocity `f`."""
         one = jnp.ones_like(at.t)
-        return self.guards(mode, at, Place(one, f, one))
+        return self.guards(mode, at, Point(one, f, one))
 
     @jax.jit
-    def rounding(self, mode: Mode, at: Place, magnitude: Vector) -> GuardVector:
+    def rounding(self, mode: Mode, at: Point, magnitude: Vector) -> GuardVector:
         """How much one rounding of the time, and of a state of this size, changes each guard.
 
         It scales with the guard, which is why no result depends on a guard's scale. Two
@@ -172,13 +188,13 @@ class System:
         changes = []
         for sign in (1, -1):
             dt, dy = sign * _TIME_ROUNDING * jnp.abs(at.t), magnitude * self.generic_direction(sign)
-            changes.append(abs(self.guards(mode, at, Place(dt, dy, _TIME_ROUNDING * at.age))[1]))
+            changes.append(abs(self.guards(mode, at, Point(dt, dy, _TIME_ROUNDING * at.age))[1]))
         return jnp.maximum(*changes) * self.eps
 
-    def sensitivity(self, mode: Mode, at: Place, change: Array) -> GuardVector:
-        """Roughly how much each guard changes when the state does by so much."""
+    def sensitivity(self, mode: Mode, at: Point, change: Array) -> GuardVector:
+        """Roughly how much each guard changes if each element of the state moves by `change`."""
         zero = jnp.zeros_like(at.t)
-        return abs(self.guards(mode, at, Place(zero, change * self.generic_direction(1), zero))[1])
+        return abs(self.guards(mode, at, Point(zero, change * self.generic_direction(1), zero))[1])
 
     def generic_direction(self, sign: int) -> np.ndarray:
         """A direction along which a derivative is unlikely to cancel: incommensurate numbers from
@@ -187,7 +203,7 @@ class System:
         index = np.arange(self.atlas.state.size)
         return ((0.7 + 0.6 * (0.5 + GOLDEN * index) % 0.6) * sign**index).astype(self.dtype)
 
-    def element(self, guard: Array, component: Array, context: Context, at: Place) -> Array:
+    def element(self, guard: Array, component: Array, context: Context, at: Point) -> Array:
         """One component of one guard, which unlike `guards` is not clipped."""
         args = (context, *at, component)
         return self.dispatch(guard, self.atlas.elements, args, jnp.zeros_like(at.t))
@@ -195,6 +211,7 @@ class System:
     def reset(
         self, action: Array, context: Context, t: Array, y: Vector, fired: Array
     ) -> tuple[Vector, Context]:
+        """The state and the context after an action's reset. `fired` masks the guard vector."""
         args, same = (context, t, y, fired), (y, context.discrete, context.appointments)
         y, discrete, appointments = self.dispatch(action, self.atlas.resets, args, same)
         return y, context._replace(discrete=discrete, appointments=appointments)
@@ -207,13 +224,13 @@ class System:
         With `tick`, a stroboscopic section's next tick is computed too. `again` says that the run
         was in that patch already.
         """
-        own = jax.tree.map(lambda x: jnp.where(to >= 0, jnp.zeros_like(x), x), context.entries)
-        chosen, olds = [to == p for p in range(len(own))] + [tick], (*own, context.ticks)
-        *own, ticks = (
+        cleared = jax.tree.map(lambda x: jnp.where(to >= 0, jnp.zeros_like(x), x), context.entries)
+        chosen, olds = [to == p for p in range(len(cleared))] + [tick], (*cleared, context.ticks)
+        *entries, ticks = (
             self.dispatch(jnp.where(flag, 0, -1), (fn,), (context.discrete, t, y), old)
             for flag, fn, old in zip(chosen, self.atlas.entries, olds, strict=True)
         )
-        return self.renew(to, again, context._replace(entries=tuple(own), ticks=ticks), t, y)
+        return self.renew(to, again, context._replace(entries=tuple(entries), ticks=ticks), t, y)
 
     def renew(self, patch: Array, again: Array, context: Context, t: Array, y: Vector) -> Context:
         """The context with the patch's next appointments, and the outcomes of its switches."""
@@ -231,12 +248,25 @@ class System:
         return x.at[layout.flowing.size :].set(0) if layout.integrals.size else x
 
 
+def _call_if(active: Array, fn: Callable, operands: tuple, old: PyTree) -> PyTree:
+    """`fn(*operands)` in the members that are `active`, and `old` in the others."""
+    call = lambda: fn(*jax.tree.map(functools.partial(borrow, active), operands))
+    return when_any(active, lambda old: select(active, call(), old), old)
+
+
+def _on_field(
+    method: Callable, field: TracedFunction, used: list, context: Context, *args: Array
+) -> Vector:
+    return method(functools.partial(field.apply, used, context), *args)
+
+
 def lookup(table: np.ndarray, index: Array) -> Array:
     """`table[..., index]`, with the index clipped."""
     return jnp.asarray(table).at[..., index].get(mode="clip", wrap_negative_indices=False)
 
 
 def _is_among(index: Array, numbers: list[int]) -> Array:
+    """Whether the index is one of these sorted numbers. A run of them takes two comparisons."""
     if len(numbers) > 2 and numbers[-1] - numbers[0] < len(numbers):
         return (index >= numbers[0]) & (index <= numbers[-1])
     return functools.reduce(operator.or_, (index == i for i in numbers))

@@ -14,10 +14,10 @@ from ..._atlas.boundary import Boundary, Deadline, NextTick, Schedule, TimeLeft
 from ..._atlas.filippov import Constrained
 from ..._atlas.section import AtBoundary, Section
 from ..._atlas.state import flowing, is_key
-from ..._atlas.transition import Fail, Stop, branches
+from ..._atlas.transition import branches
 from . import calls
 from . import integrand as integrands
-from .atlas import FLIP, OBSERVE, STOP, STUCK, Action, TracedAtlas
+from .atlas import TracedAtlas
 from .context import Appointment, Context
 from .entry import Entry, next_tick
 from .functions import Parameters, TracedFunction
@@ -32,11 +32,12 @@ from .guards import (
     assign_components,
 )
 from .integrand import Integrand
-from .layout import Layout, Vector
-from .schedules import Appointed, names_in
+from .layout import Layout, Vector, shapes_of
+from .schedules import ScheduledGuard, names_in
 from .switching import Held, PatchSwitches
+from .transitions import Transitions
 
-_WHOLE = jax.ShapeDtypeStruct((), jnp.int32)
+_INTEGER = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 def _kind(guard: Any) -> Kind:
@@ -47,10 +48,6 @@ def _kind(guard: Any) -> Kind:
     return Kind.BOUNDARY if isinstance(guard, Boundary) else DIRECTIONS[guard.direction]
 
 
-def _shapes(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
-
-
 def _check_state_names(names: tuple[str, ...] | None, y: PyTree) -> None:
     count = lambda part: sum(x.size for x in jax.tree.leaves(part) if not is_key(x))
     if names is not None and len(names) not in (count(y), count(flowing(y))):
@@ -58,7 +55,10 @@ def _check_state_names(names: tuple[str, ...] | None, y: PyTree) -> None:
 
 
 class AtlasTracer:
-    """Holds what the traces of one atlas have in common."""
+    """Traces the functions of one atlas. `finish` gives the result.
+
+    `t`, `y` and `context` are the shapes on which they are traced, and `p` is a patch's index.
+    """
 
     def __init__(
         self,
@@ -72,31 +72,32 @@ class AtlasTracer:
     ):
         _check_state_names(atlas.state_names, y)
         self.params, self.atlas, self.section, self.args = params, atlas, section, args
-        self.t, self._integrand = _shapes(t), integrand
+        self.t, self._integrand = shapes_of(t), integrand
         self._integral = integrands.shapes(integrand, atlas, t, y, args)
         self.layout = Layout.of(y, self._integral)
         self.y = jax.ShapeDtypeStruct((self.layout.size,), t.dtype)
         self.patches = range(len(atlas.names))
         self.entries = [Entry(name, patch, args) for name, patch in atlas.patches.items()]
-        self._appointed = [Appointed.all_of(self.entries[p], p) for p in self.patches]
-        discrete = _shapes(self.layout.discrete(y))
+        self._scheduled = [ScheduledGuard.all_of(self.entries[p], p) for p in self.patches]
+        discrete = shapes_of(self.layout.discrete(y))
         computes = [entry.compute for entry in self.entries] + [self._section_tick]
         self.enter = [self._trace_entry(compute, discrete) for compute in computes]
-        *entries, ticks = (_shapes(fn.shapes) for fn in self.enter)
-        appointment = Appointment(self.t, self.t, _WHOLE)  # pyright: ignore
+        *entries, ticks = (shapes_of(fn.shapes) for fn in self.enter)
+        appointment = Appointment(self.t, self.t, _INTEGER)  # pyright: ignore
         appointments = dict.fromkeys(sorted(names_in(atlas)), appointment)
         self.context = Context(tuple(entries), (), ticks, discrete, appointments)
         # The fields and guards are first traced as they were written, to find their switches.
+        # `_values` holds those traces of the guards, by `id(guard)`.
         self._values: dict[int, TracedFunction] = {}
         own = [self._guards_of(p) for p in self.patches]
-        self._fields = [self._trace(functools.partial(self._written, p)) for p in self.patches]
+        self._fields = [self._trace(functools.partial(self._plain_field, p)) for p in self.patches]
         self._switches = [self._find_switches(p, own[p]) for p in self.patches]
         self.context = self.context._replace(held=Held.shapes(self._switches))
         self.guards = [guard for p in self.patches for guard in self._with_switches(p, own[p])]
         self.codes = assign_components(self.guards, len(self.patches))
 
     def finish(self) -> TracedAtlas:
-        actions, resets, first_action, choices = self._transitions()
+        transitions = Transitions(self)
         zeno = {g.patch: i for i, g in enumerate(self.guards) if g.position == ZENO_POSITION}
         by_patch = lambda make: tuple(make(p) for p in self.patches)
         return TracedAtlas(
@@ -105,14 +106,9 @@ class AtlasTracer:
             context=self.context,
             guards=tuple(self.guards),
             codes=self.codes,
-            actions=np.array(actions, np.int32).T,
-            first_action=np.array([*first_action, 0], np.int32),
-            failures={
-                first + i: option.result
-                for guard, first in zip(self.guards, first_action, strict=True)
-                for i, option in enumerate(self._options(guard))
-                if isinstance(option, Fail)
-            },
+            actions=np.array(transitions.actions, np.int32).T,
+            first_action=np.array([*transitions.first_action, 0], np.int32),
+            failures=transitions.failures,
             zeno_guard=np.array([zeno.get(p, -1) for p in self.patches], np.int32),
             entries=tuple(fn if jax.tree.leaves(fn.shapes) else None for fn in self.enter),
             switch_places=by_patch(self._switch_places),
@@ -124,23 +120,25 @@ class AtlasTracer:
             ),
             charts=by_patch(self._chart),
             projections=by_patch(self._projection),
+            reversals=by_patch(self._reversal),
             guard_vectors=by_patch(self._guard_vector),
             wheres=by_patch(self._where),
             tolerances=by_patch(self._tolerance),
             elements=tuple(self._element(guard) for guard in self.guards),
-            choices=tuple(choices),
+            choices=tuple(transitions.choices),
             flips=tuple(self._flip(guard) for guard in self.guards),
             masks=tuple(map(self._mask, self.guards)),
             repeats=tuple(map(self._repeat, self.guards)),
-            resets=tuple(resets),
+            resets=tuple(transitions.resets),
         )
 
     def _trace(self, fn: Callable, *more: Any) -> TracedFunction:
         """Traces `fn(context, t, y, *more)`, which sees the state in the user's structure."""
-        unpacked = lambda context, t, y, *more: fn(context, t, self._state(context, y), *more)
+        unpacked = lambda context, t, y, *more: fn(context, t, self.state(context, y), *more)
         return self.params.trace(unpacked, self.context, self.t, self.y, *more)
 
-    def _state(self, context: Context, y: Vector) -> PyTree:
+    def state(self, context: Context, y: Vector) -> PyTree:
+        """The state in the user's structure."""
         return self.layout.unpack(y, context.discrete)
 
     def _trace_entry(self, compute: Callable, discrete: tuple) -> TracedFunction:
@@ -152,27 +150,32 @@ class AtlasTracer:
             return ()
         return (next_tick(self.section.fn, "The section", t, y, self.args),)
 
-    def _point(self, p: int, context: Context, t: Array, y: PyTree) -> tuple:
+    def arguments(self, p: int, context: Context, t: Array, y: PyTree) -> tuple:
+        """The `(t, y, args)` that a function of patch `p` takes."""
         return t, y, self.entries[p].args(context.entries[p])
 
-    def _place(self, guard: Guard) -> str:
+    def place(self, guard: Guard) -> str:
+        """The guard as an error message names it."""
         patch = self.atlas.names[guard.patch]
         if guard.position == SECTION_POSITION:
             return "The section"
         zeno = guard.position == ZENO_POSITION
         return f"{place_of(patch)}, zeno" if zeno else place_of(patch, guard.name)
 
-    def _source(self, guard: Guard) -> Any:
+    def source(self, guard: Guard) -> Any:
+        """The user's boundary, trigger or section, or None if the engine made this guard."""
         if guard.position == SECTION_POSITION:
             return self.section
         boundaries = self.entries[guard.patch].patch.boundaries
         return boundaries[guard.name] if guard.position >= 0 else None
 
     def field(self, p: int, context: Context, t: Array, y: Vector) -> Vector:
+        """The field of patch `p`, with its switches held at the context's outcomes."""
         return self._switches[p].field(context, t, y)
 
-    def _written(self, p: int, context: Context, t: Array, y: PyTree) -> Vector:
-        name, point = self.atlas.names[p], self._point(p, context, t, y)
+    def _plain_field(self, p: int, context: Context, t: Array, y: PyTree) -> Vector:
+        """The user's field and then the integrand, as one vector, with no switch held."""
+        name, point = self.atlas.names[p], self.arguments(p, context, t, y)
         rate = calls.rate(self.entries[p].patch.field, f"{place_of(name)}: the field", *point)
         growth = integrands.rate(self._integrand, name, self._integral, *point)
         return self.layout.vector(rate, growth, t.dtype)
@@ -180,7 +183,7 @@ class AtlasTracer:
     def in_chart(self, p: int, context: Context, t: Array, y: Vector) -> Array:
         chart, what = self.entries[p].patch.chart, f"{place_of(self.atlas.names[p])}: the chart"
         assert chart is not None
-        return calls.condition(chart, what, *self._point(p, context, t, self._state(context, y)))
+        return calls.condition(chart, what, *self.arguments(p, context, t, self.state(context, y)))
 
     def _chart(self, p: int) -> TracedFunction | None:
         if self.entries[p].patch.chart is None:
@@ -195,39 +198,45 @@ class AtlasTracer:
         what = f"{place_of(self.atlas.names[p])}: the switch"
 
         def project(context: Context, t: Array, y: Vector) -> Vector:
-            point = self._point(p, context, t, self._state(context, y))
+            point = self.arguments(p, context, t, self.state(context, y))
             moved = self.layout.updated(y, calls.state(field.project, what, *point))
             return switches.project(context, t, moved)
 
         return self.params.trace(project, self.context, self.t, self.y)
 
+    def _reversal(self, p: int) -> TracedFunction | None:
+        switches, step = self._switches[p], (self.context, self.t, self.y, self.t, self.y)
+        return self.params.trace(switches.reversed_in_step, *step) if switches.may_reverse else None
+
     def _renewal(self, p: int) -> TracedFunction | None:
         def renew(context: Context, *rest: Any) -> dict:
-            for each in self._appointed[p].values():
+            for each in self._scheduled[p].values():
                 context = context._replace(appointments=each.renewed(context, *rest))
             return context.appointments
 
-        return self._trace(renew, jax.ShapeDtypeStruct((), bool)) if self._appointed[p] else None
+        return self._trace(renew, jax.ShapeDtypeStruct((), bool)) if self._scheduled[p] else None
 
-    def _appointed_of(self, guard: Guard) -> Appointed:
-        return self._appointed[guard.patch][guard.name]
+    def scheduled(self, guard: Guard) -> ScheduledGuard:
+        return self._scheduled[guard.patch][guard.name]
 
     def _mask(self, guard: Guard) -> TracedFunction | None:
         """The times of a table that are due, in a vector as long as any table."""
         spare = max(each.times for each in self.guards) - guard.times
-        padded = lambda *at: jnp.pad(self._appointed_of(guard).mask(*at).ravel(), (0, spare))
+        padded = lambda *at: jnp.pad(self.scheduled(guard).mask(*at).ravel(), (0, spare))
         return self._trace(padded) if guard.times else None
 
     def _repeat(self, guard: Guard) -> TracedFunction | None:
-        return self._trace(self._appointed_of(guard).repeat, _WHOLE) if guard.times > 1 else None
+        return self._trace(self.scheduled(guard).repeat, _INTEGER) if guard.times > 1 else None
 
     def _find_switches(self, p: int, guards: list[Guard]) -> PatchSwitches:
         values = [self._values[id(guard)] for guard in guards if guard.size]
         return PatchSwitches(self.params, self._fields[p], values, (self.context, self.t, self.y))
 
     def _with_switches(self, p: int, guards: list[Guard]) -> list[Guard]:
-        """A guard is read only once its own switches have flipped. The field's come last, as
-        sliding would stop the motion short of a boundary on the same surface.
+        """The patch's guards in firing order, with one more for each kind of switch.
+
+        The switches inside guards come first, so that a guard is read only once they have flipped.
+        The field's come last, as sliding would stop the motion short of a boundary on that surface.
         """
         places = self._switches[p].guard_places, self._switches[p].field_places
         first, last = (
@@ -244,9 +253,12 @@ class AtlasTracer:
     def _flip(self, guard: Guard) -> TracedFunction | None:
         switches = self._switches[guard.patch]
         flip = switches.flip_field if guard.kind & Kind.IN_FIELD else switches.flip_guards
-        own = lambda *args: flip(args[:3], args[3][guard.components], args[4] - guard.start)
+
+        def flip_own(context: Context, t: Array, y: Vector, fired: Array, lead: Array) -> tuple:
+            return flip((context, t, y), fired[guard.components], lead - guard.start)
+
         fired = jax.ShapeDtypeStruct(self.codes.shape[1:], bool)
-        return self._if_switched(own, fired, _WHOLE) if guard.kind & SWITCH else None
+        return self._if_switched(flip_own, fired, _INTEGER) if guard.kind & SWITCH else None
 
     def _switch_places(self, p: int) -> tuple[str, ...]:
         places, switches = [""] * self.codes.shape[1], self._switches[p]
@@ -259,7 +271,11 @@ class AtlasTracer:
         return tuple(places)
 
     def _guards_of(self, p: int) -> list[Guard]:
-        """A section of one patch is seen before an event leaves it, any other one after."""
+        """The guards of a patch in firing order, with their shapes, but without its switches.
+
+        A section that belongs to this patch comes first, so that it is crossed before an event
+        leaves the patch. A section of all patches comes after the boundaries.
+        """
         patch, section = self.entries[p].patch, self.section
         guards = [
             Guard(p, position, name, _kind(boundary), ())
@@ -272,26 +288,29 @@ class AtlasTracer:
             elif section.patch == self.atlas.names[p]:
                 guards.insert(0, observer)
         for guard in guards:
-            self._values[id(guard)] = self._trace(functools.partial(self._evaluate, guard), self.t)
-            guard.shape = self._values[id(guard)].shapes.shape
+            traced = self._trace(functools.partial(self._plain_guard, guard), self.t)
+            self._values[id(guard)], guard.shape = traced, traced.shapes.shape
             if guard.kind & Kind.APPOINTMENT:
-                times = self._trace(self._appointed_of(guard).times).shapes
+                times = self._trace(self.scheduled(guard).times).shapes
                 if times.shape:
                     guard.kind, guard.times = guard.kind | Kind.TABLE, times.size
         if branches(patch.zeno):
             guards.append(Guard(p, ZENO_POSITION, "", Kind(0), ()))
         return guards
 
-    def _evaluate(self, guard: Guard, context: Context, t: Array, y: PyTree, age: Array) -> Array:
+    def _plain_guard(
+        self, guard: Guard, context: Context, t: Array, y: PyTree, age: Array
+    ) -> Array:
         if guard.position != SECTION_POSITION:
             own = context.entries[guard.patch], context.appointments
             return self.entries[guard.patch].guard(guard.name, *own, t, age, y)
         if guard.kind & Kind.CLOCK:
             return context.ticks[0] - t
         what = "The section's function"
-        return calls.fit(calls.number(self._source(guard).fn, what, t, y, self.args), (), what)
+        return calls.fit(calls.number(self.source(guard).fn, what, t, y, self.args), (), what)
 
     def _value(self, guard: Guard, *at: Any) -> Array:
+        """A guard at `(context, t, y, age)` with its switches held, or the switches' margins."""
         switches = self._switches[guard.patch]
         if guard.kind & SWITCH:
             in_field = guard.kind & Kind.IN_FIELD
@@ -308,6 +327,7 @@ class AtlasTracer:
         return jnp.concatenate(parts + gap(self.codes.shape[1] - end))
 
     def _watched(self, p: int) -> list[Guard]:
+        """The guards of a patch that have components, as its Zeno transition has not."""
         return [guard for guard in self.guards if guard.patch == p and guard.size]
 
     def _guard_vector(self, p: int) -> TracedFunction | None:
@@ -329,102 +349,31 @@ class AtlasTracer:
             picked = jnp.arange(guard.start, guard.components.stop, dtype=jnp.int32) == component
             return jnp.where(picked, value.ravel(), 0).sum()
 
-        return self.params.trace(element, self.context, self.t, self.y, self.t, _WHOLE)
+        return self.params.trace(element, self.context, self.t, self.y, self.t, _INTEGER)
 
     def _where(self, p: int) -> TracedFunction | None:
-        where = lambda guard: getattr(self._source(guard), "where", None)
+        where = lambda guard: getattr(self.source(guard), "where", None)
         if all(where(guard) is None for guard in self._watched(p)):
             return None
 
         def holds(guard: Guard, context: Context, t: Array, y: PyTree) -> Array:
             if where(guard) is None:
                 return jnp.ones(guard.shape, bool)
-            own = guard.position == SECTION_POSITION
-            point = (t, y, self.args) if own else self._point(p, context, t, y)
-            what = f"{self._place(guard)}: `where`"
-            return calls.condition(self._source(guard).where, what, *point, shape=guard.shape)
+            is_section = guard.position == SECTION_POSITION
+            point = (t, y, self.args) if is_section else self.arguments(p, context, t, y)
+            what = f"{self.place(guard)}: `where`"
+            return calls.condition(self.source(guard).where, what, *point, shape=guard.shape)
 
         return self._trace(lambda *at: self._lay_out(p, lambda g: holds(g, *at), True))
 
     def _tolerance(self, p: int) -> TracedFunction | None:
         """Each component's `tol`, or -1 where none is given."""
-        tol = lambda guard: getattr(self._source(guard), "tol", None)
+        tol = lambda guard: getattr(self.source(guard), "tol", None)
         if all(tol(guard) is None for guard in self._watched(p)):
             return None
 
         def value(guard: Guard) -> Array:
             given = jnp.asarray(-1 if tol(guard) is None else tol(guard), self.t.dtype)
-            return calls.fit(given, guard.shape, f"{self._place(guard)}: `tol`")
+            return calls.fit(given, guard.shape, f"{self.place(guard)}: `tol`")
 
         return self.params.trace(lambda: self._lay_out(p, value, -np.ones((), self.t.dtype)))
-
-    def _transitions(self) -> tuple[list[Action], list, list[int], list]:
-        """Each guard's actions are its transitions in order, and then what happens without one."""
-        actions, first_action, choices = [Action(STUCK, 0, False)], [], []
-        resets: list[TracedFunction | None] = [None]
-        for guard in self.guards:
-            options = self._options(guard)
-            first_action.append(len(actions))
-            choices.append(self._choice(guard, options, len(actions)))
-            for option in options:
-                to = STOP if isinstance(option, Stop) else self.atlas.index(option.to)
-                actions.append(Action(to, guard.position, self._is_logged(guard)))
-                resets.append(self._reset(guard, getattr(option, "reset", None)))
-            observes = guard.position == SECTION_POSITION
-            otherwise = OBSERVE if observes else FLIP if guard.kind & SWITCH else STUCK
-            actions.append(Action(otherwise, guard.position, observes))
-            resets.append(None)
-        return actions, resets, first_action, choices
-
-    def _options(self, guard: Guard) -> tuple:
-        if guard.position == ZENO_POSITION:
-            return branches(self.entries[guard.patch].patch.zeno)
-        return branches(getattr(self._source(guard), "transition", None))
-
-    def _is_logged(self, guard: Guard) -> bool:
-        """A run with a section logs its crossings, and any other run its events."""
-        if self.section is None:
-            return True
-        here = self.section.patch == self.atlas.names[guard.patch] and guard.position >= 0
-        at = self.section.fn
-        return here and isinstance(at, AtBoundary) and at.boundary == guard.name
-
-    def _trace_at_event(self, guard: Guard, fn: Callable) -> TracedFunction:
-        """Traces `fn(context, vector, point)`. The point is the arguments of a reset or `when`."""
-
-        def at_event(context: Context, t: Array, vector: Vector, fired: Array) -> Any:
-            y = self._state(context, vector)
-            mask = fired[guard.components].reshape(guard.shape) if guard.shape else None
-            if guard.kind & Kind.TABLE:
-                mask = self._appointed_of(guard).mask(context, t, y)
-            return fn(context, vector, (*self._point(guard.patch, context, t, y), mask))
-
-        fired = jax.ShapeDtypeStruct(self.codes.shape[1:], bool)
-        return self.params.trace(at_event, self.context, self.t, self.y, fired)
-
-    def _choice(self, guard: Guard, options: tuple, first: int) -> TracedFunction | None:
-        if all(option.when is None for option in options):
-            return None
-
-        def choose(_: Context, __: Vector, point: tuple) -> Array:
-            action = jnp.int32(first + len(options))
-            for i, option in reversed(list(enumerate(options))):
-                what = f"{self._place(guard)}: `when`"
-                holds = option.when is None or calls.condition(option.when, what, *point)
-                action = jnp.where(holds, first + i, action)
-            return action
-
-        return self._trace_at_event(guard, choose)
-
-    def _reset(self, guard: Guard, reset: Callable | None) -> TracedFunction | None:
-        """It gives the new vector, discrete leaves and appointments."""
-        appointed, what = guard.kind & Kind.APPOINTMENT, f"{self._place(guard)}: the reset"
-        if reset is None and not appointed:
-            return None
-
-        def apply(context: Context, vector: Vector, point: tuple) -> tuple:
-            y = point[1] if reset is None else calls.state(reset, what, *point)
-            later = self._appointed_of(guard).kept(context) if appointed else context.appointments
-            return self.layout.updated(vector, y), self.layout.discrete(y), later
-
-        return self._trace_at_event(guard, apply)

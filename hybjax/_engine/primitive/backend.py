@@ -54,8 +54,8 @@ class Member:
         if batched not in self._kernels:
             try:
                 with _warning_if_slow():
-                    insists = self.backend == "native"
-                    self._kernels[batched] = native.compile_jaxpr(self.jaxpr(), batched, insists)
+                    force = self.backend == "native"
+                    self._kernels[batched] = native.compile_jaxpr(self.jaxpr(), batched, force)
             except native.Unsupported as error:
                 self._kernels[batched] = error.with_traceback(None)
         if isinstance(found := self._kernels[batched], native.Unsupported):
@@ -63,6 +63,7 @@ class Member:
         return found
 
     def compute(self, batch: Batch, operands: Sequence[Array], target: str) -> list[Array]:
+        """The results of a batch, from native code if the target has any, or else from XLA."""
         if target == "eager":
             with jax.disable_jit(False):
                 return self._jitted(batch, operands)
@@ -93,7 +94,7 @@ class Member:
     def _on_xla(self, batch: Batch, operands: Sequence[Array]) -> list[Array]:
         jaxpr = self.jaxpr(batch.size if isinstance(batch.size, int) else 1)
         typed = lambda x, like: jnp.asarray(x, like.dtype)  # A constant comes back as a number.
-        one = lambda *operands: list(map(typed, evaluate(jaxpr, (), operands), self.results))
+        one = lambda *operands: list(map(typed, evaluate(jaxpr, operands), self.results))
         if batch.size is None:
             return one(*operands)
         axes = tuple(0 if batched else None for batched in batch.batched)
@@ -102,7 +103,9 @@ class Member:
 
 @native.rule("hybrid_run", "compiled_call")
 def _call_from_kernel(eqn: Any, *operands: Any) -> list:
-    """An analysis is compiled around the kernels of its runs, which keep their own lanes."""
+    """The native rule for a run inside a `compiled` analysis: it calls the run's own kernel. The
+    caller gives up its lanes, and the run's kernel keeps its own.
+    """
     native.require_one_lane()
     member, batch = eqn.params["spec"].member, eqn.params["spec"].batch
     return member.kernel(batch.batched).call_from_kernel(eqn, operands, batch.size or 1)

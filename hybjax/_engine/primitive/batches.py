@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from ..._internals import variance, varying
+from ..._chunks import scan_chunks
+from ..._internals import varying, varying_axes
 
 # Each member has its own gradient in a shared array, and these are then summed. A batch is cut
 # into chunks so that they take at most so many bytes at once.
@@ -53,9 +53,10 @@ class Batch:
     def transposed(
         self, bind: Callable[["Batch", list], list], operands: list, linear: Sequence, own: Sequence
     ) -> list[Array]:
-        """The cotangents that `bind` gives for the `linear` operands of some other call.
+        """Calls `bind`, a transposed call, for the cotangents of some operands of the original.
 
-        `own` says which of those were batched. The cotangent of any other is summed over members.
+        `linear` has their shapes, and `own` says of each whether every member had its own. The
+        cotangent of a shared one is summed over the members.
         """
         if self.size is None:
             return bind(self, operands)
@@ -70,33 +71,23 @@ class Batch:
         most: int,
         summed: Sequence,
     ) -> list[Array]:
-        """`fn` on at most so many members at a time. Copies of the last member pad the last chunk.
+        """`fn` on at most so many members at a time.
 
         `summed` has None for each result, or its shape if it is to be summed over the members.
         """
         size, total = self.size, lambda x, shape: x if shape is None else x.sum(0)
         if not isinstance(size, int) or size <= most:  # `jax.export` can leave it symbolic.
             return list(map(total, fn(self, list(operands)), summed))
-        count = -(-size // most)
-        width = -(-size // count)
-        chunk = Batch(width, self.batched)
 
-        def cut(x: Array) -> Array:
-            filler = jnp.broadcast_to(x[-1:], (count * width - size, *x.shape[1:]))
-            return jnp.concatenate([x, filler]).reshape(count, width, *x.shape[1:])
-
-        def one(sums: list, piece: tuple) -> tuple[list, list]:
-            parts, real = piece
-            results = fn(chunk, [x if p is None else p for x, p in zip(operands, parts)])  # noqa: B905
+        def one(sums: list, parts: list, real: Array) -> tuple[list, list]:
+            chunk = [x if part is None else part for x, part in zip(operands, parts, strict=True)]
+            pairs = list(zip(sums, fn(Batch(len(real), self.batched), chunk), strict=True))
             add = lambda s, x: s + jnp.where(real.reshape(-1, *[1] * s.ndim), x, 0).sum(0)
-            pairs = list(zip(sums, results, strict=True))
             sums = [None if s is None else add(s, x) for s, x in pairs]
             return sums, [x if s is None else None for s, x in pairs]
 
-        parts = [cut(x) if b else None for x, b in zip(operands, self.batched, strict=True)]
-        real = (jnp.arange(count * width) < size).reshape(count, width)
-        zero = lambda x: varying(jnp.zeros(x.shape, x.dtype), variance(operands))
+        parts = [x if own else None for x, own in zip(operands, self.batched, strict=True)]
+        zero = lambda x: varying(jnp.zeros(x.shape, x.dtype), varying_axes(operands))
         zeros = [None if x is None else zero(x) for x in summed]
-        sums, stacks = lax.scan(one, zeros, (parts, real))
-        join = lambda x: x.reshape(count * width, *x.shape[2:])[:size]
-        return [join(x) if s is None else s for s, x in zip(sums, stacks, strict=True)]
+        sums, results = scan_chunks(one, zeros, parts, size, most)
+        return [x if s is None else s for s, x in zip(sums, results, strict=True)]

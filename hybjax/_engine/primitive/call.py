@@ -1,7 +1,7 @@
 """Any JAX function as a call of native code, for the work that an analysis does around its runs.
 
-Like `jax.jit` it changes no result, under any transformation. A derivative is another such call,
-which computes the function again as it goes.
+Like `jax.jit` it changes no result, under any transformation. Its derivative is another such call,
+which stores no residuals and computes the function's value again.
 """
 
 import dataclasses
@@ -35,7 +35,7 @@ class _Function:
         self.member = Member(lambda _: jaxpr, results, backend)
 
     def __call__(self, *operands: Array) -> list[Array]:
-        results = internals.evaluate(self.jaxpr, (), operands)
+        results = internals.evaluate(self.jaxpr, operands)
         typed = lambda x, like: x if isinstance(x, Array) else jnp.asarray(x, like.dtype)
         return list(map(typed, results, self.member.results))
 
@@ -95,18 +95,19 @@ def on_each_device(fn: Callable[[Any], _T], args: Any) -> _T:
     """
     operands = jax.tree.leaves(args)
     mesh = internals.mesh_of([x for x in operands if isinstance(x, Array)])
-    if not (mesh.explicit_axes or internals.checks_variance()):
+    if not (mesh.explicit_axes or internals.tracks_varying_axes()):
         return fn(args)
     with internals.ignoring_devices():
         kind = lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
         kinds = jax.tree.map(lambda x: kind(jax.typeof(x)), args)
         jaxpr, consts, shapes = internals.trace(fn, kinds)
     operands = list(map(jnp.asarray, [*consts, *operands]))
-    whole = lambda x: jax.reshard(x, jax.NamedSharding(mesh, jax.P()))
-    operands = [whole(x) if any(jax.typeof(x).sharding.spec) else x for x in operands]
-    if internals.checks_variance():
+    replicated = lambda x: jax.reshard(x, jax.NamedSharding(mesh, jax.P()))
+    operands = [replicated(x) if any(jax.typeof(x).sharding.spec) else x for x in operands]
+    if internals.tracks_varying_axes():
         indexed = internals.named_axes(jaxpr).intersection(mesh.manual_axes)
-        operands = [internals.varying(x, internals.variance(operands) | indexed) for x in operands]
+        axes = internals.varying_axes(operands) | indexed
+        operands = [internals.varying(x, axes) for x in operands]
     spec = _Call(_Function(jaxpr, "xla"), Batch(None, (False,) * len(operands)))
     return jax.tree.structure(shapes).unflatten(_call.bind(*operands, spec=spec))
 
@@ -120,12 +121,12 @@ def _merged(flags: Sequence[bool], chosen: Sequence, others: Sequence) -> list:
 def _jvp(primals: Sequence, tangents: Sequence, *, spec: _Call) -> tuple[list, list]:
     function, (size, batched) = spec.function, (spec.batch.size, spec.batch.batched)
     moves = tuple(not is_zero(x) and is_float(x) for x in tangents)
-    smooth = list(map(is_float, spec.member.results))
+    inexact = list(map(is_float, spec.member.results))
 
     def derivative(*operands: Array) -> list[Array]:
         at, along = operands[: len(moves)], operands[len(moves) :]
         fixed = [x for x, flag in zip(at, moves, strict=True) if not flag]
-        floats = lambda *moving: list(compress(function(*_merged(moves, moving, fixed)), smooth))
+        floats = lambda *moving: list(compress(function(*_merged(moves, moving, fixed)), inexact))
         return jax.jvp(floats, tuple(compress(at, moves)), along)[1]
 
     inputs = [*function.inputs, *compress(function.inputs, moves)]
@@ -133,8 +134,8 @@ def _jvp(primals: Sequence, tangents: Sequence, *, spec: _Call) -> tuple[list, l
     batch = Batch(size, (False,) * len(consts) + batched + tuple(compress(batched, moves)))
     results = _call.bind(*primals, spec=spec)
     changes = _call.bind(*consts, *primals, *compress(tangents, moves), spec=_Call(linear, batch))
-    zeros = [zero_tangent(x) for x, flag in zip(results, smooth, strict=True) if not flag]
-    return results, _merged(smooth, changes, zeros)
+    zeros = [zero_tangent(x) for x, flag in zip(results, inexact, strict=True) if not flag]
+    return results, _merged(inexact, changes, zeros)
 
 
 def _transpose(given: Sequence, *operands: Any, spec: _Call) -> list:
@@ -171,9 +172,8 @@ def _prune(spec: _Call, used: Sequence[bool]) -> tuple[_Call, list[bool]]:
         jaxpr, needed = internals.pruned(function.jaxpr, used)
         function.derived[key] = _Function(jaxpr, spec.member.backend), needed
     smaller, needed = function.derived[key]
-    return _Call(
-        smaller, Batch(spec.batch.size, tuple(compress(spec.batch.batched, needed)))
-    ), needed
+    batch = Batch(spec.batch.size, tuple(compress(spec.batch.batched, needed)))
+    return _Call(smaller, batch), needed
 
 
 _call = define_primitive(

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._internals import without_lineax_errors
-from ..derivatives.forward import push
+from ..derivatives.forward import pushforward
 from ..derivatives.replay import Replay
-from ..derivatives.reverse import pull
+from ..derivatives.reverse import pullback
 from ..loop.driver import run
-from ..model.system import System
 from ..records.config import Config, Named, fill
+from ..stepping.tangent_error import perturbed_system
 from .backend import Member
 from .batches import Batch
 
@@ -30,6 +30,7 @@ class Evaluation:
         wanted: the names of the results: outputs of the run, or with cotangents, its inputs.
         cotangents, directions: the names of the leaves that are not zero.
         perturbed: the inputs in which a derivative is taken, by this evaluation or a related one.
+            They affect step-size control, so a run and its derivatives have to agree on them.
         values: the first so many of `wanted` are the run's own outputs, and not derivatives.
     """
 
@@ -65,7 +66,7 @@ class Evaluation:
         return self.config.compiled.setdefault(key, member)
 
     def _perturbed_params(self) -> tuple[int, ...] | None:
-        """The differentiated parameters that a field reads, or None: see `System.perturbed`."""
+        """The differentiated parameters that a field reads, or None: see `perturbed_system`."""
         fields = [fn for fn in self.config.atlas.fields if fn]
         # The tangent is a forward derivative, which a `custom_vjp` does not have.
         has_tangents = all("custom_vjp_call" not in fn.primitives for fn in fields)
@@ -92,14 +93,13 @@ class Evaluation:
         config, wanted, perturbed = self.config, self.wanted, self._perturbed_params()
         replay = Replay(config, inputs, directions, self.order, perturbed, batch_width)
         if self.cotangents is not None:
-            found = pull(replay, cotangents, wanted)
+            found = pullback(replay, cotangents, wanted)
         elif directions:
-            return push(replay, wanted[: self.values], wanted[self.values :])
+            return pushforward(replay, wanted[: self.values], wanted[self.values :])
         else:
             problem = fill("", config.problem, inputs)
-            found = run(
-                config, System(problem.params, config.atlas, False, perturbed), problem, wanted
-            )
+            system = perturbed_system(problem.params, config.atlas, perturbed)
+            found = run(config, system, problem, wanted)
             found["saved"] = config.saves and jnp.zeros_like(config.saves.shape)
         return [found[name] for name in wanted]
 

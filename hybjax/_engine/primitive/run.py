@@ -25,6 +25,7 @@ Group = dict[str, tuple[Any, bool]]
 
 
 def execute(config: Config, problem: Problem) -> Named:
+    """Binds the primitive for one run, and gives all its outputs by name."""
     inputs, wanted = named("", problem), tuple(config.outputs)
     spec = Evaluation(config, Batch(None, (False,) * len(inputs)), wanted)
     return dict(zip(wanted, _run.bind(*inputs.values(), spec=spec), strict=True))
@@ -67,6 +68,11 @@ def _groups(spec: Evaluation, operands: Sequence) -> list[Group]:
 
 
 def _jvp(primals: Sequence, tangents: Sequence, *, spec: Evaluation) -> tuple[list, list]:
+    """The derivative of an evaluation, as a sum of evaluations.
+
+    Its results are the run's `own` outputs, if it has `values`, and then the `derived` ones, whose
+    derivatives take more terms.
+    """
     moves = lambda x: not is_zero(x) and is_float(x)
     nonzero = lambda group: {name: x for name, x in group.items() if moves(x[0])}
     inputs, cotangents, *directions = _groups(spec, primals)
@@ -79,6 +85,7 @@ def _jvp(primals: Sequence, tangents: Sequence, *, spec: Evaluation) -> tuple[li
     )
 
     if spec.config.forward_only and not spec.order and d_inputs and derived:
+        # One pass gives the run and its derivative, but cannot be transposed.
         both = _evaluate(spec, derived, inputs, None, [d_inputs], spec.wanted)
         results, changes = both[: len(rows)], ({}, _add(derived, [both[len(rows) :]]))
     else:
@@ -100,12 +107,17 @@ def _jvp(primals: Sequence, tangents: Sequence, *, spec: Evaluation) -> tuple[li
 
 
 def _add(names: Iterable[str], terms: list[list[Array]]) -> Named:
+    """The sum of the terms, by name. With no terms it is empty."""
     columns = zip(names, zip(*terms, strict=True), strict=False)
     return {name: sum(column[1:], column[0]) for name, column in columns}
 
 
 def _transpose(given: Sequence, *operands: Any, spec: Evaluation) -> list:
-    """The results and the linear argument change places."""
+    """The results and the linear argument change places.
+
+    A pushforward that is linear in a direction becomes a pullback. A pullback becomes a pushforward
+    if it is linear in its cotangents, and another pullback if in a direction.
+    """
     inputs, *groups = _groups(spec, operands)
     linear = next(i for i, g in enumerate(groups) if any(is_linear_input(x) for x, _ in g.values()))
     wanted = {name: batched for name, (x, batched) in groups[linear].items() if is_linear_input(x)}

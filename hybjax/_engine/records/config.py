@@ -45,7 +45,9 @@ class Problem(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """`itinerary` sums a hash of each event's transition, to tell two sequences apart."""
+    """Steps tried and accepted, events, and rows of the log. `itinerary` is a sum of hashes of the
+    actions taken, which tells two runs with different events apart.
+    """
 
     steps: Any
     accepted: Any
@@ -55,8 +57,10 @@ class Counts(NamedTuple):
 
 
 class End(NamedTuple):
-    """Where and how a run ended. `culprit` is the number of the guard at fault, if any is, or for a
-    switch the number of guards plus 1 plus its component.
+    """Where and how a run ended. `entered` is when its last epoch began.
+
+    `culprit` is the number of the guard at fault, if any is. For a switch it is the number of
+    guards plus 1 plus the switch's component.
     """
 
     t: Any
@@ -88,7 +92,9 @@ class LogEntry(NamedTuple):
 
 
 class Anchor(NamedTuple):
-    """The start of a step, from which states inside it are computed after the run."""
+    """The start of a step, from which states inside it are computed after the run. `written` is
+    false in a row that no step has filled.
+    """
 
     t: Any
     y: Any
@@ -131,7 +137,9 @@ class Saves(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Limits:
-    """The step budget is `steps`, and `bonus` more for each event or crossing."""
+    """The step budget is `steps`, and `bonus` more for each event or crossing. The run fails beyond
+    so many `events`, and succeeds at so many `crossings` of its section.
+    """
 
     steps: int
     bonus: int
@@ -145,8 +153,9 @@ class Config:
     """Everything about a run that is known before its numbers are.
 
     Attributes:
-        saves: with these, a step's anchor goes to the row of the next saved time, and a later
-            step may overwrite it. Without them each step has its own row.
+        saves: the times to save, if any. Each step then writes its anchor to the row of the next
+            saved time, which ends up with the step that contains it. Without them, each step's
+            anchor has its own row.
         lenient: whether the start counts as lying on the section and inside its patch.
         effects, primitives: those of all the traced functions.
         forward_only: whether its derivative is never transposed, so that one pass can give the

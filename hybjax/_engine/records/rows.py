@@ -53,6 +53,7 @@ def write(buffers: Named, row: Array, values: Named) -> Named:
 
 
 def trimmed(buffers: Named) -> Named:
+    """The output buffers without their spare rows."""
     return {name: buffer[:-1] for name, buffer in buffers.items()}
 
 
@@ -62,7 +63,7 @@ class Stack(NamedTuple):
     rows: PyTree
     length: Array
 
-    # However large a row is, a window of the run has to make some progress.
+    # The capacity however large a row is, so that each window of the run makes some progress.
     LEAST_ROWS = 17
 
     @staticmethod
@@ -79,6 +80,7 @@ class Stack(NamedTuple):
         return self.length + rows <= self.capacity
 
     def append(self, row: PyTree, keep: Any = True) -> "Stack":
+        """Writes the next row. Unless `keep`, the length stays, so the row after overwrites it."""
         return Stack(put_all(self.rows, row, self.length), self.length + keep)
 
     def row(self, index: Array) -> PyTree:

@@ -9,12 +9,13 @@ from jaxtyping import Array
 from ..._internals import any_member
 from ..model.guards import SWITCH
 from ..model.layout import Vector
-from ..model.system import Mode, Place, System
+from ..model.system import Mode, Point, System
 from .config import Anchor, Config, LogEntry, Named, named
 from .rows import Stack, output_buffer, take, write
 
-# A jump's `timing` says what its time follows when the problem is perturbed. It is the number of
-# a guard, for that guard's root, or one of these: the event before it, `t1`, or nothing.
+# A jump's `timing` says how its time moves when the problem is perturbed. It is a guard's number if
+# the time follows that guard's root. Otherwise the time moves with the point that the run is at
+# (`INHERITED`), moves with `t1` (`AT_END`), or does not move (`FIXED`).
 INHERITED, AT_END, FIXED = -1, -2, -3
 
 
@@ -27,11 +28,27 @@ class StepRecord(NamedTuple):
     rows: tuple[Array, Array] | None
 
 
+class TakenStep(NamedTuple):
+    """What `Records.with_step` is told of a step.
+
+    Attributes:
+        number: how many steps came before it.
+        end: when this one ends.
+        skipped: whether it goes on the tape with no length, unless it holds a saved time.
+    """
+
+    record: StepRecord
+    mode: Mode
+    number: Array
+    end: Array
+    skipped: Array | bool
+
+
 class JumpRecord(NamedTuple):
     """All that is needed to repeat a jump without any search.
 
     Attributes:
-        timing, component, rate: what the time follows, and that guard's component and rate.
+        timing, component, rate: see `INHERITED`; and that guard's component and its rate `ḣ`.
         action, fired: the reset (or -1) and its mask.
         to, ticks: the patch that is entered (or -1), and whether the section's next tick is found.
         row: its row in the log, or -1.
@@ -41,7 +58,7 @@ class JumpRecord(NamedTuple):
         smooth: with switches, whether this flips one at a kink, where nothing is discontinuous.
     """
 
-    at: Place
+    at: Point
     timing: Array
     component: Array
     rate: Array
@@ -55,7 +72,8 @@ class JumpRecord(NamedTuple):
     smooth: Array | None
 
     @staticmethod
-    def none(config: Config, at: Place, slope: Vector) -> "JumpRecord":
+    def none(config: Config, at: Point, slope: Vector) -> "JumpRecord":
+        """The record of a turn with no jump."""
         nothing, mask = jnp.int32(-1), jnp.zeros(config.atlas.codes.shape[1], bool)
         return JumpRecord(
             at=at,
@@ -74,6 +92,7 @@ class JumpRecord(NamedTuple):
 
     @property
     def happens(self) -> Array:
+        """Whether there is anything to replay. Every transition sets `ticks`, as does the start."""
         return (self.timing != INHERITED) | self.ticks
 
 
@@ -102,7 +121,7 @@ class Tape(NamedTuple):
 
 
 class Records(NamedTuple):
-    """`log` and `anchors` hold only the buffers that somebody wants."""
+    """What the run has written so far. `log` and `anchors` hold only the outputs that are used."""
 
     log: Named
     anchors: Named
@@ -130,22 +149,12 @@ class Records(NamedTuple):
         turns = self.tape.turns.append(TurnRecord(mode, jump, self.tape.steps.length))
         return self._replace(tape=self.tape._replace(turns=turns))
 
-    def with_step(
-        self,
-        config: Config,
-        system: System,
-        mode: Mode,
-        step: StepRecord,
-        count: Array,
-        end: Array,
-        skipped: Array | bool,
-    ) -> "Records":
-        """`count` is the number of earlier steps, and `end` is when this one ends. One that is
-        `skipped` goes on the tape with no length, unless it holds a saved time.
-        """
+    def with_step(self, config: Config, system: System, new: TakenStep) -> "Records":
+        """Writes the step's anchor, or else puts it on the tape. No run needs both."""
+        step, mode, number, end, skipped = new
         saves, taken = config.saves, step.dt > 0
         if self.anchors:
-            row = count if saves is None else saves.row_of(system.params, step.t)
+            row = number if saves is None else saves.row_of(system.params, step.t)
             anchor = named("anchors", Anchor(step.t, step.y, mode.context, mode.patch, taken))
             return self._replace(anchors=write(self.anchors, jnp.where(taken, row, -1), anchor))
         if self.tape is None:

@@ -21,7 +21,7 @@ class Clock(NamedTuple):
         return Clock(t, jnp.zeros_like(t))
 
     def advance(self, dt: Array) -> "Clock":
-        """Knuth's two-sum."""
+        """The time `dt` later. Knuth's two-sum keeps in `rest` what the rounding of `t` loses."""
         step = dt + self.rest
         t = self.t + step
         taken = t - self.t

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..model.functions import TracedFunction
-from ..model.layout import Vector
+from ..model.layout import Vector, shapes_of
 from ..model.lockstep import select
 from ..model.system import System
 from ..model.tracer import AtlasTracer
@@ -30,11 +30,11 @@ _LOGARITHM_OFFSET = 127 - 0.057
 
 
 class Trial(NamedTuple):
-    """A step that was tried. It is `whole` if it is as long as the controller proposed."""
+    """A step that was tried. It is `uncut` if it is as long as the controller proposed."""
 
     start: Clock
     dt: Array
-    whole: Array
+    uncut: Array
     y0: Vector
     y1: Vector
     error: Vector
@@ -57,7 +57,7 @@ class Verdict(NamedTuple):
 
 
 def first_step(y: Vector, f: Vector, span: Array, rtol: Array, atol: Array) -> Array:
-    """A guess that does not depend on the unit of time."""
+    """A guess of the first step's length, which does not depend on the unit of time."""
     scale = abs(y) * rtol + atol
     guess = jnp.maximum(_FIRST_CHANGE * jnp.max(abs(y) / scale), 1) / jnp.max(abs(f) / scale)
     bounded = jnp.isfinite(span) & (span > 0)
@@ -81,18 +81,20 @@ class Controller:
     def begin(
         self, system: System, t0: Array, t1: Array, y: Vector, dt: Array
     ) -> tuple[Array, PyTree]:
+        """The first step's length, and the controller's first state."""
         return dt, ()
 
     def propose(self, clock: Clock, dt: Array, state: PyTree) -> Array:
+        """The next step's length, given the last verdict's `dt` and `state`."""
         return dt
 
     def judge(self, system: System, trial: Trial, proposed: Array, state: PyTree) -> Verdict:
-        return Verdict(jnp.ones_like(trial.whole), proposed, state)
+        return Verdict(jnp.ones_like(trial.uncut), proposed, state)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Integral(Controller):
-    """The classical controller (Hairer, Nørsett and Wanner, section II.4)."""
+    """The classical integral (I) controller (Hairer, Nørsett and Wanner, section II.4)."""
 
     order: float
     may_shorten = True
@@ -100,16 +102,16 @@ class Integral(Controller):
     def judge(self, system: System, trial: Trial, proposed: Array, state: PyTree) -> Verdict:
         scale = jnp.maximum(abs(trial.y0), abs(trial.y1)) * trial.rtol + trial.atol
         ratio = trial.error / scale
-        square = (ratio * ratio).sum() * (1 / ratio.size)
-        dt = _next_step(trial, proposed, trial.dt * _growth(square, self.order))
-        return Verdict(square <= 1, jnp.minimum(dt, trial.dtmax), state)
+        squared_error = (ratio * ratio).sum() * (1 / ratio.size)
+        dt = _next_step(trial, proposed, trial.dt * _growth(squared_error, self.order))
+        return Verdict(squared_error <= 1, jnp.minimum(dt, trial.dtmax), state)
 
 
 def _growth(square: Array, order: float) -> Array:
-    """Roughly `_SAFETY * square ** (-1 / (2 * order))`, within the limits.
+    """The factor on the step, roughly `_SAFETY * square ** (-1 / (2 * order))` within the limits.
 
-    The exact power takes a sixth of a small system's step. Here a float's bits stand for its
-    logarithm, and `(1 + x / 4) ** 4` for `exp(x)`, which errs towards shorter steps.
+    The exact power takes a sixth of the time of a small system's step. So here a float's bits stand
+    for its logarithm, and `(1 + x / 4) ** 4` for `exp(x)`, which errs towards shorter steps.
     """
     bits = lax.bitcast_convert_type(square.astype(jnp.float32), jnp.int32).astype(square.dtype)
     # `root` is `1 + log(factor) / 4`, with `log(factor) = log(_SAFETY) - log(square) / (2 order)`.
@@ -120,13 +122,15 @@ def _growth(square: Array, order: float) -> Array:
 
 
 def _next_step(trial: Trial, proposed: Array, dt: Array) -> Array:
-    """`dt`, but after a step that was cut short and needs no shrinking, at least `proposed`."""
-    return jnp.where(trial.whole | (dt < trial.dt), dt, jnp.maximum(dt, proposed))
+    """The next step's length. It is `dt`, but a step that the engine cut short, as at an event,
+    does not lower the earlier proposal unless its own error asks for a still shorter step.
+    """
+    return jnp.where(trial.uncut | (dt < trial.dt), dt, jnp.maximum(dt, proposed))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Relative(Controller):
-    """A diffrax controller that looks only at lengths, so it is told that each step starts at 0."""
+class RelativeTime(Controller):
+    """diffrax's `PIDController`. It needs only lengths, so each step is said to start at 0."""
 
     init: TracedFunction
     adapt: TracedFunction
@@ -144,11 +148,11 @@ class Relative(Controller):
             system.params, *times, trial.y0, trial.y1, trial.error, state
         )
         dt = jnp.where(keep, _next_step(trial, proposed, end - start), end - start)
-        return Verdict(keep, dt, state, failed & trial.whole)
+        return Verdict(keep, dt, state, failed & trial.uncut)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Absolute(Controller):
+class AbsoluteTime(Controller):
     """Any other diffrax controller, which sees true times as it may have to step to given ones.
 
     The state is the proposed end of the step, and the controller's own. An accepted step that the
@@ -171,13 +175,13 @@ class Absolute(Controller):
     def judge(self, system: System, trial: Trial, proposed: Array, state: PyTree) -> Verdict:
         t0 = trial.start.t
         t1 = jnp.where(
-            trial.whole, jnp.maximum(state[0], t0 + trial.start.resolution()), t0 + trial.dt
+            trial.uncut, jnp.maximum(state[0], t0 + trial.start.resolution()), t0 + trial.dt
         )
         keep, start, goal, jumped, inner, failed = self.adapt(
             system.params, t0, t1, trial.y0, trial.y1, trial.error, state[1]
         )
-        applies = trial.whole | ~keep
-        skip = jnp.where(trial.whole & keep & jumped, start - t1, 0)
+        applies = trial.uncut | ~keep
+        skip = jnp.where(trial.uncut & keep & jumped, start - t1, 0)
         return Verdict(
             keep, proposed, select(applies, (goal, inner), state), failed & applies, skip
         )
@@ -200,7 +204,7 @@ def make_controller(integrator: Integrator, order: Any, tracer: AtlasTracer) -> 
         return like_time(goal), jax.tree.map(jnp.asarray, state)
 
     traced_init = tracer.params.trace(init, t, t, y, t)
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced_init.shapes[1])
+    shapes = shapes_of(traced_init.shapes[1])
 
     def adapt(t0: Array, t1: Array, y0: Vector, y1: Vector, error: Vector, state: PyTree) -> tuple:
         keep, start, end, jumped, state, result = controller.adapt_step_size(
@@ -219,5 +223,5 @@ def make_controller(integrator: Integrator, order: Any, tracer: AtlasTracer) -> 
 
     traced_adapt = tracer.params.trace(adapt, t, t, y, y, y, shapes)
     if type(controller) is diffrax.PIDController:
-        return Relative(traced_init, traced_adapt, shapes)
-    return Absolute(traced_init, traced_adapt, (t, shapes))
+        return RelativeTime(traced_init, traced_adapt, shapes)
+    return AbsoluteTime(traced_init, traced_adapt, (t, shapes))

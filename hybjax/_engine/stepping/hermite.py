@@ -1,11 +1,14 @@
 """Polynomials through values and slopes at the ends of a step and at one point inside it.
 
-The step runs from 0 to 1. Values are changes since its start, and slopes are per step.
+The step runs from 0 to 1. Values are changes since its start, and slopes are per step. `change` is
+the value at the end, `first` and `last` are the slopes at the ends, and `middle` and `slope` are
+the value and the slope at `MIDDLE`.
 """
 
 from jaxtyping import Array
 
-# The golden section, so that no periodic guard has the same phase at all three points.
+# The inner point. It is the golden section, so that no periodic guard has the same phase
+# at all three points.
 MIDDLE = 0.381966
 
 _M = MIDDLE

@@ -13,9 +13,9 @@ import numpy as np
 import optimistix as optx
 from jaxtyping import ArrayLike, PyTree
 
-from ..._atlas.checks import check_sign, is_concrete
+from ..._atlas.checks import check_sign
 from ..._atlas.state import flowing, is_discrete
-from ..._internals import outside_any_trace, prepare_solver
+from ..._internals import is_concrete, outside_any_trace, prepare_solver
 
 # In `_is_multistep`, a smaller difference may be rounding in float32 or an implicit solve's error.
 _PROBE_TOLERANCE = 1e-5
@@ -111,6 +111,7 @@ class Integrator(eqx.Module):
 
 
 def innermost(solver: Any) -> Any:
+    """The solver inside any wrappers, such as `HalfSolver`."""
     while isinstance(solver, diffrax.AbstractWrappedSolver):
         solver = solver.solver
     return solver
@@ -169,6 +170,7 @@ def tolerances_of(integrator: Integrator, dtype: Any, y: PyTree = None) -> tuple
 
 
 def _laid_out(tolerance: PyTree, name: str, dtype: Any, y: PyTree) -> Any:
+    """One tolerance as `tolerances_of` returns it."""
     leaves = jax.tree.leaves(tolerance)
     if len(leaves) == 1 and leaves[0] is tolerance and not np.ndim(tolerance):
         return tolerance
@@ -209,7 +211,9 @@ def check_integrator(integrator: Any, dtype: Any) -> None:
 
 
 def completed(integrator: Any, dtype: Any) -> Integrator:
-    """Fills in the numbers that were left out, so that giving them does not compile again."""
+    """The integrator with defaults for `rtol`, `atol` and `dt0`. They are then traced like given
+    values, so that giving one later does not compile again.
+    """
     check_integrator(integrator, dtype)
     filled, (rtol, atol) = copy.copy(integrator), _given_tolerances(integrator, dtype)
     dt0 = 0.0 if integrator.dt0 is None else integrator.dt0

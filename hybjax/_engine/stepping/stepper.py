@@ -27,7 +27,7 @@ _UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
 
 
 class Step(NamedTuple):
-    """The change of the state and the field, at the step's end and at `MIDDLE` of it."""
+    """The state's change and its rate at the step's end, the same at `MIDDLE`, and the error."""
 
     change: Vector
     f: Vector
@@ -41,8 +41,10 @@ class Unrolled:
     """An explicit Runge-Kutta method, written out from the solver's tableau.
 
     Attributes:
+        rows, nodes, weights, error_weights: the tableau's `a`, `c`, `b` and `e`.
         last_is_first: whether the last stage is the field at the step's end (FSAL).
-        middle: the weights of the stages in the interpolant and its slope at `MIDDLE`.
+        middle: the weights of the stages in the interpolant and its slope at `MIDDLE`, or None to
+            use the cubic through the step's ends.
         interpolates: whether the interpolant is accurate enough to give the state at an event.
     """
 
@@ -55,25 +57,31 @@ class Unrolled:
     interpolates: bool
     stiff = False
 
-    def _stages(
-        self, system: System, mode: Mode, t: Array, y: Vector, f: Vector, dt: Array
-    ) -> list[Vector]:
-        """Each later stage minus the first, `f`. So a constant field is exact to the last bit."""
+    def _stages(self, field: Callable, t: Array, y: Vector, f: Vector, dt: Array) -> list[Vector]:
+        """`kᵢ - k₁` for each stage after the first, `k₁ = f`. Differences make a constant field
+        exact to the last bit.
+        """
         stages: list[Vector] = []
         for row, node in zip(self.rows[: len(self.rows) - self.last_is_first], self.nodes):  # noqa: B905
-            inner = y + _combine(f, node, stages, row) * dt
-            stages.append(system.field(mode, t + node * dt, inner) - f)
+            inner = y + _combine(f, node, stages[:-1], row) * dt
+            if stages:  # The newest stage is added last, so the rest of the sum need not wait.
+                inner += stages[-1] * (row[len(stages)] * dt)
+            stages.append(field(t + node * dt, inner) - f)
         return stages
 
     def advance(self, system: System, mode: Mode, t: Array, y: Vector, dt: Array) -> Vector:
         """The change of the state alone."""
-        f = system.field(mode, t, y)
-        return _combine(f, 1.0, self._stages(system, mode, t, y, f, dt), self.weights) * dt
+        return system.with_field(mode, self._change, t, y, dt)
+
+    def _change(self, field: Callable, t: Array, y: Vector, dt: Array) -> Vector:
+        f = field(t, y)
+        return _combine(f, 1.0, self._stages(field, t, y, f, dt), self.weights) * dt
 
     def attempt(
         self, system: System, mode: Mode, t: Array, y: Vector, f: Vector, dt: Array, final: Array
     ) -> Step:
-        stages = self._stages(system, mode, t, y, f, dt)
+        """A step from `(t, y)`, where the field is `f`. Only `Stepwise` needs `final`."""
+        stages = self._stages(functools.partial(system.field, mode), t, y, f, dt)
         change = _combine(f, 1.0, stages, self.weights) * dt
         last = system.field(mode, t + dt, y + change)
         if self.last_is_first:
@@ -103,6 +111,7 @@ class Stepwise:
     interpolates = False
 
     def _call(self, system: System, mode: Mode, t: Array, y: Vector, dt: Array) -> tuple:
+        """The change of the state and its error, or zeros in patch -1."""
         zero, index = jnp.zeros_like(y), jnp.minimum(mode.patch, 0)
         return system.dispatch(index, (self.step,), (mode, t, y, dt), (zero, zero))
 
@@ -130,7 +139,9 @@ class Stepwise:
         return Step(change, slope, middle[0], middle[1], error)
 
 
-def _stiff_slope(f: Array, short: Array, end: Array, long: Array, dt: Array, known: Array) -> Array:
+def _stiff_slope(
+    f: Array, short: Array, end: Array, long: Array, dt: Array, wanted: Array
+) -> Array:
     """The state's rate at the step's end. A stiff field magnifies the error of the state, so `f`
     may be far off. It is replaced by the central difference of a `short` and a `long` step,
     wherever the two disagree by more than that difference's own error.
@@ -138,7 +149,7 @@ def _stiff_slope(f: Array, short: Array, end: Array, long: Array, dt: Array, kno
     slope = (long - short) / (2 * _SPREAD * dt)
     rounding = jnp.finfo(dt.dtype).eps / _SPREAD * jnp.abs(end)
     uncertainty = (jnp.abs(long - 2 * end + short) + rounding) / dt
-    return jnp.where(known & (jnp.abs(f - slope) > uncertainty), slope, f)
+    return jnp.where(wanted & (jnp.abs(f - slope) > uncertainty), slope, f)
 
 
 Stepper = Unrolled | Stepwise
@@ -168,7 +179,9 @@ def error_order(solver: Any) -> Any:
 
 @functools.cache
 def _unroll(kind: Any, order: int) -> Unrolled:
-    """Up to the third order, the cubic through a step's ends is as good as any interpolant."""
+    """A solver class as `Unrolled`. Up to the third order its own interpolant is not used, as the
+    cubic through a step's ends is as good.
+    """
     tableau = kind.tableau
     return Unrolled(
         rows=[row.tolist() for row in tableau.a_lower],
@@ -217,7 +230,11 @@ def _charted_field(tracer: AtlasTracer, p: int) -> Callable:
 def _solver_step(
     solver: Any, tracer: AtlasTracer, fields: list, mode: Mode, t: Array, y: Vector, dt: Array
 ) -> tuple[Vector, Vector]:
-    """The solver starts afresh from time zero: it caches nothing, and `t` costs no precision."""
+    """The change of the state and its error, by diffrax's `step`. NaN if that fails.
+
+    The solver starts afresh, from a time of zero, so it caches nothing and a large `t` costs no
+    precision.
+    """
     packing = tracer.layout.for_diffrax
 
     def field(s: Array, y: Any, _: None) -> Any:

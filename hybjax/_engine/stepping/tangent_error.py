@@ -8,12 +8,14 @@ Nothing reads it but the controller.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..model.atlas import TracedAtlas
 from ..model.layout import Vector
 from ..model.lockstep import is_float, select
 from ..model.system import GOLDEN, Mode, System
@@ -28,8 +30,8 @@ _TYPICAL = 100
 _FLOOR = 1e-3
 # A tangent that has grown to this many times the state is reset, before it overflows.
 _MOST_GROWTH = 1e6
-# A sliver lasts this power of the machine's epsilon times the epoch's age: thousands of roundings
-# in float64, and dozens in float32. In it the field changes by at most this share.
+# A sliver lasts `eps**_SLIVER_POWER` times the epoch's age: thousands of roundings in float64, and
+# dozens in float32. In it the field changes by at most the share `_STEADY`.
 _SLIVER_POWER, _STEADY = 0.75, 1e-2
 
 
@@ -44,6 +46,15 @@ class StepStart(NamedTuple):
     final: Array
 
 
+def perturbed_system(
+    params: Sequence[Array], atlas: TracedAtlas, perturbed: tuple[int, ...] | None
+) -> System:
+    """The system of a run that is differentiated in these parameters, or with None not at all."""
+    if perturbed is None:
+        return System(params, atlas)
+    return System(params, atlas, perturbation={i: _generic_change(params[i], i) for i in perturbed})
+
+
 def sliver(system: System, age: Array) -> Array:
     """The length of a step that is too short to count in a derivative, beside a cusp.
 
@@ -54,8 +65,11 @@ def sliver(system: System, age: Array) -> Array:
 
 
 def is_sliver(system: System, age: Array, dt: Array, f: Vector, last: Vector) -> Array | bool:
-    """The steps of a state that blows up are as short, but in those the field changes."""
-    if system.perturbed is None or not system.atlas.may_have_cusps:
+    """Whether a step is left out of derivatives. `f` and `last` are the field at its ends.
+
+    The field has to be steady, as the steps of a state that blows up are just as short.
+    """
+    if system.perturbation is None or not system.atlas.may_have_cusps:
         return False
     return (dt <= sliver(system, age)) & (abs(last - f).max() <= _STEADY * abs(f).max())
 
@@ -72,60 +86,49 @@ def attempt(
     """A step whose error counts the tangent's too, and the tangent at its end."""
     if tangent is None:
         return stepper.attempt(system, *at), None
-    return _with_tangent(stepper, system, at, age, tangent, rtol, atol)
+    relative = jnp.where(rtol > 0, rtol, atol)
+    typical = jnp.clip(_TYPICAL * atol / relative, system.eps, 1)
+    # The tangent is started afresh if it is zero, as each epoch sets it, or has grown too large.
+    fresh, size = (abs(at.y) + typical) * system.generic_direction(1), abs(tangent).sum()
+    v = select((size > 0) & (size < _MOST_GROWTH * fresh.sum()), tangent, fresh)
+
+    step, varied = _step_jvp(stepper, system, at, v)
+    skipped = is_sliver(system, age, at.dt, at.f, step.f)
+    varied = jax.tree.map(lambda x: jnp.where(skipped, 0, x), varied)
+    allowed = _TOLERANCE_FACTOR * _tolerance(
+        v, varied.change, relative, _FLOOR * typical * relative
+    )
+    # The tangent's error, in the units in which the controller judges the state's.
+    of_state, of_tangent = abs(step.error), abs(varied.error) / allowed
+    of_tangent *= _tolerance(at.y, step.change, rtol, atol)
+    error = jnp.where((of_tangent > of_state) & (of_tangent < jnp.inf), of_tangent, of_state)
+    return step._replace(error=error), v + varied.change
 
 
 def _tolerance(y: Vector, change: Vector, rtol: Array, atol: Array) -> Vector:
     return jnp.maximum(abs(y), abs(y + change)) * rtol + atol
 
 
-def _with_tangent(
-    stepper: Stepper,
-    system: System,
-    at: StepStart,
-    age: Array,
-    tangent: Vector,
-    rtol: Array,
-    atol: Array,
-) -> tuple[Step, Vector]:
-    relative = jnp.where(rtol > 0, rtol, atol)
-    typical = jnp.clip(_TYPICAL * atol / relative, system.eps, 1)
-    # Each epoch begins with a tangent of zero, which stands for a fresh one.
-    fresh, size = (abs(at.y) + typical) * system.generic_direction(1), abs(tangent).sum()
-    tangent = select((size > 0) & (size < _MOST_GROWTH * fresh.sum()), tangent, fresh)
-
-    step, varied = _vary(stepper, system, at, tangent)
-    skipped = is_sliver(system, age, at.dt, at.f, step.f)
-    varied = jax.tree.map(lambda x: jnp.where(skipped, 0, x), varied)
-    allowed = _TOLERANCE_FACTOR * _tolerance(
-        tangent, varied.change, relative, _FLOOR * typical * relative
-    )
-    # The tangent's error, in the units in which the controller judges the state's.
-    own, other = abs(step.error), abs(varied.error) / allowed
-    other *= _tolerance(at.y, step.change, rtol, atol)
-    error = jnp.where((other > own) & (other < jnp.inf), other, own)
-    return step._replace(error=error), tangent + varied.change
-
-
-def _vary(stepper: Stepper, system: System, at: StepStart, tangent: Vector) -> tuple[Step, Step]:
+def _step_jvp(
+    stepper: Stepper, system: System, at: StepStart, tangent: Vector
+) -> tuple[Step, Step]:
     """The step, and its derivative along the tangent."""
     context, structure = jax.tree.flatten(at.mode.context)
-    params = {i: system.params[i] for i in system.perturbed or ()}
+    params = {i: system.params[i] for i in system.perturbation or ()}
     # The results of `on_entry` and the discrete state may depend on any parameter, so all vary.
     read = [own[0] for own in at.mode.context.entries], at.mode.context.discrete
     read = {id(x) for x in jax.tree.leaves(read) if is_float(x)}
-    made = {i: x for i, x in enumerate(context) if id(x) in read}
+    stored = {i: x for i, x in enumerate(context) if id(x) in read}
 
-    def run(params: dict, made: dict, y: Vector) -> Step:
+    def run(params: dict, stored: dict, y: Vector) -> Step:
         changed = [params.get(i, x) for i, x in enumerate(system.params)]
         moved = dataclasses.replace(system, params=changed)
-        mode = Mode(at.mode.patch, structure.unflatten(made.get(*x) for x in enumerate(context)))
+        mode = Mode(at.mode.patch, structure.unflatten(stored.get(*x) for x in enumerate(context)))
         f = _with_derivative_of(at.f, moved.field(mode, at.t, y))
         return stepper.attempt(moved, *at._replace(mode=mode, y=y, f=f))
 
-    d_params = {i: _generic_change(x, i) for i, x in params.items()}
-    d_made = {i: _generic_change(x, -i - 1) for i, x in made.items()}
-    return jax.jvp(run, (params, made, at.y), (d_params, d_made, tangent))
+    d_stored = {i: _generic_change(x, -i - 1) for i, x in stored.items()}
+    return jax.jvp(run, (params, stored, at.y), (system.perturbation, d_stored, tangent))
 
 
 @jax.custom_jvp

@@ -19,31 +19,40 @@ from .kinds import Switches
 
 # A larger array of kinks is taken for a layer of a network, and left to step-size control.
 _MOST_KINKS = 12
+# The primitives that only call a jaxpr.
 _CALLS = "jit", "closed_call", "remat2", "checkpoint"
-# Not searched: in these parts of JAX the branches join up, or a comparison only picks a pivot.
-_CONTINUOUS = "jax/_src/nn/", "jax/_src/numpy/linalg", "jax/_src/scipy/"
+# Not searched: in these parts of JAX the branches join up, or a comparison only picks a pivot or a
+# scale. Each is a piece of `internals.definition`, which reads "name at file:line".
+_CONTINUOUS = "jax/_src/nn/", "jax/_src/numpy/linalg", "jax/_src/scipy/", "hypot at "
 # Functions with a restricted domain. A held switch may let their argument leave it, and give NaN.
 _PARTIAL = set("sqrt rsqrt log log1p pow asin acos acosh atanh erf_inv".split())
 
 
 class Source(enum.IntFlag):
-    """What a value depends on."""
+    """What a value depends on. One that is fixed during an epoch has no flag."""
 
     TIME = 1
     STATE = 2
-    OUTCOME = 4
+    OUTCOME = 4  # The outcome of a switch.
+    ROOT = 8  # A square root of something that moves, as in a norm.
 
 
 _MOVING = Source.TIME | Source.STATE
+# The flags of each of several values.
 Sources = list[int]
-# `(held outcomes, operands)` to the results and the switches, flat, or None if there are none.
+# `(held outcomes, operands)` to the results, and to `Switches` of vectors with an element for each
+# site. Code with no sites takes None for the first, and gives None for the last.
 Evaluator = Callable[[Array, list], tuple[list, Any]]
 
 
 class Site(NamedTuple):
-    """One switch. `sources` is what its argument depends on, and `place` its line of source code.
+    """One scalar switch.
 
-    It is `two_sided` if it has an upper margin too. At a kink the result is continuous.
+    Attributes:
+        sources: what its argument depends on.
+        two_sided: whether it has an upper margin as well as a lower one.
+        is_kink: whether the result is continuous where it flips, as that of `abs` is.
+        place: the user's line of source code.
     """
 
     sources: int
@@ -52,10 +61,23 @@ class Site(NamedTuple):
     place: str
 
 
+class Match(NamedTuple):
+    """An equation whose result is an array of switches, with the rule that evaluates it.
+
+    It is `piecewise` if that result still varies with the operands while the outcomes are held.
+    The rest is as in `Site`.
+    """
+
+    rule: kinds.Rule
+    piecewise: bool
+    two_sided: bool = False
+    is_kink: bool = False
+
+
 class Found(NamedTuple):
     """The switches of some code, what each of its results depends on, and how to evaluate it.
 
-    It `is_partial` if it calls one of `_PARTIAL` on the time or the state.
+    It `is_partial`, or not defined everywhere, if it calls one of `_PARTIAL` on what moves.
     """
 
     sites: list[Site]
@@ -64,16 +86,34 @@ class Found(NamedTuple):
     is_partial: bool = False
 
 
-def find(closed: Any, inputs: Sequence[int], place: str = "") -> Found:
-    """`inputs` are the sources of the jaxpr's arguments. A `while_loop` is not looked into, as its
-    comparisons are as a rule tests of convergence. Nor is a function with a derivative of its own.
+class Search(NamedTuple):
+    """What is looked for, and in which call.
+
+    Attributes:
+        recognise: `(equation, its operands' sources, its jaxpr)` to a `Match`, or to None.
+        place: inside a function of JAX, the user's line that called it.
+    """
+
+    recognise: Callable[[Any, Sources, Any], Match | None]
+    place: str = ""
+
+    def inside(self, call: Any) -> "Search":
+        return self._replace(place=self.place or source_of(call))
+
+
+def find(closed: Any, inputs: Sequence[int], search: Search) -> Found:
+    """`inputs` are the sources of the jaxpr's arguments.
+
+    A `while_loop` is not looked into: its switches have no fixed number, and with one of them held
+    an iteration may never converge. Nor is a function with a derivative rule of its own, as that
+    rule may already stand for the jump, as a surrogate gradient does.
     """
     jaxpr, consts = opened(closed)
     sources, steps = dict(zip(jaxpr.invars, inputs, strict=True)), []
     of = lambda atoms: [0 if isinstance(x, internals.Literal) else sources.get(x, 0) for x in atoms]
-    eqns = idioms.plainly(jaxpr.eqns)
+    eqns = idioms.rewritten(jaxpr.eqns)
     for eqn in eqns:
-        steps.append(_examine(eqn, of(eqn.invars), jaxpr, place))
+        steps.append(_examine(eqn, of(eqn.invars), jaxpr, search))
         sources.update(zip(eqn.outvars, steps[-1].sources, strict=True))
 
     def evaluate(held: Array, operands: list) -> tuple[list, Any]:
@@ -85,7 +125,7 @@ def find(closed: Any, inputs: Sequence[int], place: str = "") -> Found:
             results, switches = step.evaluate(own, list(map(read, eqn.invars)))
             values.update(zip(eqn.outvars, results, strict=True))
             parts.append(switches)
-        return list(map(read, jaxpr.outvars)), joined(parts)
+        return list(map(read, jaxpr.outvars)), _joined(parts)
 
     return _combined(steps, of(jaxpr.outvars), evaluate)
 
@@ -104,115 +144,118 @@ def _split_outcomes(held: Array, parts: Sequence[Found]) -> list:
     return shares
 
 
-def joined(parts: Sequence[Switches | None]) -> Any:
+def _joined(parts: Sequence[Switches | None]) -> Any:
     parts = [part for part in parts if part is not None]
     return jax.tree.map(lambda *x: jnp.concatenate(x), *parts) if parts else None
 
 
-def _examine(eqn: Any, inputs: Sources, within: Any, place: str) -> Found:
-    name, every = eqn.primitive.name, functools.reduce(int.__or__, inputs, 0)
+def _union(sources: Sequence[int]) -> int:
+    return functools.reduce(int.__or__, sources, 0)
+
+
+def _examine(eqn: Any, inputs: Sources, within: Any, search: Search) -> Found:
+    """One equation of the jaxpr `within`: a switch, a call that may hold some, or neither."""
+    every = _union(inputs)
     plain = lambda _, operands: (internals.apply(eqn, operands), None)
-    found = Found([], [every] * len(eqn.outvars), plain)
     if not every & _MOVING:
-        return found
-    inner = _switch(eqn, inputs, within, place) or _inside(eqn, inputs, place)
-    if name in ("sqrt", "pow") and inputs[0] & _MOVING:
-        found = found._replace(evaluate=lambda _, operands: ([kinds.root(eqn, *operands)], None))
-    if inner is None:
-        return found._replace(is_partial=name in _PARTIAL)
-    return inner if inner.sites else inner._replace(evaluate=plain)
+        return Found([], [every] * len(eqn.outvars), plain)
+    if match := search.recognise(eqn, inputs, within):
+        return _as_switches(eqn, match, every, search.inside(eqn).place)
+    if inner := _inside(eqn, inputs, search):
+        return inner if inner.sites else inner._replace(evaluate=plain)
+    sources = [every | (Source.ROOT if _takes_root(eqn) else 0)] * len(eqn.outvars)
+    flattened = _cusp(eqn) if inputs[0] & _MOVING else None
+    evaluate = (lambda _, operands: ([flattened(eqn, *operands)], None)) if flattened else plain
+    return Found([], sources, evaluate, eqn.primitive.name in _PARTIAL)
 
 
-def _is_real(atom: Any) -> bool:
+def _takes_root(eqn: Any) -> bool:
+    """Whether it is a square root, or calls a function with one inside."""
+    bodies = (eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params)
+    eqns = [eqn, *(inner for body in bodies for inner in internals.equations(body))]
+    return any(abs(idioms.exponent(x)) == 0.5 for x in eqns)
+
+
+def _cusp(eqn: Any) -> Callable | None:
+    """If the operation has no finite slope at zero, a version of it that is flat there."""
+    if library_name(eqn) == "norm" and len(eqn.invars) == len(eqn.outvars) == 1:
+        return kinds.norm
+    return kinds.root if eqn.primitive.name in ("sqrt", "pow") else None
+
+
+def is_real(atom: Any) -> bool:
     return jnp.issubdtype(atom.aval.dtype, jnp.floating)
 
 
-def _switch(eqn: Any, inputs: Sources, within: Any, place: str) -> Found | None:
+def switch(eqn: Any, _: Sources, within: Any) -> Match | None:
     """The equation as an array of switches, if it is one."""
-    name, rule, is_kink = eqn.primitive.name, None, False
-    if len(eqn.outvars) != 1 or not (eqn.invars and all(map(_is_real, eqn.invars))):
+    if len(eqn.outvars) != 1 or not (eqn.invars and all(map(is_real, eqn.invars))):
         return None
-    if library_name(eqn) == "searchsorted" and eqn.invars[0].aval.ndim == 1:
-        rule = lambda _, held, *args: kinds.table_row(held, internals.apply(eqn, args)[0], *args)
-    elif library_name(eqn) == "signbit":
-        rule = kinds.sign_bit
-    elif name == "convert_element_type":
-        rule = kinds.STAIRCASES[name] if eqn.outvars[0].aval.dtype.kind in "iu" else None
-    elif name in ("eq", "ne"):
+    name, function, result = eqn.primitive.name, library_name(eqn), eqn.outvars[0].aval
+    if function == "searchsorted" and eqn.invars[0].aval.ndim == 1:
+        return Match(kinds.table_row, piecewise=False, two_sided=True)
+    if function == "signbit":
+        return Match(kinds.sign_bit, piecewise=False)
+    if name in ("eq", "ne"):
         rule = idioms.rule_of_equality(eqn, within.eqns)
-    elif rule := (kinds.COMPARISONS | kinds.PIECEWISE | kinds.STAIRCASES).get(name):
-        is_kink = name in kinds.KINKS or (name in kinds.COMPARISONS and _is_ramp(eqn, within))
-    shape, sources = eqn.outvars[0].aval.shape, functools.reduce(int.__or__, inputs)
-    if rule is None or (is_kink and math.prod(shape) > _MOST_KINKS):
+        return Match(rule, piecewise=False, two_sided=rule is kinds.tie) if rule else None
+    if name == "convert_element_type" and result.dtype.kind not in "iu":
         return None
+    rule = (kinds.COMPARISONS | kinds.PIECEWISE | kinds.STAIRCASES).get(name)
+    is_kink = name in kinds.KINKS or (name in kinds.COMPARISONS and idioms.is_ramp(eqn, within))
+    if rule is None or (is_kink and result.size > _MOST_KINKS):
+        return None
+    return Match(rule, name in kinds.PIECEWISE, name in kinds.STAIRCASES, is_kink)
+
+
+def _as_switches(eqn: Any, match: Match, sources: int, place: str) -> Found:
+    shape = eqn.outvars[0].aval.shape
 
     def evaluate(held: Array, operands: list) -> tuple[list, Switches]:
-        result, switches = rule(eqn, held.reshape(shape), *operands)
+        result, switches = match.rule(eqn, held.reshape(shape), *operands)
         flat = Switches(*(jnp.broadcast_to(x, shape).ravel() for x in switches))
         real = functools.partial(jnp.asarray, dtype=float)
         return [result], flat._replace(lower=real(flat.lower), upper=real(flat.upper))
 
-    two_sided = name in kinds.STAIRCASES or rule is kinds.tie or library_name(eqn) == "searchsorted"
-    site = Site(sources, two_sided, is_kink, place or source_of(eqn))
-    result = Source.OUTCOME | (sources if name in kinds.PIECEWISE else 0)
+    site = Site(sources, match.two_sided, match.is_kink, place)
+    result = Source.OUTCOME | (sources if match.piecewise else 0)
     return Found([site] * math.prod(shape), [result], evaluate)
 
 
-def _is_ramp(comparison: Any, jaxpr: Any) -> bool:
-    """Whether `x > 0` only chooses among multiples of `x`, as in `where(x > 0, x, 0.1 * x)` and
-    `x * (x > 0)`, which do not jump.
-    """
-    is_zero = lambda x: isinstance(x, internals.Literal) and x.val == 0
-    if sum(map(is_zero, comparison.invars)) != 1:
-        return False
-    flags, multiples = {id(comparison.outvars[0])}, {id(x) for x in comparison.invars}
-    vanishes = lambda x: id(x) in multiples or is_zero(x)
-    for eqn in jaxpr.eqns:
-        name, flagged = eqn.primitive.name, any(id(x) in flags for x in eqn.invars)
-        chooses = name == "select_n" or library_name(eqn) == "_where"
-        if name == "mul" and any(map(vanishes, eqn.invars)):
-            multiples.add(id(eqn.outvars[0]))
-        elif flagged and name == "convert_element_type":
-            flags.add(id(eqn.outvars[0]))
-        elif flagged and not (chooses and all(map(vanishes, eqn.invars[1:]))):
-            return False
-    return not any(id(x) in flags for x in jaxpr.outvars)
-
-
-def _inside(eqn: Any, inputs: Sources, place: str) -> Found | None:
+def _inside(eqn: Any, inputs: Sources, search: Search) -> Found | None:
     """The switches within an equation that stands for other code."""
     name, function = eqn.primitive.name, library_name(eqn)
-    simpler = kinds.PRIMITIVES.get(name) or kinds.FUNCTIONS.get(function)
-    if simpler and any(map(_is_real, eqn.invars)):
+    simpler = kinds.EXPANDED_PRIMITIVES.get(name) or kinds.EXPANDED_FUNCTIONS.get(function)
+    if simpler and any(map(is_real, eqn.invars)):
         shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars]
         dtype = (eqn.outvars if function else eqn.invars)[0].aval.dtype
         options = {} if function else eqn.params
         rewritten = lambda *args: simpler(*(jnp.asarray(x, dtype) for x in args), **options)
-        return find(jax.make_jaxpr(rewritten)(*shapes), inputs, place or source_of(eqn))
+        return find(jax.make_jaxpr(rewritten)(*shapes), inputs, search.inside(eqn))
     if function and any(part in internals.definition(eqn) for part in _CONTINUOUS):
         return None
     if name in _CALLS:
         inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-        return find(inner, inputs, place or (source_of(eqn) if function else ""))
+        return find(inner, inputs, search.inside(eqn) if function else search)
     if name == "cond":
-        return _in_branches(eqn, inputs, place)
-    return _in_scan(eqn, inputs, place) if name == "scan" else None
+        return _in_branches(eqn, inputs, search)
+    return _in_scan(eqn, inputs, search) if name == "scan" else None
 
 
-def _in_branches(eqn: Any, inputs: Sources, place: str) -> Found:
+def _in_branches(eqn: Any, inputs: Sources, search: Search) -> Found:
     """The switches of a branch that is not taken keep their outcomes, and are not watched."""
-    branches = [find(branch, inputs[1:], place) for branch in eqn.params["branches"]]
+    idle = lambda held: Switches(0 * held, jnp.ones(held.shape), jnp.ones(held.shape), held, held)
+    branches = [find(branch, inputs[1:], search) for branch in eqn.params["branches"]]
     columns = zip(*(branch.sources for branch in branches), strict=True)
-    sources = [functools.reduce(int.__or__, column, inputs[0]) for column in columns]
+    sources = [_union(column) | inputs[0] for column in columns]
 
     def evaluate(held: Array, operands: list) -> tuple[list, Any]:
         shares = _split_outcomes(held, branches)
 
         def take(i: int) -> tuple[list, Any]:
             results, own = branches[i].evaluate(shares[i], operands[1:])
-            idle = lambda x: Switches(0 * x, jnp.ones(x.shape), jnp.ones(x.shape), x, x)
             parts = [None if x is None else idle(x) for x in shares]
-            return results, joined([*parts[:i], own, *parts[i + 1 :]])
+            return results, _joined([*parts[:i], own, *parts[i + 1 :]])
 
         return lax.switch(operands[0], [functools.partial(take, i) for i in range(len(branches))])
 
@@ -221,21 +264,21 @@ def _in_branches(eqn: Any, inputs: Sources, place: str) -> Found:
     return found._replace(sites=sites)
 
 
-def _in_scan(eqn: Any, inputs: Sources, place: str) -> Found:
+def _in_scan(eqn: Any, inputs: Sources, search: Search) -> Found:
     """Each turn of the loop has switches of its own."""
-    given, carry, rows = scan_operands(eqn, tuple(inputs))
-    while True:
-        body = find(eqn.params["jaxpr"], given + carry + rows, place)
+    consts, carry, rows = scan_operands(eqn, tuple(inputs))
+    while True:  # Until it is known what the carry depends on after any number of turns.
+        body = find(eqn.params["jaxpr"], consts + carry + rows, search)
         reached = tuple(a | b for a, b in zip(carry, body.sources, strict=False))
         if reached == carry:
             break
         carry = reached
 
     def evaluate(held: Array, operands: list) -> tuple[list, Any]:
-        given, first, rows = scan_operands(eqn, tuple(operands))
+        consts, first, rows = scan_operands(eqn, tuple(operands))
 
         def turn(carry: list, row: tuple) -> tuple:
-            results, switches = body.evaluate(row[0], [*given, *carry, *row[1]])
+            results, switches = body.evaluate(row[0], [*consts, *carry, *row[1]])
             return results[: len(carry)], (results[len(carry) :], switches)
 
         scanned = held.reshape(eqn.params["length"], -1), rows

@@ -2,28 +2,35 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from ... import _internals as internals
+from ..._native import opened
 from . import kinds
 
 # The comparison that is true where the first operand is the result.
 _WINS = {"max": lax.ge_p, "min": lax.le_p}
+# The factor that turns each into a maximum.
 _SIDES = {"reduce_max": 1, "reduce_min": -1}
-# A product is taken apart to this depth, as repeated squaring doubles the factors at each level.
+# Expressions are followed to this depth, as the work may double at each level.
 _DEEPEST = 5
+# What a user writes twice without giving it a name, as in `(y[1] - belt) / abs(y[1] - belt)`.
+_REPEATED = {"slice", "dynamic_slice", "squeeze", "reshape", "add", "sub", "mul", "neg"}
+# These leave the elements as they are, if the result has as many as the operand.
+_RESHAPES = {"reshape", "squeeze", "broadcast_in_dim", "reduce_sum"}
 
-# Operands, each with its power: 1 or -1.
+# The operands of a product, each with its power: 1 or -1.
 Factors = list[tuple[Any, int]]
 
 
 def library_name(eqn: Any) -> str:
-    """The name of the function that this equation calls, if that is JAX's or this module's."""
+    """The name of the function that this equation calls, if JAX or this module wrote it."""
     where = internals.definition(eqn) if eqn.primitive.name == "jit" else ""
     return eqn.params["name"] if "jax/_src/" in where or "switches/idioms" in where else ""
 
@@ -31,6 +38,16 @@ def library_name(eqn: Any) -> str:
 def _key(atom: Any) -> Any:
     """What is equal for two operands if they are the same variable or the same number."""
     return np.asarray(atom.val).item() if isinstance(atom, internals.Literal) else atom
+
+
+def exponent(eqn: Any) -> float:
+    """The fixed power to which the equation raises its operand, or 1 if it is no such power."""
+    name = eqn.primitive.name
+    if name == "pow" and isinstance(eqn.invars[1], internals.Literal):
+        return _key(eqn.invars[1]).real
+    if name == "integer_pow":
+        return eqn.params["y"]
+    return {"sqrt": 0.5, "rsqrt": -0.5, "square": 2}.get(name, 1)
 
 
 class _Origins:
@@ -44,14 +61,39 @@ class _Origins:
         eqn = self._eqns.get(_key(atom))
         return ("", None) if eqn is None else (library_name(eqn) or eqn.primitive.name, eqn)
 
+    def before_reshapes(self, atom: Any) -> Any:
+        name, eqn = self(atom)
+        keeps = name in _RESHAPES and eqn.invars[0].aval.size == atom.aval.size
+        return self.before_reshapes(eqn.invars[0]) if keeps else atom
 
-def plainly(eqns: Sequence) -> list:
+    def are_same(self, a: Any, b: Any, depth: int = _DEEPEST) -> bool:
+        """Whether two operands are one variable, or are computed in the same way."""
+        if _key(a) == _key(b):
+            return True
+        (name, first), (other_name, second) = self(a), self(b)
+        if not (depth and name == other_name and name in _REPEATED):
+            return False
+        same = functools.partial(self.are_same, depth=depth - 1)
+        return first.params == second.params and all(map(same, first.invars, second.invars))
+
+
+def rewritten(eqns: Sequence) -> list:
     """The equations, with each idiom that is a single switch written as that switch."""
-    origin, rewrites = _Origins(eqns), {"eq": _as_comparison}
-    if any(_inside_abs(x, origin) is not None for eqn in eqns for x in eqn.outvars):
-        rewrites |= {"mul": _as_sign, "div": _as_sign}
-    keep = lambda eqn, _: eqn
-    return [rewrites.get(eqn.primitive.name, keep)(eqn, origin) for eqn in eqns]
+    origin = _Origins(eqns)
+    result = [_as_comparison(x, origin) if x.primitive.name == "eq" else x for x in eqns]
+    if all(_inside_abs(x, origin) is None for eqn in eqns for x in eqn.outvars):
+        return result  # Taking every product apart is slow.
+    signs = [_as_sign(x, origin) if x.primitive.name in ("mul", "div") else None for x in eqns]
+    signed = [sign.invars[0] for sign in signs if sign]
+    return [sign or _as_zero_test(x, signed, origin) for sign, x in zip(signs, result, strict=True)]
+
+
+def _replaced(eqn: Any, fn: Callable, operands: list) -> Any:
+    """An equation that computes the result of `eqn` as `fn(*operands)`."""
+    shapes = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in operands)
+    spread = lambda *values: jnp.broadcast_to(fn(*values), eqn.outvars[0].aval.shape)
+    (call,) = jax.make_jaxpr(jax.jit(spread))(*shapes).eqns
+    return call.replace(invars=operands, outvars=eqn.outvars, source_info=eqn.source_info)
 
 
 def _as_comparison(eqn: Any, origin: _Origins) -> Any:
@@ -65,16 +107,16 @@ def _as_comparison(eqn: Any, origin: _Origins) -> Any:
 
 def _as_sign(eqn: Any, origin: _Origins) -> Any:
     """`c * x / abs(x)`, in any order or upside down, is `c * sign(x)`. As written it is NaN at the
-    root, and near that its derivative is all rounding.
+    root, and near that its derivative is all rounding. Gives None for any other product.
     """
     (sign, left), (other_sign, right) = (_factors(x, origin) for x in eqn.invars)
     right = _inverse(right) if eqn.primitive.name == "div" else right
     for (i, (a, m)), (j, (b, n)) in itertools.product(enumerate(left), enumerate(right)):
         for x, size in ((a, b), (b, a)):
-            if m == -n and _inside_abs(size, origin) is x:
+            if m == -n and _is_abs_of(size, x, origin):
                 others = left[:i] + left[i + 1 :] + right[:j] + right[j + 1 :]
                 return _signed_product(eqn, sign * other_sign, x, others)
-    return eqn
+    return None
 
 
 def _signed_product(eqn: Any, sign: int, x: Any, factors: Factors) -> Any:
@@ -86,10 +128,22 @@ def _signed_product(eqn: Any, sign: int, x: Any, factors: Factors) -> Any:
             result = (lax.mul if power > 0 else lax.div)(result, value)
         return result
 
-    operands = [x, *(atom for atom, _ in factors)]
-    shapes = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in operands)
-    (call,) = jax.make_jaxpr(jax.jit(product))(*shapes).eqns
-    return call.replace(invars=operands, outvars=eqn.outvars, source_info=eqn.source_info)
+    return _replaced(eqn, product, [x, *(atom for atom, _ in factors)])
+
+
+def _as_zero_test(eqn: Any, signed: list, origin: _Origins) -> Any:
+    """`abs(x) > 0`, or `x` or `abs(x)` against 0 with `==` or `!=`, as a test of the held sign of
+    an `x` among `signed`. It is there to avoid 0 / 0, and must not act where a root is located.
+    """
+    name = eqn.primitive.name
+    if name not in ("gt", "eq", "ne") or _key(eqn.invars[1]) != 0:
+        return eqn
+    tested, shape = eqn.invars[0], eqn.outvars[0].aval.shape
+    for x in signed:
+        if _is_abs_of(tested, x, origin) or (name != "gt" and origin.are_same(tested, x)):
+            test = lambda x: (lax.sign(x).reshape(shape) == 0) == (name == "eq")
+            return _replaced(eqn, test, [x])
+    return eqn
 
 
 def _factors(atom: Any, origin: _Origins, depth: int = _DEEPEST) -> tuple[int, Factors]:
@@ -108,24 +162,47 @@ def _inverse(factors: Factors) -> Factors:
     return [(atom, -power) for atom, power in factors]
 
 
+def _is_abs_of(size: Any, x: Any, origin: _Origins) -> bool:
+    inner = _inside_abs(size, origin)
+    if inner is None or (x.aval.size != 1 and x.aval.shape != size.aval.shape):
+        return False
+    return origin.are_same(origin.before_reshapes(inner), origin.before_reshapes(x))
+
+
 def _inside_abs(atom: Any, origin: _Origins) -> Any:
-    """`x`, if the operand is `abs(x)`, `sqrt(x**2)` or `where(x == 0, c, abs(x))`."""
-    name, eqn = origin(atom)
+    """`x`, if the operand is `abs(x)`, `sqrt(x**2)`, the norm of an `x` with one element, or one
+    of those with its zero replaced. Otherwise None.
+    """
+    name, eqn = origin(origin.before_reshapes(atom))
     if name == "abs":
         return eqn.invars[0]
-    if name == "sqrt":
-        name, eqn = origin(eqn.invars[0])
-        is_square = name == "square" or (name == "integer_pow" and eqn.params["y"] == 2)
-        return eqn.invars[0] if is_square or (name == "mul" and _is_self(eqn)) else None
+    if eqn and exponent(eqn) == 0.5:
+        return _inside_square(origin.before_reshapes(eqn.invars[0]), origin)
+    if name == "norm":  # Its jaxpr tells which norm it is.
+        body, _ = opened(eqn.params["jaxpr"])
+        is_abs = _inside_abs(body.outvars[0], _Origins(body.eqns)) is body.invars[0]
+        return eqn.invars[0] if is_abs else None
     # A derivative of `where` keeps its name, but not its operands.
-    if name == "_where" and len(eqn.invars) == 3:
-        x, (name, test) = _inside_abs(eqn.invars[2], origin), origin(eqn.invars[0])
-        return x if name == "eq" and _surface(test) == {x, 0} else None
-    return None
+    return _inside_nonzero_abs(eqn, origin) if name == "_where" and len(eqn.invars) == 3 else None
 
 
-def _is_self(eqn: Any) -> bool:
-    return eqn.invars[0] is eqn.invars[1]
+def _inside_nonzero_abs(where: Any, origin: _Origins) -> Any:
+    """`x`, in `where(x == 0, c, r)`, `where(r == 0, c, r)` or `where(r > 0, r, c)`: `r = |x|`."""
+    flag, if_true, if_false = where.invars
+    name, test = origin(flag)
+    if name == "eq":
+        x = _inside_abs(if_false, origin)
+        return x if _surface(test) in ({x, 0}, {_key(if_false), 0}) else None
+    is_positive = name == "gt" and list(map(_key, test.invars)) == [_key(if_true), 0]
+    return _inside_abs(if_true, origin) if is_positive else None
+
+
+def _inside_square(atom: Any, origin: _Origins) -> Any:
+    name, eqn = origin(atom)
+    if eqn and exponent(eqn) == 2:
+        return eqn.invars[0]
+    is_product = name == "mul" or (name == "dot_general" and eqn.invars[0].aval.size == 1)
+    return eqn.invars[0] if is_product and origin.are_same(*eqn.invars) else None
 
 
 def _surface(eqn: Any) -> set:
@@ -134,16 +211,36 @@ def _surface(eqn: Any) -> set:
 
 
 def rule_of_equality(equality: Any, eqns: Sequence) -> kinds.Rule | None:
-    """`==` and `!=` hold at single points, and are no switches, with two exceptions."""
+    """`==` is as a rule true only at single points, and so no switch. There are two exceptions."""
     # One is true just where another switch flips, as in `where(v == 0, 0, sign(v))`.
     names = *kinds.COMPARISONS, *kinds.KINKS, "sign"
     if _surface(equality) in (_surface(eqn) for eqn in eqns if eqn.primitive.name in names):
         return kinds.tie
     # The other is `x == x.max()`, which is also how JAX differentiates that maximum.
     origin, (x, best) = _Origins(eqns), equality.invars
-    name, eqn = origin(best)
-    while name in ("reshape", "broadcast_in_dim") and eqn.invars[0].aval.size == best.aval.size:
-        name, eqn = origin(eqn.invars[0])
+    name, eqn = origin(origin.before_reshapes(best))
     if equality.primitive.name == "eq" and name in _SIDES and eqn.invars[0] is x:
         return functools.partial(kinds.leader, _SIDES[name])
     return None
+
+
+def is_ramp(comparison: Any, jaxpr: Any) -> bool:
+    """Whether `x > 0` only chooses among multiples of `x`, as in `where(x > 0, x, 0.1 * x)` and
+    `x * (x > 0)`, which do not jump.
+    """
+    is_zero = lambda x: isinstance(x, internals.Literal) and x.val == 0
+    if sum(map(is_zero, comparison.invars)) != 1:
+        return False
+    # The comparison's result and its casts, and the variables that are zero where `x` is.
+    flags, multiples = {id(comparison.outvars[0])}, {id(x) for x in comparison.invars}
+    vanishes = lambda x: id(x) in multiples or is_zero(x)
+    for eqn in jaxpr.eqns:
+        name, flagged = eqn.primitive.name, any(id(x) in flags for x in eqn.invars)
+        chooses = name == "select_n" or library_name(eqn) == "_where"
+        if name == "mul" and any(map(vanishes, eqn.invars)):
+            multiples.add(id(eqn.outvars[0]))
+        elif flagged and name == "convert_element_type":
+            flags.add(id(eqn.outvars[0]))
+        elif flagged and not (chooses and all(map(vanishes, eqn.invars[1:]))):
+            return False
+    return not any(id(x) in flags for x in jaxpr.outvars)

@@ -1,4 +1,6 @@
-"""The operations that are switches, each with its outcome held."""
+"""The operations that are switches. Each has a rule, which computes its result from a held outcome
+and not from the true one, and which gives its margins.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,6 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ... import _internals as internals
+
 # In place of a held outcome: the switch takes its true outcome, and its margins are not watched.
 FREE = -(2**31)
 # An integer outcome of this size or more is left free, as it would soon overflow an int32.
@@ -15,11 +19,12 @@ _LARGEST = 2**30
 
 
 class Switches(NamedTuple):
-    """Some switches at one point.
+    """Some switches at one time and state.
 
     Attributes:
         outcome: the true outcomes there.
-        lower, upper: the margins. A Boolean has only the lower one.
+        lower, upper: the margins, by which the argument may fall and rise before the held outcome
+            is wrong. A Boolean has one margin, which stands in both.
         below, above: the outcome to hold once the lower or the upper margin has reached zero.
     """
 
@@ -58,17 +63,15 @@ def _comparison(eqn: Any, held: Array, a: Array, b: Array) -> tuple[Array, Switc
     return _boolean(held, getattr(lax, name)(a, b), b - a if name[0] == "l" else a - b)
 
 
-def _greater(_: Any, held: Array, a: Array, b: Array) -> tuple[Array, Switches]:
-    first, switches = _boolean(held, a > b, a - b)
-    return _unless_nan(jnp.where(first, a, b), a, b), switches
-
-
-def _lesser(_: Any, held: Array, a: Array, b: Array) -> tuple[Array, Switches]:
-    first, switches = _boolean(held, a < b, b - a)
+def _extreme(eqn: Any, held: Array, a: Array, b: Array) -> tuple[Array, Switches]:
+    """`max` or `min`. The outcome is whether that is `a`."""
+    high, low = (a, b) if eqn.primitive.name == "max" else (b, a)
+    first, switches = _boolean(held, high > low, high - low)
     return _unless_nan(jnp.where(first, a, b), a, b), switches
 
 
 def _unless_nan(value: Array, *operands: Array) -> Array:
+    """`value`, or NaN where an operand is, which a held outcome would otherwise hide."""
     for x in operands:
         value = jnp.where(jnp.isnan(x), x, value)
     return value
@@ -87,6 +90,12 @@ def root(eqn: Any, x: Array, *exponent: Array) -> Array:
     cusp = (x == 0) & (exponent[0] < 1 if exponent else True)
     base = jnp.where(cusp, 1, x)
     return jnp.where(cusp, lax.stop_gradient(apply(jnp.zeros_like(x))), apply(base))
+
+
+def norm(eqn: Any, x: Array) -> Array:
+    """`linalg.norm`, taken as flat at zero like `root`. JAX gives it a slope of NaN there."""
+    is_zero = (x == 0).all()
+    return jnp.where(is_zero, 0, internals.apply(eqn, [jnp.where(is_zero, 1, x)])[0])
 
 
 def _angle(_: Any, held: Array, y: Array, x: Array) -> tuple[Array, Switches]:
@@ -139,21 +148,23 @@ def _staircase(edges: Callable[[Array], tuple[Array, Array]]) -> Rule:
 
 
 def _towards_zero(k: Array) -> tuple[Array, Array]:
+    """The edges for a cast to an integer, which gives 0 all the way from -1 to 1."""
     return jnp.where(k > 0, k, k - 1), jnp.where(k < 0, k, k + 1)
 
 
-def table_row(held: Array, truth: Array, table: Array, x: Array) -> tuple[Array, Switches]:
+def table_row(eqn: Any, held: Array, table: Array, x: Array) -> tuple[Array, Switches]:
     """`searchsorted`, whose result `i` holds from `table[i - 1]` to `table[i]`."""
+    (truth,) = internals.apply(eqn, [table, x])
     entry = lambda i: table.at[i].get(mode="clip", wrap_negative_indices=False)
     lower = jnp.where(held > 0, x - entry(held - 1), 1)
     return _integer(held, truth, lower, jnp.where(held < len(table), entry(held) - x, 1))
 
 
 COMPARISONS: dict[str, Rule] = dict.fromkeys(("lt", "le", "gt", "ge"), _comparison)
-KINKS: dict[str, Rule] = {"max": _greater, "min": _lesser, "abs": _absolute}
+KINKS: dict[str, Rule] = {"max": _extreme, "min": _extreme, "abs": _absolute}
 # The results of these still vary with their arguments while the outcome is held.
 PIECEWISE: dict[str, Rule] = KINKS | {"atan2": _angle}
-# These have two margins.
+# These have a whole number as their outcome, and so two margins.
 STAIRCASES: dict[str, Rule] = {
     "sign": _sign,
     "floor": _staircase(lambda k: (k, k + 1)),
@@ -188,13 +199,13 @@ def _arg_extreme(better: Callable) -> Callable:
 
 
 # Primitives, and functions of `jax.numpy`, rewritten in terms of the switches above.
-PRIMITIVES: dict[str, Callable] = {
+EXPANDED_PRIMITIVES: dict[str, Callable] = {
     "rem": lambda x, y: _divide(x, y, jnp.trunc(x / y))[1],
     "clamp": lambda low, x, high: lax.min(lax.max(x, low), high),
     "argmax": _arg_extreme(lax.gt),
     "argmin": _arg_extreme(lax.lt),
 }
-FUNCTIONS: dict[str, Callable] = {
+EXPANDED_FUNCTIONS: dict[str, Callable] = {
     "remainder": lambda x, y: _floored(x, y)[1],
     "floor_divide": lambda x, y: _floored(x, y)[0],
     "divmod": _floored,

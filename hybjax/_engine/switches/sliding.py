@@ -6,6 +6,7 @@ surface's margin, `α = r / (r - s)`, and the motion leaves when `-r` or `s` rea
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .finding import Source
-from .holding import HeldFunction, Point
+from .holding import Arguments, HeldFunction
 
 # Two values that differ by fewer roundings than this are the two sides of a kink, not of a jump.
 _CONTINUITY = 64
@@ -33,64 +34,87 @@ class Side(NamedTuple):
     surface: Array
 
 
+class _BothSides(NamedTuple):
+    """`f`, `g`, `r` and `s` as above, and the surface's margin."""
+
+    f: Array
+    g: Array
+    r: Array
+    s: Array
+    margin: Array
+
+    def cancelling(self, amount: Array) -> Array:
+        """The multiple of `g - f` along which the margin changes by `-amount`."""
+        return amount / jnp.where(self.r == self.s, 1, self.r - self.s) * (self.g - self.f)
+
+
 def is_continuous(a: Array, b: Array) -> Array:
+    """Whether a function's values before and after a flip differ only by rounding."""
     return abs(a - b).max() <= _CONTINUITY * jnp.finfo(a.dtype).eps * abs(a).max()
 
 
 class SwitchedField:
-    """A field with switches. Its margins are the function's and then, if it can slide, `-r, s`."""
+    """A field with switches. Its margins are the function's and then, if it can slide, `-r, s`.
+
+    It `can_slide` if some switch depends on the state and is more than a kink.
+    """
 
     def __init__(self, fn: HeldFunction):
-        self.fn, self._in_state = fn, fn.margin_flags(lambda site: site.sources & Source.STATE)
-        self.can_slide = (self._in_state & ~fn.margin_flags(lambda site: site.is_kink)).any()
-        self.size = len(fn.owners) + 2 * self.can_slide
+        self.fn, self._in_state = fn, fn.margins_where(lambda site: site.sources & Source.STATE)
+        self.can_slide = (self._in_state & ~fn.margins_where(lambda site: site.is_kink)).any()
+        self._margin_count = len(fn.owners) + 2 * self.can_slide
         # Each is traced once, though sliding uses it many times.
         self._field, self._margins = jax.jit(fn), jax.jit(fn.margins)
 
-    def start(self, at: Point) -> Side:
+    def start(self, at: Arguments) -> Side:
         held = self.fn.outcomes(at)
         return Side(held, held, jnp.int32(-1))
 
-    def _changes(self, held: Array, at: Point, dt: Array, dy: Array) -> tuple[Array, Array]:
+    def _changes(self, held: Array, at: Arguments, dt: Array, dy: Array) -> tuple[Array, Array]:
         """The margins, and their derivatives in a direction."""
         margins = lambda t, y: self._margins(held, at._replace(t=t, y=y))
         return jax.jvp(margins, (at.t, at.y), (dt, dy))
 
-    def _both_sides(self, side: Side, at: Point) -> tuple[Array, ...]:
-        """`f`, `g`, `r`, `s` and the surface's margin."""
-        f, g = (
-            self._field(side.held, at),
-            self._field(self.fn.with_nested_free(side.across, side.held), at),
-        )
-        (margins, r), (_, s) = (
-            self._changes(side.held, at, jnp.ones_like(at.t), x) for x in (f, g)
-        )
-        return f, g, r[side.surface], s[side.surface], margins[side.surface]
+    def _rates(self, held: Array, at: Arguments, f: Array) -> tuple[Array, Array]:
+        """The margins, and their rates along a flow with the velocity `f`."""
+        return self._changes(held, at, jnp.ones_like(at.t), f)
 
-    def _if_sliding(self, side: Side, at: Point, fn, otherwise) -> Array:
+    def _across(self, held: Array, flipped: Array, at: Arguments) -> Array:
+        """The field once the outcomes have flipped."""
+        return self._field(self.fn.with_nested_free(flipped, held), at)
+
+    def _both_sides(self, side: Side, at: Arguments) -> _BothSides:
+        f, g = self._field(side.held, at), self._across(side.held, side.across, at)
+        (margins, r), (_, s) = self._rates(side.held, at, f), self._rates(side.held, at, g)
+        return _BothSides(f, g, r[side.surface], s[side.surface], margins[side.surface])
+
+    def _if_sliding(
+        self, side: Side, at: Arguments, fn: Callable[[_BothSides], Array], otherwise: Callable
+    ) -> Array:
         if not self.can_slide:
             return otherwise()
-        return lax.cond(side.surface >= 0, lambda: fn(*self._both_sides(side, at)), otherwise)
+        return lax.cond(side.surface >= 0, lambda: fn(self._both_sides(side, at)), otherwise)
 
-    def __call__(self, side: Side, at: Point) -> Array:
-        mixture = lambda f, g, r, s, _: f + r / jnp.where(r == s, 1, r - s) * (g - f)
+    def __call__(self, side: Side, at: Arguments) -> Array:
+        mixture = lambda both: both.f + both.cancelling(both.r)
         return self._if_sliding(side, at, mixture, lambda: self._field(side.held, at))
 
-    def project(self, side: Side, at: Point) -> Array:
+    def project(self, side: Side, at: Arguments) -> Array:
         """One Newton step onto the surface, along `g - f`."""
-        onto = lambda f, g, r, s, margin: at.y + margin / jnp.where(r == s, 1, r - s) * (g - f)
+        onto = lambda both: at.y + both.cancelling(both.margin)
         return self._if_sliding(side, at, onto, lambda: at.y)
 
-    def margins(self, side: Side, at: Point) -> Array:
+    def margins(self, side: Side, at: Arguments) -> Array:
+        """While the motion slides, those of the surface itself are not watched."""
         margins = self._margins(side.held, at)
         if not self.can_slide:
             return margins
-        exits = lambda f, g, r, s, _: jnp.stack([-r, s])
+        exits = lambda both: jnp.stack([-both.r, both.s])
         on_surface = (side.held != side.across)[self.fn.owners]
         ways_out = self._if_sliding(side, at, exits, lambda: jnp.ones(2, margins.dtype))
         return jnp.concatenate([jnp.where(on_surface, 1, margins), ways_out])
 
-    def flip(self, side: Side, at: Point, fired: Array, lead: Array) -> tuple[Side, Array]:
+    def flip(self, side: Side, at: Arguments, fired: Array, lead: Array) -> tuple[Side, Array]:
         """The side after the `fired` margins reach zero, and whether the field is continuous there.
 
         `lead` is the index of one that is at its root, and only the switches on its surface flip.
@@ -98,24 +122,27 @@ class SwitchedField:
         its root, `lead` is out of range and all flip.
         """
         count, slides = len(self.fn.owners), side.surface >= 0
-        spent = fired[:count] & ((lead >= self.size) | self._same_surface(side.held, at, lead))
-        held = self.fn.flipped(side.held, at, spent)
-        after = self._field(self.fn.with_nested_free(held, side.held), at)
+        no_lead = lead >= self._margin_count
+        flips = fired[:count] & (no_lead | self._same_surface(side.held, at, lead))
+        held = self.fn.flipped(side.held, at, flips)
+        after = self._across(side.held, held, at)
         smooth = is_continuous(self._field(side.held, at), after) & ~slides
+        # A motion that slides may cross another surface, which then flips on both of its sides.
         crossed = Side(held, jnp.where(held == side.held, side.across, held), side.surface)
         if not self.can_slide:
             return crossed, smooth
 
-        returns = self._changes(side.held, at, jnp.ones_like(at.t), after)[1][lead] > 0
+        # Sliding begins if the field across the surface leads straight back.
+        returns = self._rates(side.held, at, after)[1][lead] > 0
         sticks = (lead < count) & returns & ~slides & ~smooth
-        leaves = (lead == count) | (lead == count + 1) | (fired[count:].any() & ~spent.any())
+        # It ends on the held side when `-r`, at index `count`, fires, and across when `s` does.
+        leaves = (lead == count) | (lead == count + 1) | (fired[count:].any() & ~flips.any())
         way_out = jnp.where(fired[count], side.held, side.across)
-        options = Side(side.held, held, lead), Side(way_out, way_out, jnp.int32(-1)), crossed
-        return jax.tree.map(
-            lambda a, b, c: jnp.where(sticks, a, jnp.where(leaves, b, c)), *options
-        ), smooth
+        stuck, left = Side(side.held, held, lead), Side(way_out, way_out, jnp.int32(-1))
+        choose = lambda a, b, c: jnp.where(sticks, a, jnp.where(leaves, b, c))
+        return jax.tree.map(choose, stuck, left, crossed), smooth
 
-    def _same_surface(self, held: Array, at: Point, lead: Array) -> Array:
+    def _same_surface(self, held: Array, at: Arguments, lead: Array) -> Array:
         """The margins whose gradients are parallel to the lead's, like those of `v > 0` and
         `v < 0`. They flip together, as the field with only one of them flipped is never met.
         """
@@ -127,6 +154,8 @@ class SwitchedField:
             for phase in _PHASES
         ]
         a, b = (self._changes(held, at, x[0], x[1:])[1] for x in directions)
+        # Gradients are parallel if their products with the two directions are in one ratio. Half
+        # of the digits have to agree, which allows for rounding and is too many for chance.
         left, right = a * b[lead], b * a[lead]
         parallel = abs(left - right) <= math.sqrt(jnp.finfo(a.dtype).eps) * abs(left)
         return is_lead | (parallel & self._in_state & jnp.asarray(self._in_state)[lead])

@@ -50,6 +50,7 @@ def _call(eqn: Any, *operands: Array) -> list[Array]:
 
 
 def _passed(x: Array) -> Array:
+    """An operand of a subroutine: as scalars if it is small, and otherwise in a buffer."""
     if is_carried_in_registers(x.shape):
         return Values(x.shape, x.type, [ir.splat(value, x.lanes) for value in x.elements()])
     return arrays.stored(x)
@@ -60,7 +61,9 @@ def _scalars(x: Array) -> list[Value]:
 
 
 def _define(jaxpr: Any, operands: Sequence[Array], mask: list[Value]) -> tuple[Routine, list]:
-    """The function, and for each result an array like it if the caller has to give it a buffer."""
+    """Emits a subroutine. Also gives, for each result, None if it is returned in registers, or else
+    an array like the buffer that the caller has to provide.
+    """
     with ir.building(Function(ir.current().module)) as function:
         function.mask = function.parameter(BOOL, mask[0].lanes) if mask else None
         results = evaluate(jaxpr, [_received(x, function) for x in operands])
@@ -77,6 +80,7 @@ def _define(jaxpr: Any, operands: Sequence[Array], mask: list[Value]) -> tuple[R
 
 
 def _received(x: Array, function: Function) -> Array:
+    """The new parameters of the function that stand for an operand from `_passed`."""
     if isinstance(x, Stored):
         return Stored(x.shape, Buffer(function.parameter(POINTER), x.type, x.lanes))
     return Values(x.shape, x.type, [function.parameter(x.type, x.lanes) for _ in range(x.size)])

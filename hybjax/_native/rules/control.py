@@ -33,8 +33,10 @@ def _widths(eqn: Any, operands: Arrays) -> list[int]:
     return [width if flag else 1 for flag in flags]
 
 
-def _in_registers(results: Arrays, places: Sequence[Stored | None]) -> list[Value]:
-    """Writes to their places the results that have one. Returns the elements of the others."""
+def _flattened(results: Arrays, places: Sequence[Stored | None]) -> list[Value]:
+    """The scalars that a loop or a branch carries in registers. Each large result has a place in
+    memory instead, and is written there.
+    """
     pairs = list(zip(results, places, strict=True))
     values = [value for x, place in pairs if place is None for value in x.elements()]
     stays = lambda x, place: isinstance(x, Stored) and x.buffer is place.buffer
@@ -47,8 +49,8 @@ def _in_registers(results: Arrays, places: Sequence[Stored | None]) -> list[Valu
     return values
 
 
-def _regrouped(like: Arrays, places: Sequence[Stored | None], values: Sequence[Value]) -> list:
-    """The inverse of `_in_registers`."""
+def _unflattened(like: Arrays, places: Sequence[Stored | None], values: Sequence[Value]) -> list:
+    """The inverse of `_flattened`."""
     remaining = iter(values)
     group = lambda x: Values(x.shape, x.type, [next(remaining) for _ in range(x.size)])
     return [place or group(x) for x, place in zip(like, places, strict=True)]
@@ -63,17 +65,17 @@ def _loop(first: Arrays, widths: Sequence[int], goes_on: Callable, step: Callabl
             values += [ir.splat(value, width) for value in x.elements()]
         else:
             with holding([*first[i + 1 :], *filter(None, places)]):
-                places.append(_own(x, width))
+                places.append(_loop_buffer(x, width))
 
     def test(values: list[Value]) -> Value:
-        with holding(carry := _regrouped(first, places, values)):
+        with holding(carry := _unflattened(first, places, values)):
             return goes_on(carry)
 
-    body = lambda values: _in_registers(step(_regrouped(first, places, values)), places)
-    return _regrouped(first, places, ir.loop(values, test, body))
+    body = lambda values: _flattened(step(_unflattened(first, places, values)), places)
+    return _unflattened(first, places, ir.loop(values, test, body))
 
 
-def _own(x: Array, width: int) -> Any:
+def _loop_buffer(x: Array, width: int) -> Any:
     """The array in a buffer that a loop may overwrite."""
     if arrays.is_spare(x, width):
         return x
@@ -82,7 +84,9 @@ def _own(x: Array, width: int) -> Any:
 
 
 class Scratch(Array):
-    """Zeros, which a loop that carries them need not write: it reads only what it has put there."""
+    """An array whose contents do not matter, so a loop that carries it need not initialise it. It
+    reads as zeros.
+    """
 
 
 @rule("scratch")
@@ -92,8 +96,11 @@ def _scratch(eqn: Any) -> Array:
 
 
 def _branch(test: Value, widths: Sequence[int], *arms: Callable[[], Arrays]) -> list[Array]:
-    """Both arms have to leave a large result in one buffer. That is the first arm's own, if it is
-    spare and was allocated before the branch, so an update in place costs no copy. Else it is new.
+    """A branch whose arms give arrays.
+
+    Both arms have to leave a large result in the same buffer. That is the first arm's own, if it is
+    spare and was allocated before the branch, so an update in place costs no copy. Otherwise it is
+    a new one.
     """
     function, places, results = ir.current(), [], []
     outside = function.block
@@ -111,10 +118,10 @@ def _branch(test: Value, widths: Sequence[int], *arms: Callable[[], Arrays]) -> 
         results[:] = arm()
         for x, width in list(zip(results, widths, strict=True))[len(places) :]:
             places.append(place(x, width))
-        return _in_registers(results, places)
+        return _flattened(results, places)
 
     values = ir.branch(test, *(lambda arm=arm: run(arm) for arm in arms))
-    return _regrouped(results, places, values)
+    return _unflattened(results, places, values)
 
 
 def _under_mask(flag: Value, jaxpr: Any, operands: Arrays, old: Arrays) -> list[Array]:
@@ -138,16 +145,16 @@ def _cond(eqn: Any, which: Array, *operands: Array) -> list[Array]:
 
     if index.lanes == 1:
         return list(chain(0))
-    results, left = [], constant(BOOL, True)
+    results, remaining = [], constant(BOOL, True)
     for i in range(len(eqn.outvars)):
         shape, type = result_of(eqn, i)
         results.append(arrays.filled(shape, constant(type, 0)))
     with holding(operands):
         for i, branch in enumerate(branches):
-            takes = left if i == last else equal(index, i)
+            takes = remaining if i == last else equal(index, i)
             arm = lambda: _under_mask(takes, branch, operands, results)  # noqa: B023
             results = _branch(lanes.any_of(takes), widths, arm, lambda: results)  # noqa: B023
-            left &= ~takes
+            remaining &= ~takes
     return results
 
 
@@ -218,6 +225,7 @@ def _platform_index(eqn: Any) -> Array:
 @rule("unvmap_any", "unvmap_all")
 def _in_any_member(eqn: Any, flags: Array) -> Array:
     """equinox's reductions over the elements of an array and over the members of a batch."""
+    # `all(x)` is `~any(~x)`.
     turned = (lambda x: x) if eqn.primitive.name == "unvmap_any" else Value.__invert__
     step = lambda index, found: [found[0] | turned(flags.at(index))]
     (found,) = arrays.fold(flags.shape, step, [constant(BOOL, False)], flags.lanes)

@@ -22,7 +22,9 @@ _PLAIN_EXPONENTS = -1, 0, 1, 2, 3, 4
 
 
 def mapped(fn: Callable, shape: Shape, type: Type, *operands: Array, cost: int = 1) -> Array:
-    """An operand is a scalar, or has the result's shape but for axes of length one."""
+    """`fn` of each element. An operand is a scalar, or has the result's shape but for axes of
+    length one.
+    """
     if is_small(shape) and all(x.shape == shape for x in operands):
         return Values(shape, type, list(map(fn, *(x.elements() for x in operands))))
 
@@ -189,5 +191,5 @@ def _reinterpret(eqn: Any, x: Array) -> Array:
 
 
 def as_index(x: Value) -> Value:
-    """An integer of any type as an index. The largest unsigned ones stay large."""
+    """An integer of any type as an index. A huge unsigned one is capped, so it is not negative."""
     return cast(scalar.minimum(x, 2**62) if x.type is TYPES["uint64"] else x, I64)

@@ -27,6 +27,7 @@ def _corner(x: Array, sizes: Sequence[int], starts: Sequence[Array]) -> Index:
 
 
 def _target(x: Array, written: Array, *others: Array) -> Any:
+    """`x` or a copy of it, into which `written` may be put."""
     in_memory = isinstance(x, Stored) or not (is_small(x.shape) and is_small(written.shape))
     return writable(x, [written, *others], in_memory)
 
@@ -95,8 +96,9 @@ def _scatter(eqn: Any, x: Array, starts: Array, updates: Array) -> Array:
     numbers, combine = eqn.params["dimension_numbers"], eqn.params["update_jaxpr"]
     if eqn.params["update_consts"]:
         raise Unsupported("an update by a function that closes over arrays")
-    lengths = iter(updates.shape[axis] for axis in numbers[0])
-    sizes = [1 if i in (*numbers[1], *numbers[3]) else next(lengths) for i in range(len(x.shape))]
+    window_axes, collapsed, _, batch_axes, _ = numbers
+    lengths = iter(updates.shape[axis] for axis in window_axes)
+    sizes = [1 if i in (*collapsed, *batch_axes) else next(lengths) for i in range(len(x.shape))]
     address, clips = _addressing(x, starts, sizes, numbers), _mode(eqn) == GatherScatterMode.CLIP
     result = _target(x, updates, starts)
 

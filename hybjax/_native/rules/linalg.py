@@ -15,7 +15,8 @@ from .layout import transposed
 
 # The most steps of an algorithm that are written out: enough for a matrix of 10 by 10.
 _MOST_STEPS = 1000
-# From this order LAPACK's blocked algorithms, which XLA calls, make up for the rest of a run.
+# From this order a run is left to XLA: LAPACK's blocked algorithms, which it calls, gain more than
+# the rest of the run loses.
 _LARGE_MATRIX = 48
 
 

@@ -11,9 +11,9 @@ from ..interpreter import leave_to_xla_if, result_of, rule
 from ..ir import BOOL, I64, Type, Value, constant
 from .reductions import joiner
 
-# A product of small matrices with more terms, beside those that are zero, becomes loops.
+# A product of small matrices becomes loops if it has more nonzero terms than this.
 _MOST_TERMS = 1024
-# With fewer terms an element, as in an outer product, a product fuses into what reads it.
+# With at most so many terms per element, as in an outer product, it fuses into what reads it.
 _FUSED_TERMS = 4
 # A loop keeps so many sums going at once, as each has to wait for its own last term.
 _BLOCK = 4
@@ -53,9 +53,9 @@ def _dot(eqn: Any, a: Array, b: Array) -> Array:
             total = _add(total, left * right)
         return total
 
-    sparse = terms * _nonzero_share(a) * _nonzero_share(b) <= _MOST_TERMS
+    few_terms = terms * _nonzero_share(a) * _nonzero_share(b) <= _MOST_TERMS
     small = all(map(is_small, (a.shape, b.shape, shape)))
-    if sparse if small else math.prod(summed) <= _FUSED_TERMS:
+    if few_terms if small else math.prod(summed) <= _FUSED_TERMS:
         return arrays.build(shape, type, written_out, a, b, cost=2 * math.prod(summed))
     # A vector has to be contiguous in memory. It runs `across` the result's last axis if that is
     # also the last axis of an operand, and otherwise along the sum.

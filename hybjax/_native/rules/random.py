@@ -38,6 +38,7 @@ def _threefry(eqn: Any, *operands: Array) -> list[Array]:
 
 
 def _word(pair: Value, high: Any) -> Value:
+    """The high or the low 32 bits of a 64-bit number."""
     is_high = constant(I64, 0) + high > 0
     return cast(select(is_high, shift("lshr", pair, 32), pair), _WORD)
 

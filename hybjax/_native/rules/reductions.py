@@ -48,17 +48,19 @@ def joiner(*groups: Sequence[int]) -> Callable[..., Index]:
     return join
 
 
-def _apart(x: Array, axes: Sequence[int]) -> tuple[Shape, Shape, Callable[..., Index]]:
-    """The shape of the other axes, that of these, and what joins an index of each."""
+def _split_axes(x: Array, axes: Sequence[int]) -> tuple[Shape, Shape, Callable[..., Index]]:
+    """The shape of the other axes, that of these, and a `joiner` of an index into each."""
     others = [axis for axis in range(len(x.shape)) if axis not in axes]
     lengths = lambda axes: tuple(x.shape[axis] for axis in axes)
     return lengths(others), lengths(axes), joiner(others, axes)
 
 
 def _reduced(eqn: Any, x: Array, first: list[Value], merge: Callable, term: Callable) -> Array:
-    """The last of the totals of `term(element, index)` along the equation's axes."""
+    """Reduces along the equation's axes. A total is a list of values: `term(element, index)` makes
+    one, and `merge` joins two. Its last value is the result, such as `argmax`'s index.
+    """
     axes, (shape, type), lanes = sorted(eqn.params["axes"]), result_of(eqn), lanes_of([x])
-    _, summed, join = _apart(x, axes)
+    _, summed, join = _split_axes(x, axes)
 
     def at(index: Index) -> Value:
         step = lambda inner, total: merge(total, term(x.at(join(index, inner)), inner))
@@ -97,7 +99,7 @@ def _arg_extreme(eqn: Any, x: Array) -> Array:
 @rule("cumsum", "cumprod", "cummax", "cummin")
 def _cumulative(eqn: Any, x: Array) -> Array:
     combine, neutral = _MONOIDS[eqn.primitive.name.removeprefix("cum")]
-    others, (length,), join = _apart(x, [eqn.params["axis"]])
+    others, (length,), join = _split_axes(x, [eqn.params["axis"]])
     result = blank(x.shape, x.type, lanes_of([x]), not is_small(x.shape))
 
     def along(index: Index) -> None:
@@ -130,7 +132,7 @@ def _sorts_before(a: Sequence[Value], b: Sequence[Value]) -> Value:
 @rule("sort")
 def _sort(eqn: Any, *operands: Array) -> list[Array]:
     """Bubble sort, which is stable and takes the same path in every lane."""
-    others, (length,), join = _apart(operands[0], [eqn.params["dimension"]])
+    others, (length,), join = _split_axes(operands[0], [eqn.params["dimension"]])
     leave_to_xla_if(length > _LONGEST_SORT, f"sorting {length} elements")
     keys, lanes = eqn.params["num_keys"], lanes_of(operands)
     results = [arrays.copy(x, blank(x.shape, x.type, lanes, True)) for x in operands]

@@ -26,7 +26,10 @@ def field(t, y, _):
     return jnp.array([y[1] * y[2] + jnp.cos(3 * t), -jnp.sin(y[0]), t * y[0] - y[2] ** 2])
 
 
-SYSTEM = types.SimpleNamespace(field=lambda mode, t, y: field(t, y, None))
+SYSTEM = types.SimpleNamespace(
+    field=lambda mode, t, y: field(t, y, None),
+    with_field=lambda mode, method, *args: method(lambda t, y: field(t, y, None), *args),
+)
 
 
 @eqx.filter_jit

@@ -23,6 +23,34 @@ def test_dry_friction_stops_a_block(name):
     close(jax.value_and_grad(distance)(0.5), [0.9, -1.8])
 
 
+def _unit_or_zero(v):
+    speed = jnp.linalg.norm(v)
+    return jnp.where(speed > 0, v / jnp.where(speed > 0, speed, 1), 0)
+
+
+UNIT_VECTORS = {
+    "norm": lambda y: y[1:] / jnp.linalg.norm(y[1:]) + 0 * jnp.linalg.norm(y[1:]),
+    "dot": lambda y: y[1] / jnp.sqrt(y[1:] @ y[1:]),
+    "guarded": lambda y: _unit_or_zero(y[1:]),
+}
+
+
+@pytest.mark.parametrize("name", UNIT_VECTORS)
+def test_friction_on_a_vector_of_one_element_reverses_or_sticks(name):
+    field = lambda t, y, p: jnp.hstack([y[1], -p[0] - p[1] * UNIT_VECTORS[name](y)])
+    distance = jax.value_and_grad(lambda p: end(field, jnp.array([0.0, 2.0]), p)[0])
+
+    def exact(p):
+        stop = 2 / p.sum()
+        return stop - jnp.maximum(p[0] - p[1], 0) * (2 - stop) ** 2 / 2
+
+    ps = jnp.array([[3.0, 1.0], [0.5, 1.5]])
+    for found, expected in zip(
+        jax.vmap(distance)(ps), jax.vmap(jax.value_and_grad(exact))(ps), strict=True
+    ):
+        close(found, expected)
+
+
 def test_a_block_at_rest_breaks_away_when_the_force_is_enough():
     field = lambda t, y, mu: jnp.array([y[1], t - mu * jnp.sign(y[1])])
     distance = lambda mu: end(field, jnp.zeros(2), mu)[0]
