@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-xla lint docs notebooks wheel bench
+.PHONY: demo test test-xla lint docs notebooks wheel released bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/hopper.py
@@ -30,6 +30,9 @@ notebooks: $(VENV)/.has-dev
 
 wheel:
 	PYTHON=$(PYTHON) .ci/wheel
+
+released: $(VENV)/.has-dev
+	PYTHON=$(abspath $(BIN))/python .ci/released
 
 # RELEASE, a checkout of an earlier version, adds the rows that compare with it.
 bench: $(VENV)/.has-bench
