@@ -68,22 +68,29 @@ def frozen_mask(frozen: Any, params: PyTree) -> PyTree[bool]:
 def stray_integers(node: PyTree, frozen: PyTree[bool], place: str = "params") -> list[str]:
     """The places of the integers that look meant to be tuned, given the mask of `frozen_mask`.
 
-    Those are signed, not frozen, and in plain containers. A module or a dataclass holds sizes and
-    counts as a matter of course, and so does a named tuple's field that is declared `int`.
+    Those are signed and not frozen. A module or a dataclass holds sizes and counts as a matter of
+    course, so there only a field that is declared a float counts. In a named tuple, any does that
+    is not declared `int`.
     """
-    if dataclasses.is_dataclass(node):
-        return []
     if isinstance(frozen, bool):
         is_signed = eqx.is_array(node) and jnp.issubdtype(node.dtype, jnp.signedinteger)
         return [place] if (is_signed or type(node) is int) and not frozen else []
-    declared = getattr(type(node), "__annotations__", {})
     children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda x: x is not node)
     return [
         found
         for ((key,), child), held in zip(children, structure.flatten_up_to(frozen), strict=True)
-        if declared.get(getattr(key, "name", None)) is not int
+        if _may_hold_parameters(node, getattr(key, "name", None), child)
         for found in stray_integers(child, held, f"{place}{key}")
     ]
+
+
+def _may_hold_parameters(node: PyTree, name: str | None, child: PyTree) -> bool:
+    if not dataclasses.is_dataclass(node):
+        return getattr(type(node), "__annotations__", {}).get(name) is not int
+    declared = {field.name: str(field.type) for field in dataclasses.fields(node)}
+    # The text of the type also covers `float | None`, `Float[Array, ""]` and a quoted annotation.
+    is_float = "float" in declared.get(name or "", "").lower()
+    return name not in _library_fields(type(node)) and (is_float or dataclasses.is_dataclass(child))
 
 
 def spread(fill: Callable[[Any, Any], Any], given: Any, weights: PyTree) -> PyTree:

@@ -122,6 +122,23 @@ def test_integers_that_look_like_parameters_are_named_once(caplog):
     assert "are: params['gait'].thrust, params['n'], params['w'][0]. To" in message
 
 
+def test_an_integer_in_a_module_is_named_if_a_float_was_declared(caplog):
+    class Gains(eqx.Module):
+        kp: float
+        kd: "float | None"
+        depth: int
+        order: jax.Array
+
+    class Controller(eqx.Module):
+        gains: Gains
+        dropout: eqx.nn.Dropout
+
+    controller = Controller(Gains(40, 2, 3, jnp.arange(2)), eqx.nn.Dropout(0))
+    tune(PARAMS | {"c": controller}, frozen=lambda p: p["n"])
+    (message,) = caplog.messages
+    assert "are: params['c'].gains.kp, params['c'].gains.kd. To" in message
+
+
 def test_a_frozen_integer_is_no_surprise(caplog):
     tune(PARAMS, frozen=lambda p: (p["a"], p["n"]))
     assert not caplog.messages
