@@ -14,7 +14,9 @@ from .space import Box, Vector
 
 _FAILED = 1e30  # The loss of a failed trial. The line search then cuts the step to a tenth.
 _PATIENCE = 5  # The steps in a row that may improve on no earlier one, in loss or in violation.
-# SciPy's `ftol`, and how near to a bound a step counts as on it, as powers of the precision.
+# SciPy's `ftol`, and how near to a bound a step counts as on it, as powers of the precision. The
+# first is just above rounding, so that the caller's test of optimality ends the search and not
+# SciPy's. The second leaves more room, for the error of the linear algebra in a step.
 _FTOL_POWER, _ON_BOUND_POWER = 0.875, 0.75
 _UNLIMITED = 2**30  # The caller counts the steps.
 

@@ -190,11 +190,10 @@ def merger(curve: Curve, a: CurvePoint, b: CurvePoint) -> CurvePoint | None:
     here, there = _amplitude(curve, a), _amplitude(curve, b)
     # Near the point, the parameter and the multiplier are even functions of the amplitude.
     size, change, chord = np.linalg.norm(here), np.linalg.norm(here - there), b.z - a.z
-    # Deep in a cascade the whole branch has less than the least amplitude.
-    unit = min(
-        _least_amplitude(curve),
-        size * (_SLIGHT / 4 / (abs(_multiplier_less_one(a)) + curve.rtol)) ** 0.5,
-    )
+    # Deep in a cascade the whole branch has less than the least amplitude. The multiplier leaves 1
+    # as the amplitude's square, so by `_SLIGHT` at `reach`, and the far orbit stays within that.
+    reach = size * (_SLIGHT / (abs(_multiplier_less_one(a)) + curve.rtol)) ** 0.5
+    unit = min(_least_amplitude(curve), reach / 2)
     guesses = (a.z + (size - k * unit) / change * chord for k in (1, 2))
     near, far = (curve.correct(z, chord, a.orbit.patch) for z in guesses)
     if near is None or far is None:

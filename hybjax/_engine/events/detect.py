@@ -14,11 +14,13 @@ from ..records.config import Config, Problem
 from ..stepping.clock import Clock
 from .state import INSTANT, GuardState, Phase, State
 
-# A guard lies on its zero if it is within this many roundings of it.
+# A guard lies on its zero if it is within this many roundings of it. That is four times the
+# `NOISE` at which the search for a root ends, so a root that was found is also read as one.
 _BAND = 32
 # By default a start or a reset may miss a boundary by this fraction of `atol`.
 ATOL_FRACTION = 0.01
-# A motion along a boundary may have drifted beyond it by so many times a step's tolerance.
+# A motion along a boundary may have drifted beyond it by so many times a step's tolerance, as the
+# errors of its steps add up.
 _DRIFT = 100
 # A slack is at least this many times the smallest normal float, so it is never flushed to zero.
 _LEAST_SLACK = 1e6

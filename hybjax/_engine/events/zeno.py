@@ -94,31 +94,44 @@ class ZenoMonitor(NamedTuple):
         `precision` is how closely rounding lets this event be timed, and `resolution` the
         fraction of the time since `onset` below which the time left to the limit counts as zero.
         """
+        recurs, absent = key == self.key, self.absent + 1
+        recurred, converged = self._recurring(now, y, precision, resolution)
+        replaced = self._watching(key, now, y, components)
+        other = select(absent > self.patience, replaced, self._replace(absent=absent))
+
+        cascade = jnp.where(now.since(self.latest) > 0, 0, self.cascade + 1)
+        piled = (recurs & converged) | (cascade > _CASCADE + 2 * components)
+        grace = jnp.where(piled, jnp.where(recurs, self.absent, _CASCADE_GRACE), -1)
+        grace = jnp.where(self.grace > 0, self.grace - 1, grace)
+        return select(recurs, recurred, other)._replace(latest=now, cascade=cascade, grace=grace)
+
+    def _recurring(
+        self, now: Clock, y: Vector, precision: Array, resolution: Array
+    ) -> tuple["ZenoMonitor", Array]:
+        """The history if the watched guard has fired again, and whether it has met its limit."""
         gap = now.since(self.last)
         halved = (gap > 0) & (gap <= 0.5 * self.cycle)
         slowed = gap > _SLOWDOWN * self.cycle
-        halvings = jnp.where(slowed, 0, self.halvings + halved)
-        onset = select(slowed, self.last, self.onset)
-        time_left = gap * jnp.maximum(self.firings.astype(gap.dtype) / _SLOW_HALVING, 1)
-        vanishing = (halved & (time_left <= resolution * now.since(onset))) | (gap <= precision)
-        converged = vanishing & (halvings >= jnp.where(gap > 0, 1, 2) * _LEAST_HALVINGS)
-        repeats = (gap == 0) & (y == self.y).all()
-        cascade = jnp.where(now.since(self.latest) > 0, 0, self.cascade + 1)
-
-        recurs = key == self.key
-        piled = (recurs & (converged | repeats)) | (cascade > _CASCADE + 2 * components)
-        grace = jnp.where(piled, jnp.where(recurs, self.absent, _CASCADE_GRACE), -1)
-        common = self._replace(
-            latest=now,
-            cascade=cascade,
-            grace=jnp.where(self.grace > 0, self.grace - 1, grace),
-            absent=self.absent + 1,
+        new = self._seen(now, y)._replace(
+            cycle=jnp.where(halved | slowed, gap, self.cycle),
+            halvings=jnp.where(slowed, 0, self.halvings + halved),
+            onset=select(slowed, self.last, self.onset),
+            firings=jnp.where(halved | slowed, 0, self.firings + 1),
         )
-        zero = jnp.zeros_like(key)
-        seen = common._replace(key=key, absent=zero, last=now, y=y)
-        cycle = jnp.where(halved | slowed, gap, self.cycle)
-        firings = jnp.where(halved | slowed, 0, self.firings + 1)
-        same_guard = seen._replace(cycle=cycle, halvings=halvings, onset=onset, firings=firings)
-        patience = jnp.minimum(2 * self.patience + 1, _MOST_PATIENCE + 4 * components)
-        new_guard = seen._replace(patience=patience, cycle=jnp.zeros_like(gap), halvings=zero)
-        return select(recurs, same_guard, select(self.absent >= self.patience, new_guard, common))
+        time_left = gap * jnp.maximum(self.firings.astype(gap.dtype) / _SLOW_HALVING, 1)
+        vanishing = (halved & (time_left <= resolution * now.since(new.onset))) | (gap <= precision)
+        converged = vanishing & (new.halvings >= jnp.where(gap > 0, 1, 2) * _LEAST_HALVINGS)
+        repeats_exactly = (gap == 0) & (y == self.y).all()
+        return new, converged | repeats_exactly
+
+    def _watching(self, key: Array, now: Clock, y: Vector, components: int) -> "ZenoMonitor":
+        """The history if the guard that has just fired is watched from now on."""
+        return self._seen(now, y)._replace(
+            key=key,
+            patience=jnp.minimum(2 * self.patience + 1, _MOST_PATIENCE + 4 * components),
+            cycle=jnp.zeros_like(self.cycle),
+            halvings=jnp.zeros_like(self.halvings),
+        )
+
+    def _seen(self, now: Clock, y: Vector) -> "ZenoMonitor":
+        return self._replace(absent=jnp.zeros_like(self.absent), last=now, y=y)

@@ -31,15 +31,20 @@ GOING, PAUSED, AT_HORIZON, HIT = RUNNING, -2, -3, -4
 # The most steps that the events may add to the budget, which is an int32.
 MOST_BONUS = 10**8
 
-# A guard's value counts as zero within this many roundings.
+# A guard's value counts as zero within this many roundings, as it is the result of several
+# operations that each round.
 NOISE = 8
-# After so many failed attempts in a row, a step is no longer repeated just to time an event better.
+# Three limits on the failed attempts in a row. Each leaves room for the remedy of the one before.
+# After the first, a step is no longer repeated just to time an event better, which as a rule takes
+# two or three attempts.
 MOST_RETRIES = 30
-# After so many, an inconclusive search no longer rejects a step: the sign at its end decides.
+# After the second, the sign at a step's end overrules an inconclusive search. So many cuts by
+# `_AFTER_DOUBT` take any step below the rounding of its first length.
 _MOST_DOUBTS = 60
-# After so many, the run has stalled.
+# After the third, the run has stalled.
 _MOST_FAILURES = 100
-# A step that would end within this many roundings of the horizon ends on it.
+# A step that would end within this many roundings of the horizon ends on it, so that constant steps
+# which divide the span leave no last step of mere rounding error.
 _STRETCH = 64
 # The next attempt is this much shorter after an inconclusive search, or a step that is not finite.
 # The first is not a half, so that the samples do not fall on the same phase again.
@@ -142,80 +147,128 @@ def flow(epoch: Epoch, reading: Reading, active: Array, records: Records) -> tup
     return lax.while_loop(goes_on, step, (first, records))
 
 
+class _Tried(NamedTuple):
+    """A step from `start` to `clock` and `y`, and the controller's `verdict` on its error."""
+
+    start: Point
+    dt: Array
+    ends_on_horizon: Array
+    step: Step
+    tangent: Vector | None
+    clock: Clock
+    y: Vector
+    verdict: Verdict
+
+
+class _Decision(NamedTuple):
+    """What becomes of a step. With none of the last three, it is tried again shorter."""
+
+    finite: Array
+    accept: Array
+    hit: Array
+    retry_longer: Array
+
+
 @jax.jit
 def _step(epoch: Epoch, now: Flow) -> tuple[Flow, TakenStep]:
     """Tries one step, searches it for roots, and accepts it if it is accurate and holds none."""
-    config, system, problem, state, _ = epoch
-    going, at, size, side = now.status == GOING, now.at, now.size, state.guards.side
-    mode, trying = state.mode, going | (now.status == HIT)
+    system, mode, going = epoch.system, epoch.state.mode, now.status == GOING
+    trying = going | (now.status == HIT)
     if any(fn and fn.costly for fn in system.atlas.fields + system.atlas.guard_vectors):
         mode = mode.only(trying)
-    here = epoch.point(at.clock, at.y)
+    tried = _try(epoch, mode, now.at, now.size)
+    samples = _sample(epoch, mode, now.at, tried)
+    outside, doubtful, sinks = _search(system, mode, tried, samples, trying)
+    decision = _decide(system, now, tried, samples, outside.any(), doubtful, sinks)
 
+    moved = _end_of(tried, samples), tried.tangent
+    at, tangent = select(decision.accept, moved, (now.at, now.size.tangent))
+    size = _next_step_size(system, now.size._replace(tangent=tangent), tried, decision, going)
+    last = Attempt(tried.dt, tried.step, samples.end, outside)
+    new = Flow(at, size, now.steps + going, now.accepted + decision.accept, now.status, last)
+    new = new._replace(status=jnp.where(going, _status(epoch, new, tried, decision), now.status))
+
+    record = StepRecord(tried.start.t, now.at.y, jnp.where(decision.accept, tried.dt, 0), None)
+    skipped = is_sliver(system, tried.start.age, tried.dt, now.at.f, tried.step.f)
+    return new, TakenStep(record, mode, now.accepted, tried.clock.t, skipped)
+
+
+def _try(epoch: Epoch, mode: Mode, at: StepEnd, size: StepSize) -> _Tried:
+    """The longest step that the controller, the cap and the horizon allow."""
+    config, system, problem, _, horizon = epoch
     proposed = config.controller.propose(at.clock, size.dt, size.control)
-    allowed, left = jnp.minimum(proposed, size.cap), epoch.horizon.since(at.clock)
+    allowed, left = jnp.minimum(proposed, size.cap), horizon.since(at.clock)
     ends_on_horizon = left <= allowed * (1 + _STRETCH * system.eps)
     dt = jnp.where(ends_on_horizon, left, allowed)
+
+    here, accuracy = epoch.point(at.clock, at.y), (problem.rtol, problem.atol)
     may_end_on_event = ends_on_horizon | (dt >= size.cap)
     start = StepStart(mode, here.t, at.y, at.f, dt, may_end_on_event)
-    accuracy = problem.rtol, problem.atol
     step, tangent = attempt(config.stepper, system, start, here.age, size.tangent, *accuracy)
-    clock = select(ends_on_horizon, epoch.horizon, at.clock.advance(dt))
+    clock = select(ends_on_horizon, horizon, at.clock.advance(dt))
     y = system.project(mode, clock.t, at.y + step.change)
     # The next step waits for the controller, so it comes first and overlaps with the search.
     trial = Trial(at.clock, dt, dt >= proposed, at.y, y, step.error, *accuracy, problem.dtmax)
     verdict = config.controller.judge(system, trial, proposed, size.control)
+    return _Tried(here, dt, ends_on_horizon, step, tangent, clock, y, verdict)
 
-    inner = Point(here.t + MIDDLE * dt, at.y + step.middle_change, here.age + MIDDLE * dt)
-    middle = system.sample(mode, inner, step.middle_f)
-    value, rate = system.sample(mode, Point(clock.t, y, here.age + dt), step.f)
-    samples = Samples(at.value, at.rate, *middle, value, rate, side, at.slack, dt)
-    outside, doubtful, sinks = _search(system, mode, here, step, samples, trying)
 
-    finite = jnp.isfinite(y + step.f).all() & jnp.isfinite(value + middle[0]).all()
-    finite &= ~jnp.isnan(verdict.dt)
-    # If the step cannot be shortened, or has been too often, the guards' signs at its end decide.
-    forced = (dt <= shortest_step(system, at.clock, here.age)) | (size.failures > _MOST_DOUBTS)
-    valid = going & finite & verdict.keep & (forced | ~doubtful)
-    # A guard that sinks from its zero, but not yet past its slack, may be leaving from the start
-    # of this step. Accepting the step would make that event late, so a longer one is tried.
-    can_grow = ~ends_on_horizon & (dt < size.cap) & (verdict.dt > _MUCH_LONGER * dt)
-    retry_longer = sinks & can_grow & (size.failures < MOST_RETRIES)
-    inside, hit = valid & ~outside.any(), valid & outside.any()
-    accept, retry_longer = inside & ~retry_longer, inside & retry_longer
-
-    record = StepRecord(here.t, at.y, jnp.where(accept, dt, 0), None)
-    skipped = is_sliver(system, here.age, dt, at.f, step.f)
-    taken = TakenStep(record, mode, now.accepted, clock.t, skipped)
-    if verdict.skip is not None:
-        clock = select(ends_on_horizon, clock, clock.advance(verdict.skip))
-    slack = jnp.where(value * side > at.slack, 0, at.slack)
-    end = StepEnd(clock, y, step.f, value, rate, slack, abs(at.y))
-    at, tangent = select(accept, (end, tangent), (at, size.tangent))
-    judged = verdict._replace(keep=verdict.keep & ~retry_longer)
-    size = size._replace(tangent=tangent)
-    size = _next_step_size(system, size, dt, here.age, judged, finite, accept, going & ~hit)
-    tried = Attempt(dt, step, value, outside)
-    new = Flow(at, size, now.steps + going, now.accepted + accept, now.status, tried)
-    status = jnp.where(
-        accept & ends_on_horizon, AT_HORIZON, _status(epoch, new, here.age, verdict, finite, accept)
-    )
-    return new._replace(status=jnp.where(going, jnp.where(hit, HIT, status), now.status)), taken
+def _sample(epoch: Epoch, mode: Mode, at: StepEnd, tried: _Tried) -> Samples:
+    """The guards and their rates at the step's start, at its inner point and at its end."""
+    (t, y, age), dt, step = tried.start, tried.dt, tried.step
+    inner = Point(t + MIDDLE * dt, y + step.middle_change, age + MIDDLE * dt)
+    middle = epoch.system.sample(mode, inner, step.middle_f)
+    end = epoch.system.sample(mode, Point(tried.clock.t, tried.y, age + dt), step.f)
+    return Samples(at.value, at.rate, *middle, *end, epoch.state.guards.side, at.slack, dt)
 
 
 def _search(
-    system: System, mode: Mode, here: Point, step: Step, samples: Samples, wanted: Array
+    system: System, mode: Mode, tried: _Tried, samples: Samples, wanted: Array
 ) -> tuple[Array, Array, Array]:
     """The guards that end outside, whether any is in doubt, and whether any sinks from its zero."""
     near = wanted & ~is_clear(samples).all()
 
     def examine(_: tuple) -> tuple:
-        noise = NOISE * system.rounding(mode, here, abs(here.y) + abs(step.change))
+        magnitude = abs(tried.start.y) + abs(tried.step.change)
+        noise = NOISE * system.rounding(mode, tried.start, magnitude)
         outside, doubtful, sinks = classify(samples, noise)
         return outside, doubtful.any(), sinks.any()
 
     clear = jnp.zeros(len(system.components), bool), jnp.array(False), jnp.array(False)
     return when_any(near, examine, clear)
+
+
+def _decide(
+    system: System,
+    now: Flow,
+    tried: _Tried,
+    samples: Samples,
+    outside: Array,
+    doubtful: Array,
+    sinks: Array,
+) -> _Decision:
+    """A step is valid if it is finite and accurate, and its search is conclusive."""
+    size, dt, verdict = now.size, tried.dt, tried.verdict
+    finite = jnp.isfinite(tried.y + tried.step.f).all() & ~jnp.isnan(verdict.dt)
+    finite &= jnp.isfinite(samples.end + samples.middle).all()
+    # If the step cannot be shortened, or has been too often, the guards' signs at its end decide.
+    shortest = shortest_step(system, now.at.clock, tried.start.age)
+    forced = (dt <= shortest) | (size.failures > _MOST_DOUBTS)
+    valid = (now.status == GOING) & finite & verdict.keep & (forced | ~doubtful)
+    # A guard that sinks from its zero, but not yet past its slack, may be leaving from the start
+    # of this step. Accepting the step would make that event late, so a longer one is tried.
+    can_grow = ~tried.ends_on_horizon & (dt < size.cap) & (verdict.dt > _MUCH_LONGER * dt)
+    longer, inside = sinks & can_grow & (size.failures < MOST_RETRIES), valid & ~outside
+    return _Decision(finite, inside & ~longer, valid & outside, inside & longer)
+
+
+def _end_of(tried: _Tried, samples: Samples) -> StepEnd:
+    """Where the run stands if the step is accepted. A guard that has left its zero is armed."""
+    clock, value = tried.clock, samples.end
+    if tried.verdict.skip is not None:
+        clock = select(tried.ends_on_horizon, clock, clock.advance(tried.verdict.skip))
+    slack = jnp.where(value * samples.side > samples.slack, 0, samples.slack)
+    return StepEnd(clock, tried.y, tried.step.f, value, samples.end_rate, slack, abs(tried.start.y))
 
 
 def shortest_step(system: System, clock: Clock, age: Array) -> Array:
@@ -224,25 +277,21 @@ def shortest_step(system: System, clock: Clock, age: Array) -> Array:
 
 
 def _next_step_size(
-    system: System,
-    size: StepSize,
-    dt: Array,
-    age: Array,
-    verdict: Verdict,
-    finite: Array,
-    accept: Array,
-    updates: Array,
+    system: System, size: StepSize, tried: _Tried, decision: _Decision, going: Array
 ) -> StepSize:
-    """Step-size control after an attempt, in the members that it `updates`.
+    """Step-size control after an attempt. A member that has hit a root keeps its size, to repeat
+    that step.
 
     A step that the search or the chart refuses sets a cap, which doubles as steps succeed.
     """
-    refused = jnp.where(verdict.keep, _AFTER_DOUBT * dt, size.cap)
+    (finite, accept, hit, retry_longer), dt, verdict = decision, tried.dt, tried.verdict
+    keep, updates = verdict.keep & ~retry_longer, going & ~hit
+    refused = jnp.where(keep, _AFTER_DOUBT * dt, size.cap)
     cap = jnp.where(accept, _CAP_GROWTH * size.cap, jnp.where(finite, refused, _AFTER_NAN * dt))
     # A tiny step at the cap is no real progress, so it does not clear the count of failures.
-    crawls = (dt >= size.cap) & (dt <= math.sqrt(system.eps) * age)
+    crawls = (dt >= size.cap) & (dt <= math.sqrt(system.eps) * tried.start.age)
     failures = jnp.where(accept, jnp.where(crawls, size.failures, 0), size.failures + 1)
-    applies = updates & finite & (accept | ~verdict.keep)
+    applies = updates & finite & (accept | ~keep)
     return size._replace(
         dt=jnp.where(applies, verdict.dt, size.dt),
         cap=jnp.where(updates, cap, size.cap),
@@ -252,21 +301,26 @@ def _next_step_size(
     )
 
 
-def _status(
-    epoch: Epoch, new: Flow, age: Array, verdict: Verdict, finite: Array, accept: Array
-) -> Array:
-    """`GOING`, or why the steps cannot go on."""
-    info = jnp.finfo(age.dtype)
-    # A state that blows up may still reach a guard, in less time than the clock resolves.
-    side, dt = epoch.state.guards.side, new.attempt.dt
-    closes_in = (-side * new.at.rate * dt > _CLOSING * side * new.at.value).any() & finite
-    shortest = jnp.where(closes_in, 0, _SHORTEST * age) + _LEAST_FLOATS * float(info.tiny)
-    stalls = (~finite & (dt <= shortest)) | (new.size.dt <= shortest)
-    stalls |= new.size.failures > _MOST_FAILURES
-    endless = (age > _LONGEST_EPOCH[info.bits]) & jnp.isinf(epoch.horizon.t)
+def _status(epoch: Epoch, new: Flow, tried: _Tried, decision: _Decision) -> Array:
+    """`GOING`, or why the steps stop. Each cause overrides those above it."""
+    age, verdict, accept = tried.start.age, tried.verdict, decision.accept
+    endless = (age > _LONGEST_EPOCH[jnp.finfo(age.dtype).bits]) & jnp.isinf(epoch.horizon.t)
     spent = (new.steps >= budget(epoch.config, epoch.state)) | endless
-    status = jnp.where(spent, code(RESULTS.max_steps_reached), jnp.int32(GOING))
+    status = jnp.int32(GOING)
     if verdict.skip is not None:  # The driver evaluates the field anew.
-        status = jnp.where(accept & (verdict.skip > 0) & ~spent, PAUSED, status)
+        status = jnp.where(accept & (verdict.skip > 0), PAUSED, status)
+    status = jnp.where(spent, code(RESULTS.max_steps_reached), status)
     status = jnp.where(verdict.gives_up, code(RESULTS.dt_min_reached), status)
-    return jnp.where(stalls, code(RESULTS.nonfinite), status)
+    status = jnp.where(_stalls(epoch, new, age, decision.finite), code(RESULTS.nonfinite), status)
+    status = jnp.where(accept & tried.ends_on_horizon, AT_HORIZON, status)
+    return jnp.where(decision.hit, HIT, status)
+
+
+def _stalls(epoch: Epoch, new: Flow, age: Array, finite: Array) -> Array:
+    """Whether the steps have become too short to make progress, or have failed too often."""
+    side, dt, tiny = epoch.state.guards.side, new.attempt.dt, float(jnp.finfo(age.dtype).tiny)
+    # A state that blows up may still reach a guard, in less time than the clock resolves.
+    closes_in = (-side * new.at.rate * dt > _CLOSING * side * new.at.value).any() & finite
+    shortest = jnp.where(closes_in, 0, _SHORTEST * age) + _LEAST_FLOATS * tiny
+    too_short = (~finite & (dt <= shortest)) | (new.size.dt <= shortest)
+    return too_short | (new.size.failures > _MOST_FAILURES)

@@ -19,18 +19,27 @@ class Appointment(NamedTuple):
     only: Array
 
 
+class OnEntry(NamedTuple):
+    """What a patch computed when the epoch began: the arrays that its `on_entry` made, and the
+    level of each boundary that has one, by name. See `Entry`.
+    """
+
+    made: list[Array]
+    levels: dict[str, Any]
+
+
 class Context(NamedTuple):
     """What stays fixed while the state flows. A part that the atlas does not use is empty.
 
     Attributes:
-        entries: by patch, what it computed on entry: see `Entry`. Zero in all other patches.
+        entries: by patch. All but the present patch's are zero.
         held: the outcomes of the switches: see `Held`.
         ticks: the next tick of a stroboscopic section.
         discrete: the leaves of the state's `Discrete` parts.
         appointments: by the name of the schedule or the deadline.
     """
 
-    entries: tuple
+    entries: tuple[OnEntry, ...]
     held: Any
     ticks: tuple
     discrete: Leaves

@@ -17,6 +17,7 @@ from ..._atlas.boundary import Boundary, Deadline, NextTick, Schedule, TimeLeft
 from ..._atlas.state import flowing
 from ..._internals import is_concrete
 from . import calls
+from .context import OnEntry
 
 # A tick within this many roundings of the present time has passed.
 TICK_ROUNDING = 4
@@ -55,8 +56,7 @@ class Entry:
         self._rebuild: Callable[[list[Array]], Any] = lambda _: args
         self._new: list[bool] = []
 
-    def compute(self, t: Array, y: PyTree) -> tuple[list[Array], dict[str, Any]]:
-        """The arrays that `on_entry` makes, and the levels by boundary. They go in the context."""
+    def compute(self, t: Array, y: PyTree) -> OnEntry:
         args, made = self._args, []
         if self.patch.on_entry is not None:
             what = f"{place_of(self.name)}: on_entry"
@@ -66,7 +66,7 @@ class Entry:
             label: self._level(label, boundary, t, y, args)
             for label, boundary in self.patch.boundaries.items()
         }
-        return made, {label: level for label, level in levels.items() if level is not None}
+        return OnEntry(made, {label: x for label, x in levels.items() if x is not None})
 
     def _separate(self, args: Any) -> list[Array]:
         """The leaves that `on_entry` computed. Sets `_rebuild`, which puts them among the rest."""
@@ -98,18 +98,16 @@ class Entry:
             return calls.number(boundary.target, f"{place}: the target", t, y, args)
         return None
 
-    def args(self, stored: tuple) -> Any:
-        """The `args` of this patch's functions during the epoch, given what `compute` returned."""
-        return self._rebuild(stored[0])
+    def args(self, stored: OnEntry) -> Any:
+        """The `args` of this patch's functions during the epoch."""
+        return self._rebuild(stored.made)
 
     def guard(
-        self, label: str, stored: tuple, appointments: dict, t: Array, age: Array, y: PyTree
+        self, label: str, stored: OnEntry, appointments: dict, t: Array, age: Array, y: PyTree
     ) -> Array:
-        """The named guard minus its target, or for a timed one the time left. `stored` is what
-        `compute` returned.
-        """
+        """The named guard minus its target, or for a timed one the time left."""
         boundary, place = self.patch.boundaries[label], place_of(self.name, label)
-        level = stored[1].get(label)
+        level = stored.levels.get(label)
         if name := appointment_name(label, boundary.fn):
             return appointments[name].next - t
         if isinstance(boundary.fn, NextTick | TimeLeft):

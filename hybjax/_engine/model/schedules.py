@@ -56,7 +56,7 @@ class ScheduledGuard:
             return context.appointments[self.name].next
         stored = context.entries[self.patch]
         if callable(self.fn.times):
-            t, y_on_entry = stored[1][self.label]
+            t, y_on_entry = stored.levels[self.label]
             y = with_flowing(y, y_on_entry)
         what = f"{self.place}: the schedule"
         return calls.number(self.fn.times, what, t, y, self.entry.args(stored))
@@ -69,7 +69,7 @@ class ScheduledGuard:
         """The appointments on entering the patch. With `again`, it was entered from itself."""
         own = context.appointments[self.name]
         if isinstance(self.fn, Deadline):
-            end = t + context.entries[self.patch][1][self.label]
+            end = t + context.entries[self.patch].levels[self.label]
             return self._with(context, next=jnp.where(again, own.next, end))
         times = jnp.append(self.times(context, t, y).ravel(), jnp.full(1, jnp.inf, t.dtype))
         now = t - _LATE_ENTRY * jnp.finfo(t.dtype).eps * abs(t)

@@ -70,46 +70,55 @@ def _groups(spec: Evaluation, operands: Sequence) -> list[Group]:
 def _jvp(primals: Sequence, tangents: Sequence, *, spec: Evaluation) -> tuple[list, list]:
     """The derivative of an evaluation, as a sum of evaluations.
 
-    Its results are the run's `own` outputs, if it has `values`, and then the `derived` ones, whose
-    derivatives take more terms.
+    Its results are the run's `own` outputs, if it has `values`, and then the `derived` ones. The
+    first depend on the inputs alone, and the second on the cotangents and directions too.
     """
-    moves = lambda x: not is_zero(x) and is_float(x)
-    nonzero = lambda group: {name: x for name, x in group.items() if moves(x[0])}
-    inputs, cotangents, *directions = _groups(spec, primals)
-    d_inputs, d_cotangents, *d_directions = map(nonzero, _groups(spec, tangents))
+    inputs, *linear = _groups(spec, primals)
+    d_inputs, *d_linear = map(_moving, _groups(spec, tangents))
     spec = dataclasses.replace(spec, perturbed=spec.perturbed.union(d_inputs))
-    rows = list(zip(spec.wanted, spec.results, strict=True))
     own, derived = (
-        [name for name, x in part if is_float(x) and has_derivative(name)]
-        for part in (rows[: spec.values], rows[spec.values :])
+        _differentiable(spec, x) for x in (slice(spec.values), slice(spec.values, None))
     )
 
     if spec.config.forward_only and not spec.order and d_inputs and derived:
         # One pass gives the run and its derivative, but cannot be transposed.
         both = _evaluate(spec, derived, inputs, None, [d_inputs], spec.wanted)
-        results, changes = both[: len(rows)], ({}, _add(derived, [both[len(rows) :]]))
+        results, changes = both[: len(spec.wanted)], both[len(spec.wanted) :]
+        d_own, d_derived = {}, dict(zip(derived, changes, strict=True))
     else:
-        # The product rule: one term for the inputs, and one for each linear argument.
-        terms = [(cotangents, [*directions, d_inputs])] if d_inputs else []
-        terms += [(d_cotangents, directions)] if d_cotangents else []
-        for i, changed in enumerate(d_directions):
-            if changed:
-                terms.append((cotangents, [*directions[:i], changed, *directions[i + 1 :]]))
-
-        def total(wanted: list[str], terms: list) -> Named:
-            term = lambda weights, along: _evaluate(spec, wanted, inputs, weights or None, along)
-            return _add(wanted, [term(*parts) for parts in terms if wanted])
-
         results = _run.bind(*primals, spec=spec)
-        changes = total(own, [({}, [d_inputs])] if d_inputs else []), total(derived, terms)
-    pairs = enumerate(zip(spec.wanted, results, strict=True))
-    return results, [changes[i >= spec.values].get(name, zero_tangent(x)) for i, (name, x) in pairs]
+        d_own = _sum(spec, own, inputs, [[{}, d_inputs]] if d_inputs else [])
+        d_derived = _sum(spec, derived, inputs, _product_rule(linear, d_inputs, d_linear))
+    sources = [d_own] * spec.values + [d_derived] * (len(results) - spec.values)
+    rows = zip(spec.wanted, results, sources, strict=True)
+    return results, [source.get(name, zero_tangent(x)) for name, x, source in rows]
 
 
-def _add(names: Iterable[str], terms: list[list[Array]]) -> Named:
-    """The sum of the terms, by name. With no terms it is empty."""
-    columns = zip(names, zip(*terms, strict=True), strict=False)
-    return {name: sum(column[1:], column[0]) for name, column in columns}
+def _moving(tangents: Group) -> Group:
+    return {name: x for name, x in tangents.items() if not is_zero(x[0]) and is_float(x[0])}
+
+
+def _differentiable(spec: Evaluation, part: slice) -> list[str]:
+    """The names of those results in this part that have a derivative."""
+    pairs = zip(spec.wanted[part], spec.results[part], strict=True)
+    return [name for name, x in pairs if is_float(x) and has_derivative(name)]
+
+
+def _product_rule(linear: list[Group], d_inputs: Group, d_linear: list[Group]) -> list[list[Group]]:
+    """The linear arguments of each term: the cotangents, and then the directions.
+
+    A change of the inputs is one more direction. A change of a linear argument takes its place.
+    """
+    terms = [[*linear, d_inputs]] if d_inputs else []
+    return terms + [[*linear[:i], d, *linear[i + 1 :]] for i, d in enumerate(d_linear) if d]
+
+
+def _sum(like: Evaluation, wanted: list[str], inputs: Group, terms: list[list[Group]]) -> Named:
+    """The sum of the evaluations with these linear arguments, by name. It is empty with none."""
+    if not (wanted and terms):
+        return {}
+    found = [_evaluate(like, wanted, inputs, first or None, rest) for first, *rest in terms]
+    return {name: sum(rest, first) for name, first, *rest in zip(wanted, *found, strict=True)}
 
 
 def _transpose(given: Sequence, *operands: Any, spec: Evaluation) -> list:

@@ -63,7 +63,8 @@ class Stack(NamedTuple):
     rows: PyTree
     length: Array
 
-    # The capacity however large a row is, so that each window of the run makes some progress.
+    # The capacity however large a row is. A window needs two rows to make progress, and more spare
+    # it the cost of starting anew after every step.
     LEAST_ROWS = 17
 
     @staticmethod

@@ -116,7 +116,7 @@ def _step_jvp(
     context, structure = jax.tree.flatten(at.mode.context)
     params = {i: system.params[i] for i in system.perturbation or ()}
     # The results of `on_entry` and the discrete state may depend on any parameter, so all vary.
-    read = [own[0] for own in at.mode.context.entries], at.mode.context.discrete
+    read = [own.made for own in at.mode.context.entries], at.mode.context.discrete
     read = {id(x) for x in jax.tree.leaves(read) if is_float(x)}
     stored = {i: x for i, x in enumerate(context) if id(x) in read}
 
