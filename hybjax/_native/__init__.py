@@ -5,6 +5,7 @@ It knows nothing of hybrid systems. From the top down:
     kernel, runtime.ll    what XLA calls, and the threads
     machine, symbols      LLVM, the cache on disk, and the libraries that a kernel calls
     interpreter, rules/   the table from primitive to rule
+    sparse                a large matrix times a vector of mostly zeros
     divergence            which values the members of a batch share
     arrays, memory        arrays, written out or in loops
     elementary, arithmetic, lanes    operations on scalars

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import arrays, ir, lanes
+from . import arrays, ir, lanes, sparse
 from .arithmetic import minimum
 from .arrays import Array, Stored, offset
 from .interpreter import evaluate, opened, result_of, type_of
@@ -164,7 +164,7 @@ def _translate(jaxpr: Any, batched: Sequence[bool], module: Module) -> Routine:
 
 def _operand(buffer: Buffer, shape: arrays.Shape, member: Value | None) -> Array:
     if member is None:
-        return Stored(shape, buffer)
+        return sparse.mark_if_finite(Stored(shape, buffer))
     at = lambda index: buffer.load(member * math.prod(shape) + offset(shape, index))
     own = arrays.build(shape, buffer.type, at, arrays.scalar(member))
     return own if arrays.is_small(shape) else arrays.stored(own)

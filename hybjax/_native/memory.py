@@ -44,7 +44,10 @@ class Buffer:
     Attributes:
         mutable: whether it may be overwritten once no array needs its contents.
         users: how many arrays do.
+        is_finite: a flag, for a large matrix that the kernel only reads: see `sparse`.
     """
+
+    is_finite: Value | None = None
 
     def __init__(self, pointer: Value, type: Type, lanes: int = 1, mutable: bool = False):
         self.pointer, self.type, self.lanes, self.mutable = pointer, type, lanes, mutable

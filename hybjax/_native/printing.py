@@ -1,7 +1,7 @@
 """A finished function as LLVM's text, without its dead instructions."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
 from . import ir
@@ -20,11 +20,14 @@ _NO_VALUE = ("store", "call void")
 
 
 class Routine(NamedTuple):
-    """A printed function: its name, the bytes of workspace that it needs, and its results."""
+    """A printed function: its name, the bytes of workspace that it needs, its results, and the
+    positions of the parameters that it does not use, which a caller need not compute.
+    """
 
     name: str
     workspace: int
     results: Sequence[Value]
+    unused: Container[int] = ()
 
     def call(
         self, args: Sequence[Value], written: Sequence[Value], read: Sequence[Value] = ()
@@ -33,12 +36,19 @@ class Routine(NamedTuple):
         not arguments, but it reaches them, so their buffers have to stay alive.
         """
         args = [allocate(self.workspace), *args]
+        args = [_poison(x) if i in self.unused else x for i, x in enumerate(args)]
         returned = _escaped(_struct(self.results))
         operands = ", ".join(f"{{{i}:t}}" for i in range(len(args)))
         call = effect(f"call {returned} {self.name}({operands})", [*args, *read], written)
         text = f"extractvalue {returned} {{0}}, "
         results = enumerate(self.results)
         return [ir.append(Value(x.type, x.lanes), text + str(i), [call]) for i, x in results]
+
+
+def _poison(like: Value) -> Value:
+    value = Value(like.type, like.lanes)
+    value.name = "poison"
+    return value
 
 
 def _struct(values: Sequence[Value]) -> str:
@@ -66,7 +76,8 @@ def finish(function: Function, results: Sequence[Value], written: Sequence[Value
     text = "\n".join([f"({parameters}) nounwind {{\nentry:", *lines, f"ret {returned} {last}\n}}"])
     name = "@function_" + hashlib.sha256(text.encode()).hexdigest()[:32]
     function.module.parts[name] = f"define private {returned} {name}{text}"
-    return Routine(name, workspace, [Value(x.type, x.lanes) for x in results])
+    unused = {i for i, x in enumerate(function.parameters) if not x.live}
+    return Routine(name, workspace, [Value(x.type, x.lanes) for x in results], unused)
 
 
 def assemble(module: Module, root: str) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from hybjax._native import SUBROUTINE
 from tests.native.harness import assert_same, check, integers, natively, normal, spiked
 
 sizes = pytest.mark.parametrize("n", [3, 21])
@@ -84,6 +85,32 @@ def test_products(n):
         return a @ v, a[:, 0] @ a, a.T @ a, v @ v, jnp.outer(v, v), whole.T @ whole, stacked
 
     check(fn, spiked(2 * n, n), spiked(n, seed=1), ulps=8, floor=2 * n)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_large_matrix_by_a_vector_of_mostly_zeros(dtype):
+    called = lambda w, v: (v @ w, w[:, :130] @ v)
+    called.__name__ = SUBROUTINE
+
+    def fn(w, u, v):
+        reshaped = v @ w.reshape(130, 1, 131).swapaxes(0, 1), w.reshape(131, 130) @ v
+        return w @ u, v @ w, jax.jit(called)(w, v), reshaped
+
+    # From no elements that are not zero to all, with a NaN, an infinity and a -0 among them.
+    shares = np.array([0, 0.01, 0.02, 0.04, 0.02, 0.02, 0.06, 0.1, 1, 0.02, 0])[:, None]
+    thinned = lambda x: np.where(np.random.default_rng(0).random(x.shape) < shares, x, 0)
+    u, v = (thinned(normal(n, seed=n, dtype=dtype)) for n in (131, 130))
+    u[4, 7], v[5, 0], v[10, 3] = np.nan, np.inf, -0.0
+    finite = normal(130, 131, dtype=dtype, members=1)[0]
+    spoilt = finite.copy()
+    spoilt[5, 9], spoilt[-1, -1] = np.nan, np.inf  # Zero times either is NaN.
+
+    batched = jax.jit(jax.vmap(fn, (None, 0, 0)))
+    in_turn = lambda w, *vectors: lax.map(lambda x: fn(w, *x), vectors)
+    for w in (finite, spoilt):
+        expected = batched(w, u, v)
+        assert_same(natively(fn, w, u, v, batched=[False, True, True]), expected, 8, floor=130)
+        assert_same(natively(in_turn, w, u, v), expected, 8, floor=130)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, bool])

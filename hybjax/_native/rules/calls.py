@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from .. import arrays, divergence, ir
+from .. import arrays, divergence, ir, sparse
 from ..arrays import Array, Stored, Values
 from ..interpreter import evaluate, expand, is_carried_in_registers, rule, type_of
 from ..ir import BOOL, POINTER, Function, Value
@@ -33,7 +33,8 @@ def _call(eqn: Any, *operands: Array) -> list[Array]:
     caller = ir.current()
     operands = tuple(map(_passed, operands))
     mask = [] if caller.mask is None else [caller.mask]
-    key = jaxpr, *(x.lanes for x in mask), *((x.lanes, isinstance(x, Stored)) for x in operands)
+    form = lambda x: (x.lanes, isinstance(x, Stored), sparse.finiteness(x) is None)
+    key = jaxpr, *(x.lanes for x in mask), *map(form, operands)
     if key not in caller.module.subroutines:
         caller.module.subroutines[key] = _define(jaxpr, operands, mask)
     routine, like = caller.module.subroutines[key]
@@ -57,7 +58,9 @@ def _passed(x: Array) -> Array:
 
 
 def _scalars(x: Array) -> list[Value]:
-    return [x.buffer.pointer] if isinstance(x, Stored) else x.elements()
+    if isinstance(x, Stored):
+        return list(filter(None, (x.buffer.pointer, x.buffer.is_finite)))
+    return x.elements()
 
 
 def _define(jaxpr: Any, operands: Sequence[Array], mask: list[Value]) -> tuple[Routine, list]:
@@ -82,7 +85,9 @@ def _define(jaxpr: Any, operands: Sequence[Array], mask: list[Value]) -> tuple[R
 def _received(x: Array, function: Function) -> Array:
     """The new parameters of the function that stand for an operand from `_passed`."""
     if isinstance(x, Stored):
-        return Stored(x.shape, Buffer(function.parameter(POINTER), x.type, x.lanes))
+        buffer = Buffer(function.parameter(POINTER), x.type, x.lanes)
+        buffer.is_finite = x.buffer.is_finite and function.parameter(BOOL)
+        return Stored(x.shape, buffer)
     return Values(x.shape, x.type, [function.parameter(x.type, x.lanes) for _ in range(x.size)])
 
 

@@ -1,14 +1,15 @@
 """`dot_general`: written out if it is small or sparse, and otherwise as loops."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-from .. import arrays, ir, lanes
+from .. import arrays, ir, lanes, sparse
 from ..arithmetic import cast, fma, is_zero, maximum, minimum
 from ..arrays import VECTOR, Array, Index, Shape, Values, is_small
 from ..interpreter import leave_to_xla_if, result_of, rule
-from ..ir import BOOL, I64, Type, Value, constant
+from ..ir import BOOL, I64, Value, constant
 from .reductions import joiner
 
 # A product of small matrices becomes loops if it has more nonzero terms than this.
@@ -61,14 +62,20 @@ def _dot(eqn: Any, a: Array, b: Array) -> Array:
     # also the last axis of an operand, and otherwise along the sum.
     last, own = (b, free_b) if math.prod(shape[split:]) > 1 else (a, free_a)
     across = len(last.shape) - 1 in own and arrays.can_vectorise(last.shape[-1])
-    return _in_blocks(shape, type, summed, factors, arrays.lanes_of([a, b]), across)
+    result = arrays.blank(shape, type, arrays.lanes_of([a, b]), True)
+    dense = functools.partial(_in_blocks, result, summed, factors, across)
+    matrix, axes, vector = (b, sum_b, a) if len(a.shape) == 1 else (a, sum_a, b)
+    is_matrix_by_vector = (len(matrix.shape), len(vector.shape), len(axes)) == (2, 1, 1)
+    if is_matrix_by_vector and a.type is b.type is type and sparse.finiteness(matrix):
+        sparse.multiply(result, matrix, axes[0], vector, dense)
+    else:
+        dense()
+    return result
 
 
-def _in_blocks(
-    shape: Shape, type: Type, summed: Shape, factors: Callable, width: int, across: bool
-) -> Array:
+def _in_blocks(result: Any, summed: Shape, factors: Callable, across: bool) -> None:
     """Computes several neighbours along the last long axis at once: vectors of them if `across`."""
-    result, span = arrays.blank(shape, type, width, True), VECTOR if across else 1
+    shape, type, width, span = result.shape, result.type, result.lanes, VECTOR if across else 1
     axis = max([axis for axis, n in enumerate(shape) if n > 1], default=len(shape))
     length = math.prod(shape[axis:])
     sums, rest = min(_BLOCK, length // span), (0,) * len(shape[axis + 1 :])
@@ -88,4 +95,3 @@ def _in_blocks(
 
     with ir.setting(ir.current(), "vector", span):
         arrays.nested_loops((*shape[:axis], -(-length // (sums * span))), block, vectorise=False)
-    return result
