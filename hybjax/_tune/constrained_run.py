@@ -134,7 +134,7 @@ class ConstrainedRun(Run):
             point, _, state, length, penalty = self.reached
             penalty = penalty or Penalty.at(point, np.zeros_like(point.constraints.values))
             merit = Merit(self.objective, penalty, point)
-            step = Step(merit, self.optimizer, self.box, penalty.added_to(point))
+            step = Step(merit, self.optimizer, self.box, penalty.added_to(point), self.units)
             is_met = np.all(np.abs(penalty.residuals(point)) <= tolerances(point, self.start))
             is_flat = np.max(np.abs(step.gradient)) <= (tol or 0)
             if is_met and is_flat and step.start.failure is None:
@@ -149,6 +149,8 @@ class ConstrainedRun(Run):
                 blocks += step.fails_near(taken[0].x)
                 if blocks > _MOST_BLOCKS:
                     return "blocked"
+                continue
+            if self.rescale():
                 continue
             is_blocked = step.is_blocked() or step.start.failure is not None
             blocks += is_blocked

@@ -11,12 +11,16 @@ from jaxtyping import PyTree
 
 from .lagrangian import Penalty
 from .objective import Objective, Trial
-from .optimizer import Optimizer, initial_state
+from .optimizer import DEFAULT, Optimizer, initial_state
 from .result import Status, Tuning, TuningState
 from .space import Box, Space
 from .step import Step
 
 Report = Callable[[int, float], Any]
+
+# Parameters whose sizes differ by more than this may leave a line search blind to the larger ones,
+# as the curvatures differ by its square.
+_ILL_SCALED = 1e3
 
 
 class Checkpoint(NamedTuple):
@@ -56,6 +60,7 @@ class Run:
         self.box, self.bounds, self.frozen = box, bounds, frozen
         self.start, self.losses = start, [start.value]
         self.reached = Checkpoint(start, start, initial_state(optimizer, self.space, start.x), 1)
+        self.units = np.ones_like(start.x)
 
     def rank(self, point: Trial) -> Any:
         """The best point is the one for which this is least."""
@@ -77,17 +82,37 @@ class Run:
 
     def descend(self, steps: int, tol: float | None, report: Report) -> Status:
         """Takes at most so many steps, and returns why it ended."""
-        for count in range(steps + 1):
-            step = Step(self.objective, self.optimizer, self.box, self.reached.point)
+        end = self.reached.length + steps
+        while True:
+            step = Step(self.objective, self.optimizer, self.box, self.reached.point, self.units)
             if np.max(np.abs(step.gradient)) <= (0 if tol is None else tol):
                 return "converged"
-            if count == steps:
-                break
+            if self.reached.length == end:
+                return "max_steps_reached"
             taken = step.take(self.reached.optimizer_state, self.start.x)
-            if taken is None:
+            if taken is not None:
+                self.advance(*taken, report)
+            elif not self.rescale():
                 return "blocked" if step.is_blocked() else at_standstill(tol)
-            self.advance(*taken, report)
-        return "max_steps_reached"
+
+    def rescale(self) -> bool:
+        """At a standstill, has the default optimiser go on with each parameter in units of its own
+        size. Returns whether those differ enough from the present ones to be worth it.
+        """
+        sizes = np.maximum(np.abs(self.reached.point.x), np.abs(self.start.x))
+        units = np.ldexp(np.ones_like(sizes), np.frexp(sizes)[1] - 1)
+        change = (units / self.units)[sizes > 0]
+        if self.optimizer != DEFAULT or change.max(initial=0) <= _ILL_SCALED * change.min(
+            initial=np.inf
+        ):
+            return False
+        self.units = np.where(sizes > 0, units, self.units)
+        self._forget_curvature()
+        return True
+
+    def _forget_curvature(self) -> None:
+        fresh = initial_state(self.optimizer, self.space, self.reached.point.x)
+        self.reached = self.reached._replace(optimizer_state=fresh)
 
     def advance(self, point: Trial, state: optax.OptState, report: Report) -> None:
         """Records a step to this point."""
@@ -98,6 +123,8 @@ class Run:
         report(length, point.value)
 
     def result(self, status: Status) -> Tuning:
+        if np.any(self.units != 1):  # A run that goes on from here begins in the plain units.
+            self._forget_curvature()
         point, best, optimizer_state, length, penalty = self.reached
         on_device = lambda values: jax.device_put(np.asarray(values, jnp.result_type(float)))
         params, losses = self.space.params(best.x), on_device(self.losses[:length])

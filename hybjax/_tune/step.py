@@ -19,10 +19,19 @@ class Step:
         gradient: that at the start, with zeros for those.
         trials: all that have been evaluated, by the bytes of their `x`.
         searched: the points that the last line search asked for. Empty if there is no search.
+        units: what the optimiser sees as 1 in each element. They are powers of two, and so exact.
     """
 
-    def __init__(self, objective: Objective | Merit, optimizer: Optimizer, box: Box, start: Trial):
+    def __init__(
+        self,
+        objective: Objective | Merit,
+        optimizer: Optimizer,
+        box: Box,
+        start: Trial,
+        units: Vector,
+    ):
         self.objective = objective
+        self.units = units
         self.optimizer = optimizer
         self.box = box
         self.start = start
@@ -87,9 +96,9 @@ class Step:
         """One update of the optimiser. The point is None if it leads to none that will do."""
         self.searched = []
         start, space = self.start, self.objective.space
-        here = start.value, self.gradient
-        x, state = propose(self.optimizer, space, state, start.x, here, self._evaluate)
-        point = self._trial(x)
+        here = start.value, self.gradient * self.units
+        z, state = propose(self.optimizer, space, state, start.x / self.units, here, self._evaluate)
+        point = self._trial(z * self.units)
         if not self.searched:  # Without a line search, any point at which the loss works will do.
             return point if point.failure is None else self._shorten(point.x, below=np.inf), state
         if point.value < start.value:
@@ -111,11 +120,11 @@ class Step:
             step = step / 2
         return None
 
-    def _evaluate(self, x: Vector) -> ValueAndGrad:
-        """A line search sees the loss continued flat beyond the box."""
-        self.searched.append(x)
+    def _evaluate(self, z: Vector) -> ValueAndGrad:
+        """A line search sees the loss in its `units`, and continued flat beyond the box."""
+        self.searched.append(x := z * self.units)
         point = self._trial(x)
-        return point.value, np.where(self.active | (point.x != x), 0, point.gradient)
+        return point.value, np.where(self.active | (point.x != x), 0, point.gradient) * self.units
 
     def _trial(self, x: Vector) -> Trial:
         x = self.box.clip(x)

@@ -367,3 +367,22 @@ def test_mistakes_are_named(mistake, complaint):
 def test_tune_says_that_it_is_host_side():
     with pytest.raises(TypeError, match="on the host"):
         jax.jit(lambda x: hj.tune(parabola, x).params)(0.0)
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+def test_parameters_in_ohms_and_farads(constrained):
+    """A loaded RC circuit is fitted to its own closed form."""
+
+    def voltages(p):
+        conductance = 1 / p["R"] + 1e-4
+        rise = -jnp.expm1(-jnp.linspace(0, 0.03, 20) * conductance / p["C"])
+        return 5 / p["R"] / conductance * rise
+
+    def loss(p):
+        misfit = jnp.sum((voltages(p) - voltages({"R": 2200.0, "C": 4.7e-6})) ** 2)
+        return hj.subject_to(misfit, nonnegative=0.1 - p["R"] * p["C"]) if constrained else misfit
+
+    for start in ({"R": 3000.0, "C": 5e-6}, {"R": 1000.0, "C": 1e-5}):
+        run = hj.tune(loss, start, steps=300)
+        assert run.status == "converged"
+        assert (run.params["R"], run.params["C"]) == pytest.approx((2200, 4.7e-6), rel=1e-6)
