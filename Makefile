@@ -1,6 +1,7 @@
 # Every target makes the environment that it needs. PYTHON and VENV choose another one.
 PYTHON ?= python3
 VENV ?= .venv
+WHEEL_PYTHON ?= $(PYTHON)
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
@@ -29,7 +30,7 @@ notebooks: $(VENV)/.has-dev
 	$(BIN)/python .ci/notebooks.py
 
 wheel:
-	PYTHON=$(PYTHON) .ci/wheel
+	PYTHON=$(WHEEL_PYTHON) .ci/wheel
 
 released: $(VENV)/.has-dev
 	PYTHON=$(abspath $(BIN))/python .ci/released
