@@ -164,10 +164,12 @@ def _after_flips(
 ) -> tuple[GuardState, Array]:
     """Adds the guards that have jumped across zero or onto it, as their switches flipped.
 
-    While more of those switches are due to flip, the guards keep their old sides.
+    While more of those switches are due to flip, the guards keep their old sides. A boundary that
+    is reached together with one stays armed, as the flip may leave it resting on its zero.
     """
     old, switched = state.guards, state.during(Phase.SWITCHED)
-    waits = switched & (due & reading.has(Kind.IN_GUARD)).any()
+    flips = (due & reading.has(Kind.IN_GUARD)).any()
+    waits = flips & (switched | (state.during(Phase.ARRIVED) & reading.has(Kind.BOUNDARY)))
     watched = reading.has(Kind.BOUNDARY | TRIGGER) & ~reading.has(SWITCH)
     across = old.side * reading.value < -jnp.maximum(reading.wide_band, new.residual)
     onto = (reading.value == 0) & (reading.rate == 0) & (old.slack == 0)

@@ -107,7 +107,7 @@ class Entry:
     ) -> Array:
         """The named guard minus its target, or for a timed one the time left."""
         boundary, place = self.patch.boundaries[label], place_of(self.name, label)
-        level = stored.levels.get(label)
+        level: Any = stored.levels.get(label)
         if name := appointment_name(label, boundary.fn):
             return appointments[name].next - t
         if isinstance(boundary.fn, NextTick | TimeLeft):

@@ -1,10 +1,12 @@
 """The switches of one patch: those of its field, and those of its guards."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from ..switches.holding import Arguments, HeldFunction
@@ -13,15 +15,20 @@ from ..switches.sliding import Side, SwitchedField, is_continuous
 from .context import Context
 from .functions import Parameters, TracedFunction
 from .layout import Vector
+from .lockstep import select
 
 
 class Held(NamedTuple):
     """The outcomes in the present patch, in vectors that are padded to serve any patch.
 
+    While the motion slides, a guard may hold a switch on the same surface. `guards_across` has its
+    outcome on the other side, and is otherwise the same as `guards`.
+
     An atlas without switches has an empty tuple in its place.
     """
 
     guards: Array
+    guards_across: Array
     field: Side
 
     @staticmethod
@@ -29,7 +36,7 @@ class Held(NamedTuple):
         vector = lambda counts: jax.ShapeDtypeStruct((max([1, *counts]),), jnp.int32)
         guards, field = [p.count_in_guards for p in patches], [p.count_in_field for p in patches]
         side = Side(vector(field), vector(field), jax.ShapeDtypeStruct((), jnp.int32))  # pyright: ignore
-        return Held(vector(guards), side) if any(guards + field) else ()  # pyright: ignore
+        return Held(vector(guards), vector(guards), side) if any(guards + field) else ()  # pyright: ignore
 
 
 class _Guard(NamedTuple):
@@ -74,6 +81,9 @@ class PatchSwitches:
         self.count_in_guards, self.guard_places = 0, []
         for plain in guards:
             self._add_guard(plain, HeldFunction(plain.jaxpr, self._point(plain, *at, at[1])))
+        self._guards_slide = self.can_slide and any(
+            guard.fn.in_state.any() for guard in self._guards
+        )
 
     def _add_guard(self, plain: TracedFunction, fn: HeldFunction) -> None:
         if fn.sites:
@@ -109,6 +119,7 @@ class PatchSwitches:
         for guard in self._guards:
             outcomes = guard.fn.outcomes(self._guard_point(guard, context, t, y))
             held = held._replace(guards=held.guards.at[guard.outcomes].set(outcomes))
+        held = held._replace(guards_across=held.guards)
         if self._field is None:
             return held
         return self._with_side(held, self._field.start(self._point(self._plain, context, t, y)))
@@ -131,35 +142,80 @@ class PatchSwitches:
     ) -> Array:
         for guard in self._guards:
             if guard.plain is plain:
-                at = self._guard_point(guard, context, t, y)
-                return guard.fn(context.held.guards[guard.outcomes], at)
+                return self._held_guard(guard, context, t, y)
         return plain(self._params.values, _without_outcomes(context), t, y, age)
+
+    def _held_guard(self, guard: _Guard, context: Context, t: Array, y: Vector) -> Array:
+        """A guard that jumps at the sliding surface mixes its two sides as the field does."""
+        at, own = self._guard_point(guard, context, t, y), guard.outcomes
+        held, across = context.held.guards[own], context.held.guards_across[own]
+        value = guard.fn(held, at)
+
+        def mixture() -> Array:
+            assert self._field is not None
+            share = self._field.share_across(*self._side_and_point(context, t, y))
+            other = guard.fn(guard.fn.with_nested_free(across, held), at)
+            return jnp.where(other == value, value, value + share * (other - value))
+
+        if not (self._guards_slide and guard.fn.in_state.any()):
+            return value
+        return lax.cond((held != across).any(), mixture, lambda: value)
 
     def field_margins(self, context: Context, t: Array, y: Vector) -> Array:
         assert self._field is not None
         return self._field.margins(*self._side_and_point(context, t, y))
 
     def guard_margins(self, context: Context, t: Array, y: Vector) -> Array:
-        held, point = context.held.guards, lambda guard: self._guard_point(guard, context, t, y)
-        return jnp.concatenate([x.fn.margins(held[x.outcomes], point(x)) for x in self._guards])
+        """Those on the sliding surface are not watched."""
+        held, on_surface = context.held.guards, context.held.guards != context.held.guards_across
+
+        def margins(guard: _Guard) -> Array:
+            own = guard.fn.margins(held[guard.outcomes], self._guard_point(guard, context, t, y))
+            return jnp.where(on_surface[guard.outcomes][guard.fn.owners], 1, own)
+
+        return jnp.concatenate(list(map(margins, self._guards)))
 
     def flip_field(self, at: tuple, fired: Array, lead: Array) -> tuple[Held, Array]:
         """The outcomes after the `fired` margins reach zero, and whether the field is continuous
         there. `at` is a context, a time and a state, and `lead` is as in `SwitchedField.flip`.
         """
         assert self._field is not None
-        side, smooth = self._field.flip(*self._side_and_point(*at), fired, lead)
-        return self._with_side(at[0].held, side), smooth
+        old, point = self._side_and_point(*at)
+        side, smooth = self._field.flip(old, point, fired, lead)
+        held = self._with_side(at[0].held, side)
+        if self._guards_slide:
+            sides = functools.partial(self._field.beside, side, point)
+            left_across = (old.surface >= 0) & (side.held == old.across).all()
+            free = jnp.where(left_across, held.guards_across, held.guards)
+            kept = select(side.surface >= 0, held, held._replace(guards=free, guards_across=free))
+            straddling = lambda: self._straddling(at, held, sides())
+            held = lax.cond((side.surface >= 0) & (old.surface < 0), straddling, lambda: kept)
+        return held, smooth
+
+    def _straddling(self, at: tuple, held: Held, sides: tuple[Vector, Vector]) -> Held:
+        """The outcomes as sliding begins, given a state on each side of the surface."""
+        (context, t, _), near, far = at, held.guards, held.guards
+        for guard in self._guards:
+            old = held.guards[guard.outcomes]
+            points = (self._guard_point(guard, context, t, y) for y in sides)
+            here, there = (guard.fn.outcomes(point, old) for point in points)
+            near = near.at[guard.outcomes].set(jnp.where(here == there, old, here))
+            far = far.at[guard.outcomes].set(jnp.where(here == there, old, there))
+        return held._replace(guards=near, guards_across=far)
 
     def flip_guards(self, at: tuple, fired: Array, _: Array) -> tuple[Held, Array]:
         """The same for the guards. They do not act on the motion, so all may flip at once."""
         held, smooth = at[0].held, jnp.array(True)
         for guard in self._guards:
             fn, old, point = guard.fn, held.guards[guard.outcomes], self._guard_point(guard, *at)
-            new = fn.flipped(old, point, fired[guard.margins])
-            smooth &= is_continuous(fn(old, point), fn(fn.with_nested_free(new, old), point))
+            new = fn.settled(fn.flipped(old, point, fired[guard.margins]), point)
+            value = fn(fn.with_nested_free(new, old), point)
+            # A guard that comes to rest on zero, as `max(x, 0)` does, takes its time from the flip.
+            smooth &= is_continuous(fn(old, point), value) & (value != 0).all()
             held = held._replace(guards=held.guards.at[guard.outcomes].set(new))
-        return held, smooth
+        unchanged = held.guards == at[0].held.guards
+        across = jnp.where(unchanged, held.guards_across, held.guards)
+        return held._replace(guards_across=across), smooth
 
 
 def _without_outcomes(context: Context) -> Context:

@@ -6,7 +6,7 @@ are positive while that outcome is the true one, are watched like boundaries. Wh
 reaches zero the switch *flips*, and another outcome is held.
 
 `kinds` has the rule of each operation that is a switch, and `idioms` the switches that take several
-operations to write. `finding` applies both to a jaxpr, and `holding` makes that a function of the
-outcomes. `sliding` flips the switches of a field, or slides along them. `reversals` notices the one
-common jump that cannot be held.
+operations to write. `kinks` says which are worth watching. `finding` applies all that to a jaxpr,
+and `holding` makes the result a function of the outcomes. `sliding` flips the switches of a field,
+or slides along them. `reversals` notices the one common jump that cannot be held.
 """

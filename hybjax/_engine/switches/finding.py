@@ -13,23 +13,29 @@ from jaxtyping import Array
 
 from ... import _internals as internals
 from ..._native import opened, scan_operands, source_of
-from . import idioms, kinds
+from . import idioms, kinds, kinks
 from .idioms import library_name
 from .kinds import Switches
 
-# A larger array of kinks is taken for a layer of a network, and left to step-size control.
-_MOST_KINKS = 12
 # The primitives that only call a jaxpr.
 _CALLS = "jit", "closed_call", "remat2", "checkpoint"
 # Not searched: in these parts of JAX the branches join up, or a comparison only picks a pivot or a
 # scale. Each is a piece of `internals.definition`, which reads "name at file:line".
 _CONTINUOUS = "jax/_src/nn/", "jax/_src/numpy/linalg", "jax/_src/scipy/", "hypot at "
+# But this one reads a table.
+_TABLE = "_map_coordinates"
+# And these have corners, so their derivatives jump. A call of one has more than one result if JAX
+# has differentiated it.
+_CORNERED = set("leaky_relu selu hard_tanh hard_sigmoid hard_silu sparse_sigmoid norm".split())
 # Functions with a restricted domain. A held switch may let their argument leave it, and give NaN.
 _PARTIAL = set("sqrt rsqrt log log1p pow asin acos acosh atanh erf_inv".split())
 
 
 class Source(enum.IntFlag):
-    """What a value depends on. One that is fixed during an epoch has no flag."""
+    """What a value depends on. One that is fixed during an epoch has no flag.
+
+    Each bit above these stands for one of `Search.passed_over`.
+    """
 
     TIME = 1
     STATE = 2
@@ -38,6 +44,7 @@ class Source(enum.IntFlag):
 
 
 _MOVING = Source.TIME | Source.STATE
+_NAMED = int(sum(Source))
 # The flags of each of several values.
 Sources = list[int]
 # `(held outcomes, operands)` to the results, and to `Switches` of vectors with an element for each
@@ -91,14 +98,32 @@ class Search(NamedTuple):
 
     Attributes:
         recognise: `(equation, its operands' sources, its jaxpr)` to a `Match`, or to None.
+        passed_over: the kinks met so far that `kinks.may_flatten`, by the variables that they
+            define, each with its bit in a value's sources.
+        needed: the bits of those that are to be watched after all.
+        takes_all: whether this is inside one of them.
         place: inside a function of JAX, the user's line that called it.
     """
 
     recognise: Callable[[Any, Sources, Any], Match | None]
+    passed_over: dict[Any, int]
+    needed: int = 0
+    takes_all: bool = False
     place: str = ""
+
+    def bit_of(self, kink: Any) -> int:
+        return self.passed_over.setdefault(kink.outvars[0], (_NAMED + 1) << len(self.passed_over))
 
     def inside(self, call: Any) -> "Search":
         return self._replace(place=self.place or source_of(call))
+
+
+def find_switches(jaxpr: Any, inputs: Sequence[int]) -> Found:
+    """The switches of a field or a guard, with those kinks that its jumps need."""
+    search = Search(_switch, {})
+    found = find(jaxpr, inputs, search)
+    needed = _union([site.sources for site in found.sites if not site.is_kink]) & ~_NAMED
+    return find(jaxpr, inputs, search._replace(needed=needed)) if needed else found
 
 
 def find(closed: Any, inputs: Sequence[int], search: Search) -> Found:
@@ -159,14 +184,34 @@ def _examine(eqn: Any, inputs: Sources, within: Any, search: Search) -> Found:
     plain = lambda _, operands: (internals.apply(eqn, operands), None)
     if not every & _MOVING:
         return Found([], [every] * len(eqn.outvars), plain)
-    if match := search.recognise(eqn, inputs, within):
+    if is_real(eqn.invars[0]) and not search.takes_all and kinks.may_flatten(eqn, within):
+        if search.needed & (bit := search.bit_of(eqn)):
+            search = search._replace(takes_all=True)
+        elif not _is_cornered_derivative(eqn):
+            return Found([], [every | bit] * len(eqn.outvars), plain)
+    match = search.recognise(eqn, inputs, within)
+    if match and (search.takes_all or not _is_layer(eqn, match)):
         return _as_switches(eqn, match, every, search.inside(eqn).place)
     if inner := _inside(eqn, inputs, search):
         return inner if inner.sites else inner._replace(evaluate=plain)
-    sources = [every | (Source.ROOT if _takes_root(eqn) else 0)] * len(eqn.outvars)
+    every &= _NAMED if eqn.primitive.name in kinks.MIXING else -1
+    sources = [every | (Source.ROOT.value if _takes_root(eqn) else 0)] * len(eqn.outvars)
     flattened = _cusp(eqn) if inputs[0] & _MOVING else None
     evaluate = (lambda _, operands: ([flattened(eqn, *operands)], None)) if flattened else plain
     return Found([], sources, evaluate, eqn.primitive.name in _PARTIAL)
+
+
+def _is_layer(eqn: Any, match: Match) -> bool:
+    return match.is_kink and eqn.outvars[0].aval.size > kinks.MOST_KINKS
+
+
+def _is_continuous(call: Any) -> bool:
+    is_listed = any(part in internals.definition(call) for part in _CONTINUOUS)
+    return is_listed and library_name(call) != _TABLE and not _is_cornered_derivative(call)
+
+
+def _is_cornered_derivative(eqn: Any) -> bool:
+    return library_name(eqn) in _CORNERED and len(eqn.outvars) > 1
 
 
 def _takes_root(eqn: Any) -> bool:
@@ -187,7 +232,7 @@ def is_real(atom: Any) -> bool:
     return jnp.issubdtype(atom.aval.dtype, jnp.floating)
 
 
-def switch(eqn: Any, _: Sources, within: Any) -> Match | None:
+def _switch(eqn: Any, inputs: Sources, within: Any) -> Match | None:
     """The equation as an array of switches, if it is one."""
     if len(eqn.outvars) != 1 or not (eqn.invars and all(map(is_real, eqn.invars))):
         return None
@@ -197,15 +242,14 @@ def switch(eqn: Any, _: Sources, within: Any) -> Match | None:
     if function == "signbit":
         return Match(kinds.sign_bit, piecewise=False)
     if name in ("eq", "ne"):
-        rule = idioms.rule_of_equality(eqn, within.eqns)
+        is_piecewise = bool(_union(inputs) & (~_NAMED | Source.OUTCOME.value))
+        rule = idioms.rule_of_equality(eqn, within.eqns, is_piecewise)
         return Match(rule, piecewise=False, two_sided=rule is kinds.tie) if rule else None
     if name == "convert_element_type" and result.dtype.kind not in "iu":
         return None
     rule = (kinds.COMPARISONS | kinds.PIECEWISE | kinds.STAIRCASES).get(name)
     is_kink = name in kinds.KINKS or (name in kinds.COMPARISONS and idioms.is_ramp(eqn, within))
-    if rule is None or (is_kink and result.size > _MOST_KINKS):
-        return None
-    return Match(rule, name in kinds.PIECEWISE, name in kinds.STAIRCASES, is_kink)
+    return Match(rule, name in kinds.PIECEWISE, name in kinds.STAIRCASES, is_kink) if rule else None
 
 
 def _as_switches(eqn: Any, match: Match, sources: int, place: str) -> Found:
@@ -217,8 +261,10 @@ def _as_switches(eqn: Any, match: Match, sources: int, place: str) -> Found:
         real = functools.partial(jnp.asarray, dtype=float)
         return [result], flat._replace(lower=real(flat.lower), upper=real(flat.upper))
 
-    site = Site(sources, match.two_sided, match.is_kink, place)
-    result = Source.OUTCOME | (sources if match.piecewise else 0)
+    # The rule of `x == x.max()` has margins of its own, and needs no kink.
+    own = sources & _NAMED if getattr(match.rule, "func", None) is kinds.leader else sources
+    site = Site(own, match.two_sided, match.is_kink, place)
+    result = Source.OUTCOME.value | (sources if match.piecewise else 0)
     return Found([site] * math.prod(shape), [result], evaluate)
 
 
@@ -226,20 +272,29 @@ def _inside(eqn: Any, inputs: Sources, search: Search) -> Found | None:
     """The switches within an equation that stands for other code."""
     name, function = eqn.primitive.name, library_name(eqn)
     simpler = kinds.EXPANDED_PRIMITIVES.get(name) or kinds.EXPANDED_FUNCTIONS.get(function)
-    if simpler and any(map(is_real, eqn.invars)):
+    if simpler and any(map(is_real, eqn.invars)) and _is_expanded(eqn, search):
         shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars]
-        dtype = (eqn.outvars if function else eqn.invars)[0].aval.dtype
-        options = {} if function else eqn.params
-        rewritten = lambda *args: simpler(*(jnp.asarray(x, dtype) for x in args), **options)
+        promoted = lambda *args: simpler(*(jnp.asarray(x, eqn.outvars[0].aval.dtype) for x in args))
+        rewritten = promoted if function else functools.partial(simpler, **eqn.params)
         return find(jax.make_jaxpr(rewritten)(*shapes), inputs, search.inside(eqn))
-    if function and any(part in internals.definition(eqn) for part in _CONTINUOUS):
+    if function and _is_continuous(eqn) and not search.takes_all:
         return None
-    if name in _CALLS:
+    if name in _CALLS or (name == "custom_jvp_call" and search.takes_all):
         inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
         return find(inner, inputs, search.inside(eqn) if function else search)
     if name == "cond":
         return _in_branches(eqn, inputs, search)
     return _in_scan(eqn, inputs, search) if name == "scan" else None
+
+
+def _is_expanded(eqn: Any, search: Search) -> bool:
+    """Values in order have only kinks, but the indices of that order jump."""
+    name = eqn.primitive.name
+    if name not in ("sort", "top_k", "reduce_max", "reduce_min"):
+        return True
+    has_indices = len(eqn.outvars) > 1 and eqn.params.get("num_keys", 1) == 1
+    is_short = 1 < kinds.ranked_length(eqn) <= kinds.MOST_RANKED and is_real(eqn.invars[0])
+    return is_short and (has_indices or (search.takes_all and len(eqn.outvars) == 1))
 
 
 def _in_branches(eqn: Any, inputs: Sources, search: Search) -> Found:

@@ -21,7 +21,9 @@ _SIDES = {"reduce_max": 1, "reduce_min": -1}
 # Expressions are followed to this depth, as the work may double at each level.
 _DEEPEST = 5
 # What a user writes twice without giving it a name, as in `(y[1] - belt) / abs(y[1] - belt)`.
-_REPEATED = {"slice", "dynamic_slice", "squeeze", "reshape", "add", "sub", "mul", "neg"}
+_REPEATED = set("slice dynamic_slice squeeze reshape convert_element_type add sub mul neg".split())
+# A number up to this that is added to a divisor is there to avoid 0 / 0, and is not of the model.
+_SMALL_OFFSET = 1e-4
 # These leave the elements as they are, if the result has as many as the operand.
 _RESHAPES = {"reshape", "squeeze", "broadcast_in_dim", "reduce_sum"}
 
@@ -80,11 +82,13 @@ class _Origins:
 def rewritten(eqns: Sequence) -> list:
     """The equations, with each idiom that is a single switch written as that switch."""
     origin = _Origins(eqns)
-    result = [_as_comparison(x, origin) if x.primitive.name == "eq" else x for x in eqns]
+    result = [_as_comparison(x, origin) for x in eqns]
     if all(_inside_abs(x, origin) is None for eqn in eqns for x in eqn.outvars):
         return result  # Taking every product apart is slow.
     signs = [_as_sign(x, origin) if x.primitive.name in ("mul", "div") else None for x in eqns]
     signed = [sign.invars[0] for sign in signs if sign]
+    softened = {size for x in eqns for size in _in_softened_sign(x, origin)}
+    result = [_as_norm(x) if softened.intersection(x.outvars) else x for x in result]
     return [sign or _as_zero_test(x, signed, origin) for sign, x in zip(signs, result, strict=True)]
 
 
@@ -97,7 +101,13 @@ def _replaced(eqn: Any, fn: Callable, operands: list) -> Any:
 
 
 def _as_comparison(eqn: Any, origin: _Origins) -> Any:
-    """`a == max(a, b)`, which JAX's derivative of `max` may compute, is `a >= b`."""
+    """`a == max(a, b)`, which JAX's derivative of `max` may compute, is `a >= b`. A float that is
+    cast to a Boolean is `x != 0`.
+    """
+    if eqn.params.get("new_dtype") == np.bool_ and eqn.invars[0].aval.dtype.kind == "f":
+        return _replaced(eqn, lambda x: x != 0, eqn.invars)
+    if eqn.primitive.name != "eq":
+        return eqn
     name, extreme = origin(eqn.invars[1])
     for a, b in (extreme.invars, extreme.invars[::-1]) if name in _WINS else ():
         if _key(a) == _key(eqn.invars[0]):
@@ -129,6 +139,27 @@ def _signed_product(eqn: Any, sign: int, x: Any, factors: Factors) -> Any:
         return result
 
     return _replaced(eqn, product, [x, *(atom for atom, _ in factors)])
+
+
+def _in_softened_sign(eqn: Any, origin: _Origins) -> list:
+    """The `abs(x)` in `c * x / (abs(x) + eps)`, or in any quotient if `eps` is plainly small."""
+    if eqn.primitive.name != "div" or origin(eqn.invars[1])[0] != "add":
+        return []
+    total = origin(eqn.invars[1])[1]
+    sizes = [x for x in total.invars if origin(x)[0] == "abs"]
+    if any(
+        isinstance(x, internals.Literal) and abs(_key(x)) <= _SMALL_OFFSET for x in total.invars
+    ):
+        return sizes
+    factors = _factors(eqn.invars[0], origin)[1] if sizes else []
+    return [size for size in sizes if any(_is_abs_of(size, x, origin) for x, _ in factors)]
+
+
+def _as_norm(absolute: Any) -> Any:
+    """`abs(x)` in a form that is no switch. With its sign held, `x / (x + eps)` would hide the
+    steep part from step-size control, and have a pole just past it. See also `reversals`.
+    """
+    return _replaced(absolute, lambda x: jnp.hypot(x, 0), absolute.invars)
 
 
 def _as_zero_test(eqn: Any, signed: list, origin: _Origins) -> Any:
@@ -210,18 +241,31 @@ def _surface(eqn: Any) -> set:
     return {*map(_key, eqn.invars), *[0] * (len(eqn.invars) == 1)}
 
 
-def rule_of_equality(equality: Any, eqns: Sequence) -> kinds.Rule | None:
-    """`==` is as a rule true only at single points, and so no switch. There are two exceptions."""
-    # One is true just where another switch flips, as in `where(v == 0, 0, sign(v))`.
-    names = *kinds.COMPARISONS, *kinds.KINKS, "sign"
-    if _surface(equality) in (_surface(eqn) for eqn in eqns if eqn.primitive.name in names):
-        return kinds.tie
-    # The other is `x == x.max()`, which is also how JAX differentiates that maximum.
+def _share_surface(equality: Any, other: Any, origin: _Origins) -> bool:
+    """Whether the other equation is a switch that flips where the equality holds."""
+    if other.primitive.name not in (*kinds.COMPARISONS, *kinds.KINKS, "sign"):
+        return False
+    pairs = (equality.invars, equality.invars[::-1])
+    if len(other.invars) == 1:
+        return any(_key(b) == 0 and origin.are_same(a, other.invars[0]) for a, b in pairs)
+    return any(all(map(origin.are_same, pair, other.invars)) for pair in pairs)
+
+
+def rule_of_equality(equality: Any, eqns: Sequence, is_piecewise: bool) -> kinds.Rule | None:
+    """`==` is as a rule true only at single points, and so no switch. But it is one in:
+
+    where(v == 0, 0, sign(v))    it holds just where another switch flips
+    x == x.max()                 this is also how JAX differentiates that maximum
+    u == clip(u)                 an operand `is_piecewise`, so it may hold for a whole piece
+    """
     origin, (x, best) = _Origins(eqns), equality.invars
+    if any(_share_surface(equality, eqn, origin) for eqn in eqns):
+        return kinds.tie
     name, eqn = origin(origin.before_reshapes(best))
     if equality.primitive.name == "eq" and name in _SIDES and eqn.invars[0] is x:
         return functools.partial(kinds.leader, _SIDES[name])
-    return None
+    is_test_of_finiteness = x is best or _key(best) in (np.inf, -np.inf)
+    return kinds.tie if is_piecewise and not is_test_of_finiteness else None
 
 
 def is_ramp(comparison: Any, jaxpr: Any) -> bool:

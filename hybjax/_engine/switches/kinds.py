@@ -2,11 +2,13 @@
 and not from the true one, and which gives its margins.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -16,6 +18,8 @@ from ... import _internals as internals
 FREE = -(2**31)
 # An integer outcome of this size or more is left free, as it would soon overflow an int32.
 _LARGEST = 2**30
+# Ranking takes a switch for each pair of elements, so a longer axis is not looked at.
+MOST_RANKED = 32
 
 
 class Switches(NamedTuple):
@@ -198,12 +202,49 @@ def _arg_extreme(better: Callable) -> Callable:
     return rewritten
 
 
+def ranked_length(eqn: Any) -> int:
+    """How many elements a sort, a `top_k` or a reduction compares with each other."""
+    params, shape = eqn.params, eqn.invars[0].aval.shape
+    axes = params.get("axes", [params.get("dimension", params.get("axis", -1))])
+    return math.prod(shape[axis] for axis in axes)
+
+
+def _sorted(key: Array, *others: Array, dimension: int, **_: Any) -> list[Array]:
+    """A stable `sort` by one key, from a comparison of each pair. As in JAX, NaN comes last."""
+    x = jnp.moveaxis(key, dimension, -1)
+    length = x.shape[-1]
+    first, second = np.triu_indices(length, 1)
+    in_order = (x[..., first] <= x[..., second]) | jnp.isnan(x[..., second])
+    later = jnp.where(in_order, *(np.broadcast_to(i, in_order.shape) for i in (second, first)))
+    is_each = lambda i: i[..., None] == np.broadcast_to(np.arange(length), (*i.shape, length))
+    places = is_each(is_each(later).sum(-2))  # An element's rank is the number that it follows.
+    moved = lambda x: jnp.where(places, jnp.moveaxis(x, dimension, -1)[..., None], x.dtype.type(0))
+    return [jnp.moveaxis(moved(x).sum(-2, x.dtype), -1, dimension) for x in (key, *others)]
+
+
+def _top(x: Array, *, k: int, axis: int = -1, **_: Any) -> list[Array]:
+    indices = lax.broadcasted_iota(jnp.int32, x.shape, axis % x.ndim)
+    descending = jnp.where(jnp.isnan(x), -jnp.inf, -x)  # Here NaN comes first.
+    ranked = _sorted(descending, x, indices, dimension=axis)[1:]
+    return [lax.slice_in_dim(each, 0, k, axis=axis) for each in ranked]
+
+
+def _in_turn(extreme: Callable, x: Array, *, axes: tuple[int, ...], **_: Any) -> Array:
+    """A reduction by `max` or `min`, as one kink after another."""
+    x = jnp.moveaxis(x, axes, range(len(axes)))
+    return functools.reduce(extreme, x.reshape(-1, *x.shape[len(axes) :]))
+
+
 # Primitives, and functions of `jax.numpy`, rewritten in terms of the switches above.
 EXPANDED_PRIMITIVES: dict[str, Callable] = {
     "rem": lambda x, y: _divide(x, y, jnp.trunc(x / y))[1],
     "clamp": lambda low, x, high: lax.min(lax.max(x, low), high),
     "argmax": _arg_extreme(lax.gt),
     "argmin": _arg_extreme(lax.lt),
+    "sort": _sorted,
+    "top_k": _top,
+    "reduce_max": functools.partial(_in_turn, lax.max),
+    "reduce_min": functools.partial(_in_turn, lax.min),
 }
 EXPANDED_FUNCTIONS: dict[str, Callable] = {
     "remainder": lambda x, y: _floored(x, y)[1],

@@ -51,7 +51,7 @@ class Reversals:
     """The divisions of a field at which it might jump. `count` is their number of elements."""
 
     def __init__(self, jaxpr: Any, like: Arguments):
-        self._found = find(jaxpr, like.sources(), Search(_division))
+        self._found = find(jaxpr, like.sources(), Search(_division, {}))
         self.count = len(self._found.sites)
 
     def in_step(self, start: Arguments, dt: Array, change: Array) -> Array:

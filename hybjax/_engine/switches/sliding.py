@@ -15,13 +15,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .finding import Source
-from .holding import Arguments, HeldFunction
+from .holding import PHASES, Arguments, HeldFunction
 
 # Two values that differ by fewer roundings than this are the two sides of a kink, not of a jump.
 _CONTINUITY = 64
-# Irrational numbers, whose multiples modulo 1 give two generic directions in `(t, y)`.
-_PHASES = 0.618034, 0.414214
+# A point beside a surface is off it by the precision to this power: clear of rounding, and yet too
+# near for another surface to lie between.
+_BESIDE = 0.75
 
 
 class Side(NamedTuple):
@@ -60,24 +60,18 @@ class SwitchedField:
     """
 
     def __init__(self, fn: HeldFunction):
-        self.fn, self._in_state = fn, fn.margins_where(lambda site: site.sources & Source.STATE)
-        self.can_slide = (self._in_state & ~fn.margins_where(lambda site: site.is_kink)).any()
+        self.fn = fn
+        self.can_slide = (fn.in_state & ~fn.margins_where(lambda site: site.is_kink)).any()
         self._margin_count = len(fn.owners) + 2 * self.can_slide
-        # Each is traced once, though sliding uses it many times.
-        self._field, self._margins = jax.jit(fn), jax.jit(fn.margins)
+        self._field = jax.jit(fn)  # Traced once, though sliding uses it many times.
 
     def start(self, at: Arguments) -> Side:
         held = self.fn.outcomes(at)
         return Side(held, held, jnp.int32(-1))
 
-    def _changes(self, held: Array, at: Arguments, dt: Array, dy: Array) -> tuple[Array, Array]:
-        """The margins, and their derivatives in a direction."""
-        margins = lambda t, y: self._margins(held, at._replace(t=t, y=y))
-        return jax.jvp(margins, (at.t, at.y), (dt, dy))
-
     def _rates(self, held: Array, at: Arguments, f: Array) -> tuple[Array, Array]:
         """The margins, and their rates along a flow with the velocity `f`."""
-        return self._changes(held, at, jnp.ones_like(at.t), f)
+        return self.fn.changes(held, at, jnp.ones_like(at.t), f)
 
     def _across(self, held: Array, flipped: Array, at: Arguments) -> Array:
         """The field once the outcomes have flipped."""
@@ -104,9 +98,26 @@ class SwitchedField:
         onto = lambda both: at.y + both.cancelling(both.margin)
         return self._if_sliding(side, at, onto, lambda: at.y)
 
+    def share_across(self, side: Side, at: Arguments) -> Array:
+        """`α`, or 0 if the motion does not slide."""
+        share = lambda both: both.r / jnp.where(both.r == both.s, 1, both.r - both.s)
+        return self._if_sliding(side, at, share, lambda: jnp.zeros((), at.y.dtype))
+
+    def beside(self, side: Side, at: Arguments) -> tuple[Array, Array]:
+        """A state just on the held side of the sliding surface, and one just across it."""
+        both, info = self._both_sides(side, at), jnp.finfo(at.y.dtype)
+        jump, on = both.g - both.f, at.y + both.cancelling(both.margin)
+        # The time for which the jump has to act, to move the state by more than its rounding.
+        lapse = float(info.eps) ** _BESIDE * (abs(at.y).max() / abs(jump).max() + abs(at.t))
+        offset = jump * (lapse + math.sqrt(info.tiny))
+        # The held side of `sign` may be its zero, which has no width.
+        differs = self.fn.outcomes(at._replace(y=on + offset), side.held) != side.held
+        is_thin = (differs & (side.held != side.across)).any()
+        return jnp.where(is_thin, at.y, on + offset), on - offset
+
     def margins(self, side: Side, at: Arguments) -> Array:
         """While the motion slides, those of the surface itself are not watched."""
-        margins = self._margins(side.held, at)
+        margins = self.fn.jitted_margins(side.held, at)
         if not self.can_slide:
             return margins
         exits = lambda both: jnp.stack([-both.r, both.s])
@@ -125,6 +136,9 @@ class SwitchedField:
         no_lead = lead >= self._margin_count
         flips = fired[:count] & (no_lead | self._same_surface(side.held, at, lead))
         held = self.fn.flipped(side.held, at, flips)
+        if self.can_slide and self.fn.may_rest.any():
+            held = self.fn.flipped(held, at, self._set_off(side, held, at, lead))
+        held = self.fn.settled(held, at)
         after = self._across(side.held, held, at)
         smooth = is_continuous(self._field(side.held, at), after) & ~slides
         # A motion that slides may cross another surface, which then flips on both of its sides.
@@ -142,6 +156,16 @@ class SwitchedField:
         choose = lambda a, b, c: jnp.where(sticks, a, jnp.where(leaves, b, c))
         return jax.tree.map(choose, stuck, left, crossed), smooth
 
+    def _set_off(self, side: Side, flipped: Array, at: Arguments, lead: Array) -> Array:
+        """The margins that rested on zero until this flip, and now fall through it with the lead's.
+        They flip with it, so that the motion can slide on the edge of a dead zone.
+        """
+        f = self(side, at)
+        (old, old_rates), (new, rates) = (self._rates(x, at, f) for x in (side.held, flipped))
+        # It reaches zero no later than the lead does, give or take a factor of two for rounding.
+        in_time = new * abs(old_rates[lead]) <= -2 * rates * abs(old[lead])
+        return self.fn.resting(side.held, at) & (rates < 0) & in_time
+
     def _same_surface(self, held: Array, at: Arguments, lead: Array) -> Array:
         """The margins whose gradients are parallel to the lead's, like those of `v > 0` and
         `v < 0`. They flip together, as the field with only one of them flipped is never met.
@@ -149,13 +173,9 @@ class SwitchedField:
         is_lead = np.arange(len(self.fn.owners)) == lead
         if not self.can_slide:
             return is_lead
-        directions = [
-            jnp.asarray(1 + phase * np.arange(1, at.y.size + 2) % 1, at.y.dtype)
-            for phase in _PHASES
-        ]
-        a, b = (self._changes(held, at, x[0], x[1:])[1] for x in directions)
+        a, b = (self.fn.generic_changes(held, at, phase)[1] for phase in PHASES)
         # Gradients are parallel if their products with the two directions are in one ratio. Half
         # of the digits have to agree, which allows for rounding and is too many for chance.
         left, right = a * b[lead], b * a[lead]
         parallel = abs(left - right) <= math.sqrt(jnp.finfo(a.dtype).eps) * abs(left)
-        return is_lead | (parallel & self._in_state & jnp.asarray(self._in_state)[lead])
+        return is_lead | (parallel & self.fn.in_state & jnp.asarray(self.fn.in_state)[lead])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.ndimage import map_coordinates
 
 import hybjax as hj
 from tests.systems import DROP, TIGHT, close, times
@@ -58,6 +59,22 @@ STEPS = {
     "ratio to norm": lambda x: 2 + x / jnp.sqrt(x**2),
     "gradient of reduce_max": jax.grad(lambda x: x + 2 * jnp.max(jnp.array([x, 0]))),
     "gradient of max": jax.grad(lambda x: x + 2 * jnp.maximum(x, 0)),
+    "gradient of leaky_relu": jax.grad(lambda x: 3 * jax.nn.leaky_relu(x, 1 / 3)),
+    "gradient of a 1-norm": jax.jacfwd(lambda x: jnp.linalg.norm(jnp.array([x, 2 * x + 4]), 1)),
+    "argsort": lambda x: jnp.array([1.0, 7, 3])[jnp.argsort(jnp.array([0, 9, -x]))[0]],
+    "top_k": lambda x: jnp.array([7, 1.0, 3])[lax.top_k(jnp.array([9, 0, x]), 2)[1][1]],
+    "nearest row": lambda x: map_coordinates(jnp.array([1.0, 3.0]), [x / 5 + 0.5], order=0),
+    # In the rest an argument comes to rest on its threshold, or leaves it.
+    "sign of min": lambda x: 3 + 2 * jnp.sign(jnp.minimum(x, 0)),
+    "sign of a product": lambda x: 3 + 2 * jnp.sign(x * (x < 0)),
+    "two signs": lambda x: 3 - 2 * jnp.sign((x + 9) * jnp.sign(jnp.maximum(-x, 0))),
+    "saturated": lambda x: jnp.where(jnp.clip(x, -9, 0) == x, 1.0, 3.0),
+    "not below": lambda x: jnp.where(jnp.maximum(-x, 0) <= 0, 3.0, 1.0),
+    "relu": lambda x: jnp.where(jax.nn.relu(x) > 0, 3.0, 1.0),
+    "many kinks": lambda x: 1 + 2 * (jnp.maximum(jnp.full(16, x), 0) > 0).mean(dtype=float),
+    "truth of max": lambda x: 1 + 2.0 * jnp.maximum(x, 0).astype(bool),
+    "largest": lambda x: jnp.where(x >= jnp.max(jnp.array([x, -9, 0])), 3.0, 1.0),
+    "median": lambda x: jnp.where(x > jnp.median(jnp.array([x, -9, 0])), 3.0, 1.0),
 }
 
 
@@ -68,6 +85,19 @@ def test_a_jump_in_time_and_one_in_the_state_however_they_are_spelt(name):
     jacobian, y = jax.jacfwd(run, has_aux=True)(jnp.array([0.0, 0.0, 0.9, 0.8]))
     close(y, [4.2, 4.4])
     close(jacobian, [[1, 0, -2, 0], [0, 3, 0, -2]])
+
+
+def test_a_ranking_is_that_of_jax_with_ties_and_nan():
+    keys = np.array([[2.0, np.nan, -1, 2, np.inf], [0, 0, -np.inf, 5, np.nan]])
+    ranks = lambda x: (
+        jnp.argsort(x),
+        jnp.argsort(x, 0, descending=True),
+        lax.top_k(x[:, ::2], 2)[1],
+    )
+    field = lambda t, y, _: [x.astype(float) for x in ranks(keys + t)]
+    expected = [np.asarray(x, float) for x in ranks(keys)]
+    for got, want in zip(end(field, [0 * x for x in expected], t1=1.0), expected, strict=True):
+        close(got, want)
 
 
 def test_argmax_picks_a_nan_as_jax_does():

@@ -32,6 +32,21 @@ def test_a_step_in_time_fires_once_and_moves_with_its_time(dtype):
     close([ts, slopes], [ps, np.ones(999)], 10 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize(
+    "clamped",
+    [lambda q: jnp.clip(q, 0, 1), lambda q: jnp.interp(q, jnp.arange(2.0), jnp.arange(2.0))],
+    ids=["clip", "interp"],
+)
+@pytest.mark.parametrize("kind", [hj.Boundary, hj.Trigger])
+def test_a_guard_that_is_clamped_at_zero_fires_there(clamped, kind):
+    """The charge `(1 + q0) exp(-t) - 1` runs out at `log(1 + q0)`."""
+    empty = kind(lambda t, q, _: clamped(q), hj.Stop())
+    atlas, starts = flowing(lambda t, q, _: -1 - q, empty=empty), np.linspace(0.1, 1.5, 41)
+    end = lambda q0: hj.simulate(atlas, 0.0, 3.0, q0).t
+    ts, slopes = jax.vmap(jax.value_and_grad(end))(starts)
+    close([ts, slopes], [np.log1p(starts), 1 / (1 + starts)], 1e-7)
+
+
 @dtypes
 def test_a_sawtooth_fires_once_at_each_crossing_and_each_jump(dtype):
     atlas = triggered(lambda t, y, d: d - (t / 0.02) % 1)

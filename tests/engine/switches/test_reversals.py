@@ -50,3 +50,13 @@ def test_a_direction_that_circles_keeps_its_derivative():
     field = lambda t, x, speed: speed * jnp.array([-x[1], x[0]]) / norm(x)
     height = lambda speed: end(field, jnp.array([1.0, 0.0]), speed)[1]
     close(jax.value_and_grad(height)(5.0), [np.sin(10), 2 * np.cos(10)], 1e-6)
+
+
+def test_a_sign_that_is_softened_by_a_small_number():
+    """Under a force of 3 the block turns back at `1 / (3 + mu)`. Steps seldom resolve 1e-12."""
+    field = lambda t, v, p: -3 - p[0] * v / (abs(v) + p[1])
+    slopes = jax.vmap(jax.grad(lambda mu, eps: end(field, 1.0, (mu, eps))), (0, None))
+    mus = np.linspace(0.5, 2, 100)
+    exact, sharp = 2 - 6 / (3 + mus) ** 2, slopes(mus, 1e-12)
+    close(slopes(mus, 1e-8), exact, 1e-4)
+    close(sharp, np.where(np.isnan(sharp), np.nan, exact), 1e-4)

@@ -113,3 +113,49 @@ def test_a_branch_goes_on_when_its_section_enters_the_sticking_phase():
     branch = hj.continuation(atlas, section, jnp.array([-1.5, 0.6]), lambda f: f, 0.7, 0.95)
     assert branch.reason == "reached_stop" and atlas.names[branch.orbit(-1).patch] == "sliding"
     close([point.parameter for point in branch.bifurcations], [0.817406386], 1e-7)
+
+
+def test_stiction_that_is_written_with_an_equality():
+    """Under the force `t` the block stops, sticks, and breaks away at `t = p`."""
+
+    def field(t, y, p):
+        at_rest = t - jnp.clip(t, -p, p)
+        return jnp.array([y[1], jnp.where(y[1] == 0, at_rest, t - p * jnp.sign(y[1]))])
+
+    ps = np.linspace(0.8, 1.3, 11)
+    speed = lambda p: end(field, jnp.array([0.0, 0.1]), p)[1]
+    close(jax.vmap(jax.value_and_grad(speed))(ps), [(2 - ps) ** 2 / 2, ps - 2])
+
+
+@pytest.mark.parametrize(
+    "relay",
+    [lambda y, d: jnp.sign(y - jnp.clip(y, -d, d)), lambda y, d: 1.0 * (y != jnp.minimum(y, d))],
+    ids=["sign", "inequality"],
+)
+def test_sliding_on_the_edge_of_a_dead_zone(relay):
+    """From either side `y` meets the edge `d`, and stays until the drive reverses at t = 1."""
+    field = lambda t, y, d: 1 - t - 3 * relay(y, d)
+    edges, final = np.linspace(0.52, 0.9, 20), lambda d, y0: end(field, y0, d)
+    for y0 in (0.5, 1.0):
+        found = jax.vmap(jax.value_and_grad(final), (0, None))(edges, y0)
+        close(found, [edges - 0.5, np.ones(20)])
+
+
+def test_a_guard_sees_the_friction_that_holds_the_block():
+    """While the block sticks, `mu sign(v)` balances the force `t`. So `sign(v)` is `t / mu`."""
+    load = hj.Boundary(lambda t, v, mu: 2 + jnp.sign(v) - 4 * t, hj.Stop())
+    atlas = flowing(lambda t, v, mu: t - mu * jnp.sign(v), load=load)
+    found = jax.value_and_grad(lambda mu, v0: hj.simulate(atlas, 0.0, 2.0, v0, mu).t)
+    mus, exact = np.linspace(0.9, 1.5, 13), jax.value_and_grad(lambda mu: 2 / (4 - 1 / mu))
+    for v0 in (0.1, 0.0, -0.1):
+        close(jax.vmap(found, (0, None))(mus, v0), jax.vmap(exact)(mus))
+
+
+def test_a_mechanism_whose_joint_sticks():
+    """Each half swing of a spring loses `2 mu`, until it ends within `mu` of the rest length."""
+    wall, friction = hj.Contact(lambda t, q, mu: q + 5), lambda t, q, v, mu: -mu * jnp.sign(v)
+    atlas = hj.mechanical(lambda t, q, v, mu: (v**2 - q**2) / 2, {"wall": wall}, force=friction)
+    mus = np.linspace(0.06, 0.45, 40)
+    swings = np.ceil((1 - mus) / (2 * mus) - 1e-9)
+    rest = jax.vmap(lambda mu: hj.simulate(atlas, 0.0, 30.0, (1.0, 0.0), mu).y[0])(mus)
+    close(rest, (-1) ** swings * (1 - 2 * mus * swings), 1e-6)
