@@ -19,14 +19,6 @@ from .kinds import Switches
 
 # The primitives that only call a jaxpr.
 _CALLS = "jit", "closed_call", "remat2", "checkpoint"
-# Not searched: in these parts of JAX the branches join up, or a comparison only picks a pivot or a
-# scale. Each is a piece of `internals.definition`, which reads "name at file:line".
-_CONTINUOUS = "jax/_src/nn/", "jax/_src/numpy/linalg", "jax/_src/scipy/", "hypot at "
-# But this one reads a table.
-_TABLE = "_map_coordinates"
-# And these have corners, so their derivatives jump. A call of one has more than one result if JAX
-# has differentiated it.
-_CORNERED = set("leaky_relu selu hard_tanh hard_sigmoid hard_silu sparse_sigmoid norm".split())
 # Functions with a restricted domain. A held switch may let their argument leave it, and give NaN.
 _PARTIAL = set("sqrt rsqrt log log1p pow asin acos acosh atanh erf_inv".split())
 
@@ -185,33 +177,20 @@ def _examine(eqn: Any, inputs: Sources, within: Any, search: Search) -> Found:
     if not every & _MOVING:
         return Found([], [every] * len(eqn.outvars), plain)
     if is_real(eqn.invars[0]) and not search.takes_all and kinks.may_flatten(eqn, within):
-        if search.needed & (bit := search.bit_of(eqn)):
-            search = search._replace(takes_all=True)
-        elif not _is_cornered_derivative(eqn):
+        if not search.needed & (bit := search.bit_of(eqn)):
             return Found([], [every | bit] * len(eqn.outvars), plain)
+        search = search._replace(takes_all=True)
     match = search.recognise(eqn, inputs, within)
-    if match and (search.takes_all or not _is_layer(eqn, match)):
+    if match and (search.takes_all or not (match.is_kink and kinks.is_layer(eqn))):
         return _as_switches(eqn, match, every, search.inside(eqn).place)
     if inner := _inside(eqn, inputs, search):
         return inner if inner.sites else inner._replace(evaluate=plain)
-    every &= _NAMED if eqn.primitive.name in kinks.MIXING else -1
+    if eqn.primitive.name in kinks.MIXING:
+        every &= _NAMED
     sources = [every | (Source.ROOT.value if _takes_root(eqn) else 0)] * len(eqn.outvars)
     flattened = _cusp(eqn) if inputs[0] & _MOVING else None
     evaluate = (lambda _, operands: ([flattened(eqn, *operands)], None)) if flattened else plain
     return Found([], sources, evaluate, eqn.primitive.name in _PARTIAL)
-
-
-def _is_layer(eqn: Any, match: Match) -> bool:
-    return match.is_kink and eqn.outvars[0].aval.size > kinks.MOST_KINKS
-
-
-def _is_continuous(call: Any) -> bool:
-    is_listed = any(part in internals.definition(call) for part in _CONTINUOUS)
-    return is_listed and library_name(call) != _TABLE and not _is_cornered_derivative(call)
-
-
-def _is_cornered_derivative(eqn: Any) -> bool:
-    return library_name(eqn) in _CORNERED and len(eqn.outvars) > 1
 
 
 def _takes_root(eqn: Any) -> bool:
@@ -272,12 +251,12 @@ def _inside(eqn: Any, inputs: Sources, search: Search) -> Found | None:
     """The switches within an equation that stands for other code."""
     name, function = eqn.primitive.name, library_name(eqn)
     simpler = kinds.EXPANDED_PRIMITIVES.get(name) or kinds.EXPANDED_FUNCTIONS.get(function)
-    if simpler and any(map(is_real, eqn.invars)) and _is_expanded(eqn, search):
+    if simpler and any(map(is_real, eqn.invars)) and kinks.is_expanded(eqn, search.takes_all):
         shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars]
         promoted = lambda *args: simpler(*(jnp.asarray(x, eqn.outvars[0].aval.dtype) for x in args))
         rewritten = promoted if function else functools.partial(simpler, **eqn.params)
         return find(jax.make_jaxpr(rewritten)(*shapes), inputs, search.inside(eqn))
-    if function and _is_continuous(eqn) and not search.takes_all:
+    if function and kinks.is_continuous(eqn) and not search.takes_all:
         return None
     if name in _CALLS or (name == "custom_jvp_call" and search.takes_all):
         inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
@@ -285,16 +264,6 @@ def _inside(eqn: Any, inputs: Sources, search: Search) -> Found | None:
     if name == "cond":
         return _in_branches(eqn, inputs, search)
     return _in_scan(eqn, inputs, search) if name == "scan" else None
-
-
-def _is_expanded(eqn: Any, search: Search) -> bool:
-    """Values in order have only kinks, but the indices of that order jump."""
-    name = eqn.primitive.name
-    if name not in ("sort", "top_k", "reduce_max", "reduce_min"):
-        return True
-    has_indices = len(eqn.outvars) > 1 and eqn.params.get("num_keys", 1) == 1
-    is_short = 1 < kinds.ranked_length(eqn) <= kinds.MOST_RANKED and is_real(eqn.invars[0])
-    return is_short and (has_indices or (search.takes_all and len(eqn.outvars) == 1))
 
 
 def _in_branches(eqn: Any, inputs: Sources, search: Search) -> Found:

@@ -18,8 +18,6 @@ from ... import _internals as internals
 FREE = -(2**31)
 # An integer outcome of this size or more is left free, as it would soon overflow an int32.
 _LARGEST = 2**30
-# Ranking takes a switch for each pair of elements, so a longer axis is not looked at.
-MOST_RANKED = 32
 
 
 class Switches(NamedTuple):

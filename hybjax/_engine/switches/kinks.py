@@ -7,29 +7,59 @@ no root to find, so the kink has to be watched in its place.
 
 from typing import Any
 
+from ... import _internals as internals
 from ..._native import opened
 from .idioms import is_ramp, library_name
-from .kinds import COMPARISONS, MOST_RANKED, ranked_length
+from .kinds import COMPARISONS, ranked_length
 
 # A larger array of kinks is taken for a layer of a network.
-MOST_KINKS = 12
+_MOST_KINKS = 12
+# Ranking takes a switch for each pair of elements, so a longer axis is not looked at.
+_MOST_RANKED = 32
+_RANKINGS = "sort", "top_k", "reduce_max", "reduce_min"
+# In these parts of JAX the branches join up, or a comparison only picks a pivot or a scale. Each is
+# a piece of `internals.definition`, which reads "name at file:line".
+_CONTINUOUS = "jax/_src/nn/", "jax/_src/numpy/linalg", "jax/_src/scipy/", "hypot at "
+# But one function there reads a table, and some have corners, at which their derivatives jump.
+_TABLE = "_map_coordinates"
+_CORNERED = set("leaky_relu selu hard_tanh hard_sigmoid hard_silu sparse_sigmoid norm".split())
 # The activations of `jax.nn` that are constant somewhere.
-_FLAT_IN_PART = set(
-    "relu relu6 hard_tanh hard_sigmoid hard_silu sparse_plus sparse_sigmoid".split()
-)
+_FLAT = set("relu relu6 hard_tanh hard_sigmoid hard_silu sparse_plus sparse_sigmoid".split())
 # A kink is forgotten beyond these, so that a relay after a network does not watch all its units.
 MIXING = "dot_general", "conv_general_dilated"
+
+
+def is_layer(kink: Any) -> bool:
+    return kink.outvars[0].aval.size > _MOST_KINKS
+
+
+def is_continuous(call: Any) -> bool:
+    """Whether this function of JAX has no jump. One with several results may be a derivative."""
+    name = library_name(call)
+    if name == _TABLE or (name in _CORNERED and len(call.outvars) > 1):
+        return False
+    return any(part in internals.definition(call) for part in _CONTINUOUS)
 
 
 def may_flatten(eqn: Any, within: Any) -> bool:
     """Whether this is a kink that is not watched as a rule, and that is constant on one side."""
     name = eqn.primitive.name
-    if name in ("reduce_max", "reduce_min", "sort"):
-        return len(eqn.invars) == 1 and ranked_length(eqn) <= MOST_RANKED
-    if name == "custom_jvp_call":
+    if name in _RANKINGS:
+        return len(eqn.outvars) == 1 and ranked_length(eqn) <= _MOST_RANKED
+    if name == "custom_jvp_call":  # Only JAX's own rules may be set aside, never the user's.
         body, _ = opened(eqn.params["call_jaxpr"])
-        return len(body.eqns) == 1 and may_flatten(body.eqns[0], body)
+        return [library_name(inner) for inner in body.eqns] in (["relu"], ["relu6"])
     if name in ("max", "min", "clamp", *COMPARISONS):
-        is_large = eqn.outvars[0].aval.size > MOST_KINKS
-        return is_large and (name not in COMPARISONS or is_ramp(eqn, within))
-    return library_name(eqn) in _FLAT_IN_PART
+        return is_layer(eqn) and (name not in COMPARISONS or is_ramp(eqn, within))
+    return library_name(eqn) in _FLAT and is_continuous(eqn)
+
+
+def is_expanded(eqn: Any, is_needed: bool) -> bool:
+    """Whether to take apart an operation that can be written as switches. A ranking is left whole
+    unless it `is_needed` or gives indices, as its values alone have only kinks.
+    """
+    if eqn.primitive.name not in _RANKINGS:
+        return True
+    by_one_float = eqn.params.get("num_keys", 1) == 1 and eqn.invars[0].aval.dtype.kind == "f"
+    is_short = 1 < ranked_length(eqn) <= _MOST_RANKED
+    return by_one_float and is_short and (is_needed or len(eqn.outvars) > 1)
