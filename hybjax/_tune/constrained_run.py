@@ -183,9 +183,9 @@ class ConstrainedRun(Run):
 
     def _set_penalty(self, penalty: Penalty, searches: bool) -> None:
         """A line search then forgets the old penalty's curvature. Momentum and schedules go on."""
-        point, state = self.reached.point, self.reached.optimizer_state
-        state = initial_state(self.optimizer, self.space, point.x) if searches else state
-        self.reached = self.reached._replace(optimizer_state=state, penalty=penalty)
+        if searches:
+            self._forget_curvature()
+        self.reached = self.reached._replace(penalty=penalty)
 
     def result(self, status: Status) -> Tuning:
         if status == "converged" or (status != "infeasible" and self._is_last_better()):

@@ -99,12 +99,12 @@ class Run:
         """At a standstill, has the default optimiser go on with each parameter in units of its own
         size. Returns whether those differ enough from the present ones to be worth it.
         """
+        if self.optimizer != DEFAULT:
+            return False
         sizes = np.maximum(np.abs(self.reached.point.x), np.abs(self.start.x))
         units = np.ldexp(np.ones_like(sizes), np.frexp(sizes)[1] - 1)
         change = (units / self.units)[sizes > 0]
-        if self.optimizer != DEFAULT or change.max(initial=0) <= _ILL_SCALED * change.min(
-            initial=np.inf
-        ):
+        if not change.size or change.max() <= _ILL_SCALED * change.min():
             return False
         self.units = np.where(sizes > 0, units, self.units)
         self._forget_curvature()

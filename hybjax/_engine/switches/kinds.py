@@ -200,13 +200,6 @@ def _arg_extreme(better: Callable) -> Callable:
     return rewritten
 
 
-def ranked_length(eqn: Any) -> int:
-    """How many elements a sort, a `top_k` or a reduction compares with each other."""
-    params, shape = eqn.params, eqn.invars[0].aval.shape
-    axes = params.get("axes", [params.get("dimension", params.get("axis", -1))])
-    return math.prod(shape[axis] for axis in axes)
-
-
 def _sorted(key: Array, *others: Array, dimension: int, **_: Any) -> list[Array]:
     """A stable `sort` by one key, from a comparison of each pair. As in JAX, NaN comes last."""
     x = jnp.moveaxis(key, dimension, -1)

@@ -5,12 +5,13 @@ flatten the argument of a jump, as in `relu(depth) > 0` or `x >= x.max()`. That 
 no root to find, so the kink has to be watched in its place.
 """
 
+import math
 from typing import Any
 
 from ... import _internals as internals
 from ..._native import opened
 from .idioms import is_ramp, library_name
-from .kinds import COMPARISONS, ranked_length
+from .kinds import COMPARISONS
 
 # A larger array of kinks is taken for a layer of a network.
 _MOST_KINKS = 12
@@ -45,7 +46,7 @@ def may_flatten(eqn: Any, within: Any) -> bool:
     """Whether this is a kink that is not watched as a rule, and that is constant on one side."""
     name = eqn.primitive.name
     if name in _RANKINGS:
-        return len(eqn.outvars) == 1 and ranked_length(eqn) <= _MOST_RANKED
+        return len(eqn.outvars) == 1 and _ranked_length(eqn) <= _MOST_RANKED
     if name == "custom_jvp_call":  # Only JAX's own rules may be set aside, never the user's.
         body, _ = opened(eqn.params["call_jaxpr"])
         return [library_name(inner) for inner in body.eqns] in (["relu"], ["relu6"])
@@ -61,5 +62,12 @@ def is_expanded(eqn: Any, is_needed: bool) -> bool:
     if eqn.primitive.name not in _RANKINGS:
         return True
     by_one_float = eqn.params.get("num_keys", 1) == 1 and eqn.invars[0].aval.dtype.kind == "f"
-    is_short = 1 < ranked_length(eqn) <= _MOST_RANKED
+    is_short = 1 < _ranked_length(eqn) <= _MOST_RANKED
     return by_one_float and is_short and (is_needed or len(eqn.outvars) > 1)
+
+
+def _ranked_length(eqn: Any) -> int:
+    """How many elements a sort, a `top_k` or a reduction compares with each other."""
+    params, shape = eqn.params, eqn.invars[0].aval.shape
+    axes = params.get("axes", [params.get("dimension", params.get("axis", -1))])
+    return math.prod(shape[axis] for axis in axes)

@@ -43,9 +43,13 @@ class _BothSides(NamedTuple):
     s: Array
     margin: Array
 
+    def share(self, amount: Array) -> Array:
+        """How much of `g - f` changes the margin by `-amount`. For the rate `r` that is `α`."""
+        return amount / jnp.where(self.r == self.s, 1, self.r - self.s)
+
     def cancelling(self, amount: Array) -> Array:
-        """The multiple of `g - f` along which the margin changes by `-amount`."""
-        return amount / jnp.where(self.r == self.s, 1, self.r - self.s) * (self.g - self.f)
+        """That much of `g - f`."""
+        return self.share(amount) * (self.g - self.f)
 
 
 def is_continuous(a: Array, b: Array) -> Array:
@@ -100,7 +104,7 @@ class SwitchedField:
 
     def share_across(self, side: Side, at: Arguments) -> Array:
         """`α`, or 0 if the motion does not slide."""
-        share = lambda both: both.r / jnp.where(both.r == both.s, 1, both.r - both.s)
+        share = lambda both: both.share(both.r)
         return self._if_sliding(side, at, share, lambda: jnp.zeros((), at.y.dtype))
 
     def beside(self, side: Side, at: Arguments) -> tuple[Array, Array]:
