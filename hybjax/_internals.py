@@ -20,12 +20,14 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import AbstractMesh, ManualAxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ._native import opened
+from ._native import SUBROUTINE, opened
 
 try:
     from equinox.internal import unvmap_any, unvmap_max
-    from jax._src.config import _check_vma
+    from jax._src.config import _check_vma, trace_context
     from jax._src.core import NamedAxisEffect
+    from jax._src.interpreters.ad import jvp_jaxpr
+    from jax._src.named_sharding import UNSPECIFIED
     from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
     from jax.interpreters import mlir
     from jax.interpreters.ad import Zero, is_undefined_primal, primitive_jvps, primitive_transposes
@@ -38,6 +40,9 @@ except ImportError as error:
     ) from error
 
 Literal = jex.Literal
+NO_SHARDING = UNSPECIFIED
+# The settings by which JAX tells one trace from another.
+trace_settings = trace_context
 outside_any_trace = eval_context
 is_linear_input = is_undefined_primal
 # Reductions over the members of every enclosing `vmap`, whose results the members share.
@@ -122,6 +127,12 @@ def pruned(jaxpr: Any, used: Sequence[bool]) -> tuple[Any, list[bool]]:
     return dce_jaxpr(jaxpr, list(used))
 
 
+def pruned_closed(closed: Any, used: Sequence[bool], keep_inputs: bool = False) -> tuple[Any, list]:
+    """The same for a closed jaxpr, which keeps its constants."""
+    jaxpr, needed = dce_jaxpr(opened(closed)[0], list(used), keep_inputs)
+    return jex.ClosedJaxpr(jaxpr, opened(closed)[1]), needed
+
+
 def without_dead_code(fn: Callable, *args: PyTree) -> PyTree:
     """`fn(*args)`, less the equations that its results do not need."""
     jaxpr, consts, shapes = trace(fn, *args)
@@ -145,12 +156,68 @@ def definition(call: Any) -> str:
     return opened(call.params["jaxpr"])[0].debug_info.func_src_info.replace("\\", "/")
 
 
+def with_tangents(closed: Any, moves: Sequence[bool]) -> tuple[Any, list[bool]]:
+    """A closed jaxpr's JVP in some inputs, and which of the results then have a tangent."""
+    return jvp_jaxpr(closed, moves, False)
+
+
+def as_closed(jaxpr: Any) -> Any:
+    """A jaxpr that has no constants, in the form that JAX's transformations take."""
+    return jex.ClosedJaxpr(jaxpr, ())
+
+
+def cached_trace(jitted: Any, *args: PyTree) -> tuple[Any, list, Any]:
+    """A jitted function's closed jaxpr, which is one object for as long as JAX keeps the trace.
+    Also the tracers that it takes before its arguments, and the structure of its results.
+    """
+    traced = jitted.trace(*args)
+    return traced.jaxpr, list(traced._consts), traced.out_tree
+
+
+def copied(closed: Any) -> Any:
+    """An equal closed jaxpr, which does not keep this one alive."""
+    jaxpr, consts = opened(closed)
+    return jex.ClosedJaxpr(jaxpr.replace(), consts)
+
+
+def custom_jvp_rule(eqn: Any) -> tuple | None:
+    """The rule of a `custom_jvp_call`, traced. None if it may differ with which tangents vanish."""
+    if eqn.params["symbolic_zeros"]:
+        return None
+    zeros = [False] * (len(eqn.invars) - eqn.params["num_consts"])
+    with outside_any_trace():
+        return eqn.params["jvp_jaxpr_fun"].call_wrapped(*zeros)
+
+
+def settings_of(eqn: Any) -> list:
+    """Those of JAX's settings that an equation remembers."""
+    names = [name for name in type(eqn.ctx).__slots__ if name != "__weakref__"]
+    return [getattr(eqn.ctx, name, None) for name in names]
+
+
+def inner_jaxprs(eqn: Any) -> Iterator[Any]:
+    """The jaxprs that an equation calls or loops over."""
+    yield from jex.jaxprs_in_params(eqn.params)
+    if eqn.primitive.name == SUBROUTINE:
+        yield eqn.params["spec"].jaxpr
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, those inside loops and calls included."""
-    for eqn in opened(jaxpr)[0].eqns:
-        yield eqn
-        for inner in jex.jaxprs_in_params(eqn.params):
-            yield from equations(inner)
+    """Every equation of a jaxpr, those inside loops and calls included. A subroutine's come once,
+    however often it is called.
+    """
+    subroutines = set()
+
+    def walk(jaxpr: Any) -> Iterator[Any]:
+        for eqn in opened(jaxpr)[0].eqns:
+            yield eqn
+            for inner in inner_jaxprs(eqn):
+                if inner not in subroutines:
+                    yield from walk(inner)
+                if eqn.primitive.name == SUBROUTINE:
+                    subroutines.add(inner)
+
+    return walk(jaxpr)
 
 
 def _with_params(jaxpr: Any, change: Callable[[Any, dict], dict]) -> Any:
@@ -160,13 +227,17 @@ def _with_params(jaxpr: Any, change: Callable[[Any, dict], dict]) -> Any:
     def changed(param: Any) -> Any:
         if type(param) is tuple:
             return tuple(map(changed, param))
-        if not isinstance(param, jex.Jaxpr | jex.ClosedJaxpr):
+        is_jaxpr = isinstance(param, jex.Jaxpr | jex.ClosedJaxpr)
+        if not (is_jaxpr or hasattr(param, "map_jaxprs")):
             return param
         if id(param) not in done:
-            inner, own = opened(param)
-            new = inner.replace(eqns=[e.replace(params=options(e)) for e in inner.eqns])
-            done[id(param)] = new if inner is param else jex.ClosedJaxpr(new, own)
+            done[id(param)] = rebuilt(param) if is_jaxpr else param.map_jaxprs(changed)
         return done[id(param)]
+
+    def rebuilt(jaxpr: Any) -> Any:
+        inner, own = opened(jaxpr)
+        new = inner.replace(eqns=[eqn.replace(params=options(eqn)) for eqn in inner.eqns])
+        return new if inner is jaxpr else jex.ClosedJaxpr(new, own)
 
     def options(eqn: Any) -> dict:
         return change(eqn.primitive, {key: changed(x) for key, x in eqn.params.items()})

@@ -1,24 +1,30 @@
 import gc
+import os
+import tempfile
 
 import jax
 import pytest
 
-from hybjax._engine.primitive.backend import Member
+from hybjax._compile import Member
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
-# JAX keeps some 80,000 objects for each model, and tracing makes millions more. Left to itself the
-# collector would walk them all again and again, which takes as long as the tests do.
-gc.disable()
-
-
 @pytest.fixture(autouse=True)
 def _collect_only_what_the_test_made():
+    """JAX keeps some 80,000 objects for each model, which the collector need not walk again."""
     yield
     gc.collect()
     gc.freeze()
+
+
+def pytest_configure(config):
+    """Each run begins with an empty cache, which its workers share, and leaves the user's alone."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="hybjax-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["HYBJAX_CACHE"] = folder.name
 
 
 def pytest_addoption(parser):
@@ -28,5 +34,9 @@ def pytest_addoption(parser):
 @pytest.fixture(autouse=True)
 def _backend(request, monkeypatch):
     if request.config.getoption("xla"):
-        plain, chosen = Member.__init__, lambda backend: "xla" if backend == "auto" else backend
-        monkeypatch.setattr(Member, "__init__", lambda *a: plain(*a[:-1], chosen(a[-1])))
+        plain = Member.__init__
+
+        def on_xla(member, trace, results, backend, *rest):
+            plain(member, trace, results, "xla" if backend == "auto" else backend, *rest)
+
+        monkeypatch.setattr(Member, "__init__", on_xla)

@@ -19,6 +19,7 @@ PACKAGE = Path(hybjax.__file__).parent
 PARTS = [
     "_native _reads _chunks",
     "_internals _partition",
+    "_compile",
     "_atlas",
     "_engine",
     "_ensemble",
@@ -103,7 +104,9 @@ def late():
     }
 
 
-@pytest.mark.parametrize("folder", [(), ("_engine",), ("_analysis",), ("_mechanics",)], ids=str)
+@pytest.mark.parametrize(
+    "folder", [(), ("_compile",), ("_engine",), ("_analysis",), ("_mechanics",)], ids=str
+)
 def test_imports_have_no_cycle(folder):
     graphlib.TopologicalSorter(imports_among(*folder)).prepare()
 

@@ -15,7 +15,6 @@ from .api.tracing import as_state, check_time, float_type, jit, patch_index, tra
 from .model import calls
 from .model.integrand import Integrand, check_integrand
 from .model.lockstep import select
-from .primitive.call import compiled
 from .records.results import RESULTS, code, is_ok, name_of
 from .stepping.integrator import Integrator, check_integrator, tolerances_of
 
@@ -36,7 +35,6 @@ __all__ = [
     "check_integrator",
     "check_time",
     "code",
-    "compiled",
     "fired_names",
     "float_type",
     "go_on",

@@ -18,9 +18,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._analysis.numerics.derivatives import frozen
+from .._compile import subroutine
 from .._engine import select
 from .elimination import Factors, factorise, substitute
-from .equations import Contacts, Coordinates, Response, Rows, compiled_once
+from .equations import Contacts, Coordinates, Response, Rows
 
 Mask = Bool[Array, " contacts"]
 
@@ -100,7 +101,7 @@ def _active_block(basis: Basis, matrix: Array) -> Array:
     return jnp.where(acts[:, None] & acts[None, :], scale[:, None] * matrix * scale[None, :], 0)
 
 
-@compiled_once
+@subroutine
 def basis_of(closed: Mask, direction: Contacts, response: Response) -> Basis:
     """The `Basis` for these states, with its scales and its projector."""
     scale = row_scale(response)
@@ -150,7 +151,7 @@ def _reaction(basis: Basis, response: Response, unknowns: Rows) -> Reaction:
     return Reaction(forces, of_v @ forces, unknowns)
 
 
-@compiled_once
+@subroutine
 def _factorise_active(basis: Basis, response: Response) -> Factors:
     """Factorises the matrix of `reaction_solver`, which the null projector makes regular."""
     push, drag = (x[:, None] for x in _unit_force(basis, response.friction))
@@ -214,7 +215,7 @@ class _Search(NamedTuple):
     pivots: Array
 
 
-@compiled_once
+@subroutine
 def choose_states(problem: ContactProblem) -> tuple[Basis, Bool[Array, ""]]:
     """The contacts' states, by principal pivoting, and whether they solve the problem.
 

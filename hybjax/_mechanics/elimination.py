@@ -6,20 +6,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .equations import compiled_once
+from .._compile import subroutine
 
 # `L` and `U` in one flat matrix, and the order of the rows.
 Factors = tuple[Array, Array]
 
 
-@compiled_once
+@subroutine
 def factorise(matrix: Array) -> Factors:
     """The LU decomposition, with partial pivoting."""
     lu, _, order = lax.linalg.lu(matrix)
     return lu.ravel(), order
 
 
-@compiled_once
+@subroutine
 def substitute(factors: Factors, b: Array, transposed: bool) -> Array:
     """Solves `A x = b`, or `Aᵀ x = b` if `transposed`, given the factors of `A`."""
     lu, order = factors[0].reshape(2 * b.shape), factors[1]

@@ -8,9 +8,8 @@ With the mass matrix `M` and the forces `λ` of the contacts, Lagrange's equatio
 `slip`, one for each contact's slip. The rates of those are `γ = W v + ∂/∂t`.
 """
 
-import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,32 +17,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._compile import subroutine, traced_once
 from .._engine import calls
 from .._internals import in_forward_mode
-from .._native import SUBROUTINE
-from .._partition import Partition, is_array, partition
 from .contact import Contact
 
 Contacts = Float[Array, " contacts"]
 Rows = Float[Array, " rows"]
 Coordinates = Float[Array, " coordinates"]
-_F = TypeVar("_F", bound=Callable)
-
-
-def traced_once(fn: _F, name: str = "") -> _F:
-    """`fn`, traced once for all its uses. Its arguments may hold functions, and `args`."""
-
-    def run(inputs: Partition) -> Any:
-        return inputs.apply(lambda args: fn(*args))
-
-    run.__name__ = name or fn.__name__
-    jitted = jax.jit(run)
-    return cast(_F, functools.wraps(fn)(lambda *args: jitted(partition(args, is_array))))
-
-
-def compiled_once(fn: _F) -> _F:
-    """`traced_once`, and the native back end compiles it as a subroutine, not at each use."""
-    return traced_once(fn, SUBROUTINE)
 
 
 class Mechanism(eqx.Module):
@@ -175,7 +156,7 @@ def rates(at: State) -> Rows:
     return _along(_positions, at)[1]
 
 
-@traced_once
+@subroutine
 def rows(at: State) -> Float[Array, "rows coordinates"]:
     """`W`: the gradients of the gaps, and then of the slips."""
     return jax.jacfwd(lambda q: _positions(at._replace(q=q)))(at.q)
@@ -199,7 +180,7 @@ def _lagrangian_gradients(at: State) -> tuple[Coordinates, Coordinates]:
     return jax.grad(lagrangian, (0, 1))(at.q, at.v)
 
 
-@traced_once
+@subroutine
 def mass_matrix(at: State) -> Float[Array, "coordinates coordinates"]:
     return jax.jacfwd(lambda v: _lagrangian_gradients(at._replace(v=v))[1])(at.v)
 
@@ -249,18 +230,27 @@ class FreeMotion(NamedTuple):
     square: Array
 
 
-@traced_once
 def response(at: State) -> Response:
     gradients = rows(at)
     of_v = jnp.linalg.solve(mass_matrix(at), gradients.T)
     return Response(of_v, gradients, coefficient(at, "friction"))
 
 
-@traced_once
 def free_motion(at: State) -> FreeMotion:
-    (by_q, _), (_, momentum_rate) = _along(_lagrangian_gradients, at)
-    force = by_q - momentum_rate + _applied_force(at)
+    force = _inertial_force(at) + _applied_force(at)
     of_v = jnp.linalg.solve(mass_matrix(at), force)
+    return FreeMotion(of_v, _accelerations(at, of_v), force @ of_v)
+
+
+@subroutine
+def _inertial_force(at: State) -> Coordinates:
+    """`h` without the user's force: gravity, springs and the Coriolis terms."""
+    (by_q, _), (_, momentum_rate) = _along(_lagrangian_gradients, at)
+    return by_q - momentum_rate
+
+
+@subroutine
+def _accelerations(at: State, of_v: Coordinates) -> Rows:
+    """`γ'`, if `v'` is this."""
     moved = lambda t, q, v: rates(at._replace(t=t, q=q, v=v))
-    of_rates = jax.jvp(moved, (at.t, at.q, at.v), (jnp.ones_like(at.t), at.v, of_v))[1]
-    return FreeMotion(of_v, of_rates, force @ of_v)
+    return jax.jvp(moved, (at.t, at.q, at.v), (jnp.ones_like(at.t), at.v, of_v))[1]

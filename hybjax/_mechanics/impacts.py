@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._analysis.numerics.derivatives import frozen
+from .._compile import subroutine, traced_once
 from . import equations as eq
 from .complementarity import (
     Basis,
@@ -18,7 +19,7 @@ from .complementarity import (
     split,
     tolerance,
 )
-from .equations import Coordinates, Rows, State, compiled_once, traced_once
+from .equations import Coordinates, Rows, State
 from .motion import (
     CORNER,
     LEAST_SIZE,
@@ -42,7 +43,7 @@ class _Impact(NamedTuple):
     solved: Array
 
 
-@compiled_once
+@subroutine
 def _choose_impact(at: State, mode: Mode, fired: Mask, plastic: Array) -> _Impact:
     """Which contacts get an impulse. If `plastic`, none rebounds, and all in touch take part.
 
@@ -89,7 +90,7 @@ def _free_rates(at: State, basis: Basis, rebounds: Mask) -> Rows:
     )
 
 
-@compiled_once
+@subroutine
 def _collide(at: State, basis: Basis, rebounds: Mask) -> tuple[Coordinates, Coordinates]:
     """`q` and `v` after the impulses of this basis, with its closed gaps made exactly zero."""
     gap, at = present_gaps(at), just_after(at)

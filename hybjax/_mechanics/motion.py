@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 from .._analysis.numerics.derivatives import frozen
 from .._atlas.atlas import Enclosing
 from .._atlas.filippov import Constrained
+from .._compile import subroutine
 from . import equations as eq
 from .complementarity import (
     Basis,
@@ -30,7 +31,7 @@ from .complementarity import (
     split,
     tolerance,
 )
-from .equations import Contacts, Coordinates, Mechanism, Rows, State, compiled_once
+from .equations import Contacts, Coordinates, Mechanism, Rows, State
 
 # The least size of a coordinate or a velocity. A gap also holds constants, such as a radius, whose
 # rounding does not vanish with the coordinates.
@@ -140,7 +141,7 @@ def present_gaps(at: State) -> Contacts:
     return gap - change
 
 
-@compiled_once
+@subroutine
 def mode_at(at: State) -> Mode:
     """Chooses the contacts' states for an epoch that begins here, and its guards' offsets."""
     gap, at, small = present_gaps(at), just_after(at), tolerance(at.q)
@@ -191,7 +192,7 @@ def mode_at(at: State) -> Mode:
     return Mode(basis, rough, rests, slides, buried, offsets, reach, masses, *verdicts)
 
 
-@compiled_once
+@subroutine
 def accelerate(at: State, basis: Basis) -> tuple[Coordinates, Reaction]:
     """`v'`, and the forces of the contacts."""
     response, free = eq.response(at), eq.free_motion(at)
@@ -211,7 +212,7 @@ def settled(at: State, basis: Basis, reach: Sizes) -> State:
     return at._replace(q=q, v=v)
 
 
-@compiled_once
+@subroutine
 def _remove_drift(at: State, basis: Basis, reach: Sizes) -> tuple[Coordinates, Coordinates]:
     """Newton's method on `q`, and then on `v`.
 

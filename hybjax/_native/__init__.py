@@ -3,9 +3,11 @@
 It knows nothing of hybrid systems. From the top down:
 
     kernel, runtime.ll    what XLA calls, and the threads
-    machine, symbols      LLVM, the cache on disk, and the libraries that a kernel calls
+    linking               a kernel as object files, which are compiled meanwhile
+    machine, symbols      LLVM, and the libraries that a kernel calls
     interpreter, rules/   the table from primitive to rule
     sparse                a large matrix times a vector of mostly zeros
+    sharing               calls of subroutines that repeat an earlier one
     divergence            which values the members of a batch share
     arrays, memory        arrays, written out or in loops
     elementary, arithmetic, lanes    operations on scalars
@@ -13,18 +15,25 @@ It knows nothing of hybrid systems. From the top down:
 """
 
 from . import rules as rules
-from .divergence import scan_operands
-from .interpreter import opened, rule, source_of
+from .divergence import SUBROUTINE, scan_operands
+from .interpreter import RULES, opened, rule, source_of
 from .ir import Unsupported
-from .kernel import Kernel, compile_jaxpr, count_cores
-from .rules.calls import SUBROUTINE, require_one_lane
+from .kernel import Image, Kernel, compile_jaxpr, count_cores, load
+from .linking import ObjectFile
+from .machine import machine
+from .rules.calls import require_one_lane
 
 __all__ = [
+    "RULES",
     "SUBROUTINE",
+    "Image",
     "Kernel",
+    "ObjectFile",
     "Unsupported",
     "compile_jaxpr",
     "count_cores",
+    "load",
+    "machine",
     "opened",
     "require_one_lane",
     "rule",

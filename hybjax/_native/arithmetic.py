@@ -29,22 +29,37 @@ class Tainted(Value):
     """
 
     def __init__(self, bare: Value, taint: int, factors: tuple[Value, ...] = ()):
-        super().__init__(bare.type, bare.lanes)
+        self.type, self.lanes = bare.type, bare.lanes
         self.bare, self.taint, self.factors = bare, taint, factors
         # A source may have lanes where `bare` has none.
-        function = ir.current()
-        self.lanes = max(bare.lanes, *(n for n, bits in function.widths.items() if bits & taint))
+        for lanes, sources in ir.current().widths.items():
+            if lanes > self.lanes and sources & taint:
+                self.lanes = lanes
 
     def settled(self) -> Value:
         if self.factors:
             return emit("fmul {0:t}, {1}", self.type, *self.factors)
-        sources, witness = ir.current().sources, constant(self.type, 0)
-        for bit, flag in enumerate(reversed(bin(self.taint))):
-            if flag == "1":
-                zero = emit("fsub {0:t}, {0}", self.type, sources[bit])
-                known = witness.const is not None
-                witness = zero if known else emit("fadd {0:t}, {1}", self.type, witness, zero)
-        return emit("fsub {0:t}, {1}", self.type, self.bare, witness)
+        return emit("fsub {0:t}, {1}", self.type, self.bare, _witness(self.taint, self.type))
+
+
+def _witness(taint: int, type: Type) -> Value:
+    """Zero, or NaN if a source in the set is not finite.
+
+    The set is halved at round positions, so that the sums for sets which overlap are shared.
+    """
+    function = ir.current()
+    lowest = (taint & -taint).bit_length() - 1
+    highest = taint.bit_length() - 1
+    if lowest == highest:
+        return emit("fsub {0:t}, {0}", type, function.sources[lowest])
+    if (known := ir.recall(("witness", taint))) is not None:
+        return known
+    level = (lowest ^ highest).bit_length() - 1
+    middle = highest >> level << level
+    upper = taint >> middle << middle
+    total = emit("fadd {0:t}, {1}", type, _witness(taint ^ upper, type), _witness(upper, type))
+    function.known["witness", taint] = total.block, total
+    return total
 
 
 def _bare(x: Any) -> Value:

@@ -20,12 +20,17 @@ CALLS = {
     **dict.fromkeys(("closed_call", "eval_jaxpr", "custom_jvp_call"), "call_jaxpr"),
     "custom_vjp_call": "call_jaxpr",
 }
+# The primitive that calls a jaxpr which is compiled once. Its `spec` has that closed `jaxpr`, and
+# its `origins`: the jaxprs whose operands and results are the first of its own.
+SUBROUTINE = "subroutine"
 # Reductions over the members, whose result they all share.
 _SHARED = "unvmap_any", "unvmap_all", "unvmap_max"
 _found: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 def called(eqn: Any) -> Any:
+    if eqn.primitive.name == SUBROUTINE:
+        return eqn.params["spec"].jaxpr
     return eqn.params.get(CALLS[eqn.primitive.name]) or eqn.params["jaxpr"]
 
 
@@ -48,7 +53,7 @@ def of_equation(eqn: Any, inputs: Flags) -> Flags:
     name, count = eqn.primitive.name, len(eqn.outvars)
     if name in _SHARED or not any(inputs):
         return (False,) * count
-    if name in CALLS:
+    if name in CALLS or name == SUBROUTINE:
         return varying(called(eqn), inputs)
     if name == "cond" and not inputs[0]:
         each = (varying(branch, inputs[1:]) for branch in eqn.params["branches"])

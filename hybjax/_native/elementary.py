@@ -36,7 +36,7 @@ def library(name: str, *args: Value) -> Value:
     """Calls a function of doubles by its name in the C library or in `scipy.special`."""
     symbol, extra = symbols.function(name)
     types = ", ".join(["double"] * len(args) + ["i32"] * extra)
-    ir.current().module.parts[symbol] = f"declare double {symbol}({types}) nounwind"
+    ir.current().module.linker.declare(symbol, f"declare double {symbol}({types}) nounwind")
     operands = ", ".join([f"{{{i}:t}}" for i in range(len(args))] + ["i32 0"] * extra)
     return lanes.one_by_one(lambda *x: ir.emit(f"call double {symbol}({operands})", F64, *x), *args)
 

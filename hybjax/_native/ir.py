@@ -166,16 +166,16 @@ class Branch(Value):
 
 
 class Module:
-    """One kernel. `parts` holds the LLVM text of its functions and tables, by their names.
+    """One kernel.
 
     Attributes:
         lanes: how many members of a batch it runs at once.
         force: whether to compile even what XLA would run faster.
+        linker: holds the LLVM text of its functions and tables.
     """
 
-    def __init__(self, lanes: int, force: bool):
-        self.lanes, self.force = lanes, force
-        self.parts: dict[str, str] = {}
+    def __init__(self, lanes: int, force: bool, linker: Any):
+        self.lanes, self.force, self.linker = lanes, force, linker
         self.constants: dict[tuple, Value] = {}
         self.subroutines: dict[tuple, Any] = {}
 
@@ -256,14 +256,23 @@ def once(key: tuple, args: Sequence[Value], make: Callable[[], Any]) -> Any:
     """What `make` computes from these arguments alone. An earlier result is reused if it lies in
     this block or in one around it, and otherwise `make` emits it at its `home`.
     """
-    function = current()
-    block, result = function.known.get((*key, *args), (None, None))
-    if block is None or not block.is_open or block.depth > function.block.depth:
+    key = (*key, *args)
+    result = recall(key)
+    if result is None:
+        function = current()
         inner = function.block
         block = function.block = home(args)
-        result, function.block = make(), inner
-        function.known[*key, *args] = block, result
+        result = make()
+        function.block = inner
+        function.known[key] = block, result
     return result
+
+
+def recall(key: tuple) -> Any:
+    """What is `known` under this key, if it lies in this block or in one around it. Else None."""
+    function = current()
+    block, result = function.known.get(key, (None, None))
+    return result if block and block.is_open and block.depth <= function.block.depth else None
 
 
 def pure(text: str, type: Type, lanes: int, *args: Value) -> Value:

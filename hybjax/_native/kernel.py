@@ -1,9 +1,11 @@
 """A jaxpr as a function that XLA, or another kernel, calls on a batch of any size."""
 
+import contextlib
 import dataclasses
 import hashlib
 import math
 import os
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,14 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import arrays, ir, lanes, sparse
+from . import arrays, ir, lanes, linking, sparse
 from .arithmetic import minimum
 from .arrays import Array, Stored, offset
 from .interpreter import evaluate, opened, result_of, type_of
 from .ir import I64, POINTER, Function, Module, Unsupported, Value, constant
+from .linking import Linker, ObjectFile
 from .machine import machine
 from .memory import Buffer
-from .printing import Routine, assemble, finish, round_to_cache_lines
+from .printing import Procedure, finish, round_to_cache_lines
 from .rules.calls import NeedsOneLane
 
 # The bytes of `Job` in runtime.ll, before its list of pointers.
@@ -35,6 +38,7 @@ define ptr @{name}_handler(ptr %frame) {{
 }}
 """
 _registered: set[str] = set()
+_registering = threading.Lock()
 
 
 def count_cores() -> int:
@@ -43,32 +47,43 @@ def count_cores() -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class Kernel:
-    """Compiled code. Its results have a leading axis over the members, as have some operands.
+class Image:
+    """Machine code, with all that a process needs in order to load it.
 
     Attributes:
         name: a hash of its content.
         lanes: how many members it runs at once.
         workspace: the bytes that it needs meanwhile.
-        results: the shape and type of one member's results.
+        files: its own comes last, after those of the subroutines and kernels that it calls.
     """
 
     name: str
     lanes: int
     workspace: int
+    files: tuple[ObjectFile, ...] = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """Loaded code. Its results have a leading axis over the members, as have some operands.
+
+    `results` are the shapes and types of one member's.
+    """
+
+    image: Image
     results: tuple[jax.ShapeDtypeStruct, ...]
 
     def __call__(self, operands: Sequence[jax.Array], members: int) -> list[jax.Array]:
         """Calls it from a JAX program. XLA provides the memory, as results that nothing reads."""
-        threads = max(1, min(count_cores(), -(-members // self.lanes)))
+        threads = max(1, min(count_cores(), -(-members // self.image.lanes)))
         job = _JOB_HEADER + 8 * (len(operands) + len(self.results) + 3)
         # Three more results tell runtime.ll the size of the batch, by a shape alone, and give it a
         # workspace for each thread and room for its `Job`.
-        extras = (members, 0), (threads, self.workspace), (round_to_cache_lines(job),)
+        extras = (members, 0), (threads, self.image.workspace), (round_to_cache_lines(job),)
         shapes = [_ffi_result(x, members) for x in self.results]
         shapes += [jax.ShapeDtypeStruct(shape, np.uint8) for shape in extras]
         operands = [jax.random.key_data(x) if _is_key(x) else x for x in operands]
-        found = jax.ffi.ffi_call(self.name, shapes)(*operands)
+        found = jax.ffi.ffi_call(self.image.name, shapes)(*operands)
         wrap = lambda x, like: jax.random.wrap_key_data(x, dtype=like.dtype) if _is_key(like) else x
         return list(map(wrap, found, self.results))
 
@@ -80,15 +95,14 @@ class Kernel:
         table = Buffer.new(POINTER, len(pointers))
         for i, pointer in enumerate(pointers):
             table.store(i, pointer)
-        declaration = f"declare void @{self.name}(ptr, ptr, i64, i64)"
-        ir.current().module.parts[f"@{self.name}"] = declaration
+        ir.current().module.linker.add_kernel(f"@{self.image.name}", self.image.files)
 
         def group(i: Value, _: Any) -> None:
-            args = table.pointer, i * self.lanes, constant(I64, members)
-            routine = Routine(f"@{self.name}", self.workspace, ())
-            routine.call(args, written=pointers[len(operands) :], read=pointers)
+            args = table.pointer, i * self.image.lanes, constant(I64, members)
+            procedure = Procedure(f"@{self.image.name}", self.image.workspace)
+            procedure.call(args, written=pointers[len(operands) :], read=pointers)
 
-        arrays.count(0, -(-members // self.lanes), group)
+        arrays.count(0, -(-members // self.image.lanes), group)
         return results
 
 
@@ -114,33 +128,37 @@ def compile_jaxpr(jaxpr: Any, batched: Sequence[bool], force: bool = False) -> K
     inner, processor = opened(jaxpr)[0], machine()
     types = [type_of(var.aval.dtype) for var in (*inner.invars, *inner.outvars)]
     bits = max([type.bits for type in types if type.kind == "f"], default=64)
-    module = Module(processor.vector_bits // bits if any(batched) else 1, force)
-    try:
-        root = _translate(jaxpr, batched, module)
-    except NeedsOneLane:
-        root = _translate(jaxpr, batched, module := Module(1, force))
-    text = assemble(module, root.name)
-    name = "hybjax_" + hashlib.sha256(f"{module.lanes} {text}".encode()).hexdigest()[:32]
-    text += _WRAPPERS.format(name=name, root=root.name, lanes=module.lanes)
-    try:
-        handler = processor.load(text, f"{name}_handler")
-    except RuntimeError as error:
-        raise Unsupported(f"this program, which LLVM refuses ({str(error)[:200]})") from None
-    _register(name, handler)
-    results = tuple(jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in inner.outvars)
-    return Kernel(name, module.lanes, root.workspace, results)
+    with contextlib.closing(Linker()) as linker:
+        module = Module(processor.vector_bits // bits if any(batched) else 1, force, linker)
+        try:
+            root = _translate(jaxpr, batched, module)
+        except NeedsOneLane:
+            module = Module(1, force, linker)
+            root = _translate(jaxpr, batched, module)
+        name = "hybjax_" + hashlib.sha256(f"{module.lanes} {root.name}".encode()).hexdigest()[:32]
+        wrappers = _WRAPPERS.format(name=name, root=root.name, lanes=module.lanes)
+        files = linker.link(root.name, f"{name}_handler", wrappers)
+    image = Image(name, module.lanes, root.workspace, files)
+    return load(image, [var.aval for var in inner.outvars])
+
+
+def load(image: Image, results: Sequence) -> Kernel:
+    """Makes an image callable, whichever process compiled it. `results` are one member's shapes."""
+    with _registering:
+        if image.name not in _registered:
+            _register(image.name, linking.load(image.files))
+            _registered.add(image.name)
+    return Kernel(image, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in results))
 
 
 def _register(name: str, handler: int) -> None:
-    if name not in _registered:
-        try:
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-        except RuntimeError as error:
-            raise Unsupported(f"any program, as this XLA refuses the call ({error})") from None
-        _registered.add(name)
+    try:
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    except RuntimeError as error:
+        raise Unsupported(f"any program, as this XLA refuses the call ({error})") from None
 
 
-def _translate(jaxpr: Any, batched: Sequence[bool], module: Module) -> Routine:
+def _translate(jaxpr: Any, batched: Sequence[bool], module: Module) -> Procedure:
     """Emits the kernel's root, `(workspace, pointers, first, members)`, which runs one group of
     lanes from the member `first` on. Lanes beyond the last member repeat that one.
     """
@@ -159,7 +177,7 @@ def _translate(jaxpr: Any, batched: Sequence[bool], module: Module) -> Routine:
             written.append(pointer := table.load(i))
             pointer.writes = []
             _write_result(x, Buffer(pointer, x.type), member)
-        return finish(function, [], written)
+        return finish(function, written)
 
 
 def _operand(buffer: Buffer, shape: arrays.Shape, member: Value | None) -> Array:

@@ -65,7 +65,7 @@ class Buffer:
         pointer.name = "@table_" + hashlib.sha256(raw).hexdigest()[:32]
         escaped = "\\" + raw.hex("\\") if raw else ""
         text = f'{pointer} = private constant [{len(raw)} x i8] c"{escaped}", align 64'
-        ir.current().module.parts[pointer.name] = text
+        ir.current().module.linker.declare(pointer.name, text)
         return Buffer(pointer, type)
 
     def _address(self, offset: int | Value) -> tuple[Value, int]:

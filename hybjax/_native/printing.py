@@ -4,8 +4,7 @@ import hashlib
 from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
-from . import ir
-from .ir import Block, Branch, Function, Loop, Module, Unsupported, Value
+from .ir import Block, Branch, Function, Loop, Unsupported, Value
 from .memory import Allocation, allocate, effect
 
 _CACHE_LINE = 64
@@ -19,30 +18,30 @@ UNLIKELY = ', !prof !{!"branch_weights", i32 1, i32 2000}'
 _NO_VALUE = ("store", "call void")
 
 
-class Routine(NamedTuple):
-    """A printed function: its name, the bytes of workspace that it needs, its results, and the
-    positions of the parameters that it does not use, which a caller need not compute.
+class Procedure(NamedTuple):
+    """A printed function. It returns nothing, and writes its results through pointers.
+
+    Attributes:
+        workspace: the bytes that it needs.
+        unused: the positions of the parameters that a caller need not compute.
+        length: its number of instructions.
     """
 
     name: str
     workspace: int
-    results: Sequence[Value]
     unused: Container[int] = ()
+    length: int = 0
 
     def call(
         self, args: Sequence[Value], written: Sequence[Value], read: Sequence[Value] = ()
-    ) -> list[Value]:
-        """Emits a call. The routine writes through the pointers in `written`. Those in `read` are
-        not arguments, but it reaches them, so their buffers have to stay alive.
+    ) -> None:
+        """Emits a call. It writes through the pointers in `written`. Those in `read` are not
+        arguments, but it reaches them, so their buffers have to stay alive.
         """
         args = [allocate(self.workspace), *args]
         args = [_poison(x) if i in self.unused else x for i, x in enumerate(args)]
-        returned = _escaped(_struct(self.results))
         operands = ", ".join(f"{{{i}:t}}" for i in range(len(args)))
-        call = effect(f"call {returned} {self.name}({operands})", [*args, *read], written)
-        text = f"extractvalue {returned} {{0}}, "
-        results = enumerate(self.results)
-        return [ir.append(Value(x.type, x.lanes), text + str(i), [call]) for i, x in results]
+        effect(f"call void {self.name}({operands})", [*args, *read], written)
 
 
 def _poison(like: Value) -> Value:
@@ -51,42 +50,21 @@ def _poison(like: Value) -> Value:
     return value
 
 
-def _struct(values: Sequence[Value]) -> str:
-    return "{" + ", ".join(f"{x:T}" for x in values) + "}" if values else "void"
-
-
-def _escaped(text: str) -> str:
-    return text.replace("{", "{{").replace("}", "}}")
-
-
-def finish(function: Function, results: Sequence[Value], written: Sequence[Value]) -> Routine:
+def finish(function: Function, written: Sequence[Value]) -> Procedure:
     """Adds the function to its module. It is named by its text, so equal ones become one."""
-    results = [x.settled() for x in results]
-    _mark_live([*results, *written])
+    _mark_live(list(written))
     workspace = _place_buffers(function.body)
     printer = _Printer()
     printer.block(function.body)
-    if len(printer.lines) > _MOST_INSTRUCTIONS:
-        raise Unsupported(f"a function of {len(printer.lines):,} instructions")
-    lines, returned, last = printer.lines, _struct(results), "poison" if results else ""
-    for i, x in enumerate(results):
-        lines.append(f"%result{i} = insertvalue {returned} {last}, {x:t}, {i}")
-        last = f"%result{i}"
-    parameters = ", ".join(f"{x:t}" for x in function.parameters)
-    text = "\n".join([f"({parameters}) nounwind {{\nentry:", *lines, f"ret {returned} {last}\n}}"])
-    name = "@function_" + hashlib.sha256(text.encode()).hexdigest()[:32]
-    function.module.parts[name] = f"define private {returned} {name}{text}"
+    lines = printer.lines
+    if len(lines) > _MOST_INSTRUCTIONS:
+        raise Unsupported(f"a function of {len(lines):,} instructions")
+    signature = "(" + ", ".join(f"{x:t}" for x in function.parameters) + ")"
+    body = "\n".join(["{\nentry:", *lines, "ret void\n}"])
+    name = "@hybjax_function_" + hashlib.sha256((signature + body).encode()).hexdigest()[:32]
+    function.module.linker.add_function(name, signature, body)
     unused = {i for i, x in enumerate(function.parameters) if not x.live}
-    return Routine(name, workspace, [Value(x.type, x.lanes) for x in results], unused)
-
-
-def assemble(module: Module, root: str) -> str:
-    """The text of the root and of all that it refers to. A part is made after those it uses."""
-    text = ""
-    for name, part in reversed(module.parts.items()):
-        if name == root or name in text:
-            text += part + "\n"
-    return text
+    return Procedure(name, workspace, unused, len(lines))
 
 
 def _mark_live(roots: list[Value]) -> None:

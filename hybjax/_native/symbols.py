@@ -3,33 +3,44 @@
 import ctypes
 import functools
 import importlib
+import re
 from typing import Any
 
 from .ir import Unsupported
 
-# The addresses that the kernels refer to, by the names that they have there.
-ADDRESSES: dict[str, int] = {}
-
+_PREFIX = "hybjax_extern_"
+_SYMBOL = re.compile(rf"@({_PREFIX}\w+)")
 _C_LIBRARY = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt pow log2 erf erfc"
+_LAPACK = "dgesdd", "sgesdd"
 
 
-def _declare(name: str, address: int) -> str:
-    ADDRESSES[f"hybjax_extern_{name}"] = address
-    return f'@"hybjax_extern_{name}"'
-
-
-@functools.cache
 def function(name: str) -> tuple[str, int]:
     """The symbol of a function of doubles, and how many integers it takes after them."""
-    if name in _C_LIBRARY.split():
-        found = getattr(ctypes.CDLL(None), name)
-        return _declare(name, ctypes.cast(found, ctypes.c_void_p).value or 0), 0
-    return _declare(name, _exported("scipy.special.cython_special", name, b"double (double")), 1
+    return _declare(name), int(name not in _C_LIBRARY.split())
+
+
+def lapack(name: str) -> str:
+    return _declare(name)
+
+
+def _declare(name: str) -> str:
+    address(_PREFIX + name)  # Raises if there is no such function.
+    return f"@{_PREFIX}{name}"
+
+
+def used_in(text: str) -> tuple[str, ...]:
+    """The symbols that some of LLVM's text refers to."""
+    return tuple(sorted(set(_SYMBOL.findall(text))))
 
 
 @functools.cache
-def lapack(name: str) -> str:
-    return _declare(name, _exported("scipy.linalg.cython_lapack", name, b"void ("))
+def address(symbol: str) -> int:
+    name = symbol.removeprefix(_PREFIX)
+    if name in _C_LIBRARY.split():
+        return ctypes.cast(getattr(ctypes.CDLL(None), name), ctypes.c_void_p).value or 0
+    if name in _LAPACK:
+        return _exported("scipy.linalg.cython_lapack", name, b"void (")
+    return _exported("scipy.special.cython_special", name, b"double (double")
 
 
 def _exported(module: str, name: str, signature: bytes) -> int:

@@ -67,8 +67,8 @@ def test_elements_that_fire_together_keep_their_own_derivatives():
 
 
 def test_the_program_does_not_grow_with_the_guard(monkeypatch):
-    texts, load = [], Machine.load
-    monkeypatch.setattr(Machine, "load", lambda *args: texts.append(args[1]) or load(*args))
+    texts, load = [], Machine.compile
+    monkeypatch.setattr(Machine, "compile", lambda *args: texts.append(args[1]) or load(*args))
 
     def lines(n):
         args = {"current": jnp.ones(n), "weights": jnp.zeros((n, n))}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from hybjax._native import SUBROUTINE
+from hybjax._compile import subroutine
 from tests.native.harness import assert_same, check, integers, natively, normal, spiked
 
 sizes = pytest.mark.parametrize("n", [3, 21])
@@ -89,12 +89,11 @@ def test_products(n):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_large_matrix_by_a_vector_of_mostly_zeros(dtype):
-    called = lambda w, v: (v @ w, w[:, :130] @ v)
-    called.__name__ = SUBROUTINE
+    called = subroutine(lambda w, v: (v @ w, w[:, :130] @ v))
 
     def fn(w, u, v):
         reshaped = v @ w.reshape(130, 1, 131).swapaxes(0, 1), w.reshape(131, 130) @ v
-        return w @ u, v @ w, jax.jit(called)(w, v), reshaped
+        return w @ u, v @ w, called(w, v), reshaped
 
     # From no elements that are not zero to all, with a NaN, an infinity and a -0 among them.
     shares = np.array([0, 0.01, 0.02, 0.04, 0.02, 0.02, 0.06, 0.1, 1, 0.02, 0])[:, None]

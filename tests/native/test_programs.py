@@ -8,15 +8,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from hybjax._native import SUBROUTINE
+from hybjax._compile import subroutine
 from tests.native.harness import check, integers, natively, normal, spiked
 
 sizes = pytest.mark.parametrize("n", [3, 21])
-
-
-def subroutine(fn):
-    fn.__name__ = SUBROUTINE
-    return jax.jit(fn)
 
 
 @sizes

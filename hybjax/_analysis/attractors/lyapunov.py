@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..._atlas.atlas import Atlas
 from ..._atlas.filippov import Constrained
+from ..._compile import compiled
 from ..._engine import (
     DEFAULT,
     RESULTS,
@@ -22,7 +23,6 @@ from ..._engine import (
     as_state,
     begin,
     check_integrator,
-    compiled,
     float_type,
     go_on,
     jit,

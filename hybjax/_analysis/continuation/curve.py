@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._engine import Solution, compiled, jit, logged_run
+from ..._compile import compiled
+from ..._engine import Solution, jit, logged_run
 from ..numerics.derivatives import frozen, value_and_jacobian
 from ..numerics.newton import Linearisation
 from ..numerics.tolerances import distinct, least_scale, resolution

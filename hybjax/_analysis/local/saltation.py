@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ..._atlas.atlas import Atlas, place_of
 from ..._atlas.checks import unknown_name
 from ..._atlas.transition import Transition, branches
-from ..._engine import as_state, compiled, float_type, jit, refuse
+from ..._compile import compiled
+from ..._engine import as_state, float_type, jit, refuse
 from ..numerics.tolerances import rounding
 from ..pointwise import choose, enter, flat, guard, jump, ravel, slack, velocity
 

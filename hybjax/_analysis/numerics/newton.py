@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._engine import compiled, select
+from ..._compile import compiled
+from ..._engine import select
 from .derivatives import explicit, frozen, implicit_root, without_derivative
 from .tolerances import noise, resolution
 

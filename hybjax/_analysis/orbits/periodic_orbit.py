@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from ..._atlas.atlas import Atlas
 from ..._atlas.boundary import Level
 from ..._atlas.section import Section
+from ..._compile import compiled
 from ..._engine import (
     DEFAULT,
     RESULTS,
@@ -21,7 +22,6 @@ from ..._engine import (
     as_state,
     check_integrand,
     check_time,
-    compiled,
     jit,
     name_of,
     patch_index,

@@ -20,14 +20,15 @@ from ..._atlas.checks import accepts
 from ..._atlas.section import AtBoundary, Section
 from ..._atlas.transition import branches
 from ..._engine import return_map
-from ..._internals import Literal, trace
+from ..._internals import Literal, inner_jaxprs, trace
+from ..._native import SUBROUTINE, opened
 from ..pointwise import Epoch, enter, guard, is_timed, traced_field
 
 # JAX's primitives, by what they do to a rate.
 _COPIES = {"broadcast_in_dim", "reshape", "squeeze", "slice", "copy"}
 _CHOICES = {"max", "min", "concatenate", "stack"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", SUBROUTINE}
 
 # The rates of (t_entry, y_entry, t, y) when the whole epoch is shifted in time, and when its
 # entry point changes in any way.
@@ -117,7 +118,7 @@ def _propagate(jaxpr: Any, rates: Sequence[float]) -> list[float]:
             continue
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
-            outputs = _propagate(params.get("jaxpr", params.get("call_jaxpr")), inputs)
+            outputs = _propagate(opened(next(inner_jaxprs(equation)))[0], inputs)
         else:
             outputs = [_rate(name, params, inputs)] * len(equation.outvars)
         known.update(zip(equation.outvars, outputs, strict=True))

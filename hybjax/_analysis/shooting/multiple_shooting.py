@@ -11,7 +11,8 @@ from ..._atlas.atlas import Atlas, place_of
 from ..._atlas.boundary import Deadline, Level
 from ..._atlas.section import Section
 from ..._atlas.transition import branches
-from ..._engine import DEFAULT, RESULTS, Integrator, Solution, compiled, jit, raise_unless_ok
+from ..._compile import compiled
+from ..._engine import DEFAULT, RESULTS, Integrator, Solution, jit, raise_unless_ok
 from ..arguments import as_count, check_orbit_problem, orbit_integrator
 from ..numerics.derivatives import explicit, frozen, known
 from ..numerics.newton import find_root

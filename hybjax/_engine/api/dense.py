@@ -15,12 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..._compile import compiled
 from ..model.atlas import TracedAtlas
 from ..model.functions import Parameters
 from ..model.layout import Layout, Packing, Vector, shapes_of
 from ..model.lockstep import is_float, select
 from ..model.system import Mode, System
-from ..primitive.call import compiled
 from ..primitive.run import execute
 from ..records.config import Anchor, Config, End, Problem, Saves
 from ..records.rows import take

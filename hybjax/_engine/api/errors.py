@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from ..._compile import on_each_device
 from ..._internals import any_member, enumeration_code, is_concrete
-from ..primitive.call import on_each_device
 from ..records.results import RESULTS, code, name_of
 
 # The cause that `refuse` gives when no fault holds.

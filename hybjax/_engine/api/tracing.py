@@ -12,6 +12,7 @@ from jaxtyping import Array, Int, PyTree
 
 from ..._atlas.atlas import Atlas
 from ..._atlas.state import flowing, is_discrete, is_key
+from ..._compile import call_by_content, collecting_rarely, on_each_device
 from ..._internals import is_concrete, is_jit_disabled
 from ..._partition import (
     Partition,
@@ -21,7 +22,6 @@ from ..._partition import (
     partition,
     succeeds,
 )
-from ..primitive.call import on_each_device
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -37,11 +37,12 @@ def jit(fn: Callable[_P, _T]) -> Callable[_P, _T]:
         return partition(results, is_array)
 
     def run(static: tuple, traced: list) -> Partition:
-        return on_each_device(functools.partial(plain, static), traced)
+        with collecting_rarely():
+            return on_each_device(functools.partial(plain, static), traced)
 
     run.__name__ = run.__qualname__ = getattr(fn, "__name__", "run")
     compiled = jax.jit(run, static_argnums=0)
-    execute = lambda inputs: compiled(inputs.static, inputs.traced).combine()
+    execute = lambda inputs: call_by_content(compiled, inputs.static, inputs.traced).combine()
     trace = lambda inputs: compiled.trace(inputs.static, inputs.traced)
     # User code may need a float's value, as in an `if`, and then fails to trace. Those floats are
     # found, made static, and remembered here by the structure of the arguments.

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ..._compile import outlined
 from ..model.context import Context
 from ..model.layout import Vector
 from ..model.lockstep import is_float, when_any
@@ -240,7 +241,7 @@ def _for_existing(exists: Callable, body: Callable, carry: PyTree, most: int) ->
     def over(first: Array, strides: tuple[int, ...], carry: PyTree) -> PyTree:
         def inner(carry: PyTree) -> PyTree:
             if not strides:
-                return body(first, carry)
+                return outlined(body, first, carry)
             block = lambda carry, k: (over(k, strides[1:], carry), None)
             starts = first + strides[0] * jnp.arange(turns, dtype=jnp.int32)
             return lax.scan(block, carry, starts)[0]

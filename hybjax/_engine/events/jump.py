@@ -1,5 +1,6 @@
 """Firing the first guard that is due: its transition, the new epoch and the counts."""
 
+import contextlib
 import dataclasses
 import math
 from typing import NamedTuple
@@ -33,6 +34,9 @@ _MOST_FLIPS = 100
 # A guard that has jumped is read again so many of the time's resolutions earlier, in the same
 # state. If it has the other sign there, it jumped with the time.
 _LOOK_BACK = 2
+# In a state of up to so many elements, a costly guard's gradient is taken one direction at a time.
+# The search has compiled that derivative already, whereas reverse mode would be new code.
+_FEW_DIRECTIONS = 64
 
 
 class Choice(NamedTuple):
@@ -269,18 +273,34 @@ def transversality(
     system: System, problem: Problem, state: State, reading: Reading, choice: Choice
 ) -> Array:
     """The guard's rate, as a fraction of the most that a flow of this speed could give it."""
-    # `replaying` keeps a NaN in another guard out of the gradient: see `System._mask_derivative`.
-    lead, masked = system.first_component(choice.fired), dataclasses.replace(system, replaying=True)
-    element = lambda at: masked.element(choice.guard, lead, state.mode.context, at)
-    try:
-        slope: Point = jax.grad(element)(state.point)
-    except ValueError:  # A guard with a `while_loop` has no reverse mode.
-        slope = jax.jacfwd(element)(state.point)
+    lead = system.first_component(choice.fired)
+    by_time, by_state = _gradient(system, state, choice, lead)
     speed = jnp.linalg.norm(system.without_integrals(reading.f))
-    most = jnp.abs(slope.t + slope.age) + jnp.linalg.norm(slope.y) * speed
+    most = jnp.abs(by_time) + jnp.linalg.norm(by_state) * speed
     fraction = jnp.abs(choice._replace(lead=lead).at_lead(system, reading.rate)) / most
     grazes = _degeneracy(system, problem, state, reading, choice)[0]
     return jnp.where((fraction > 0) & ~grazes, jnp.minimum(fraction, 1), 0)
+
+
+def _gradient(system: System, state: State, choice: Choice, lead: Array) -> tuple[Array, Vector]:
+    """The derivatives of a component of the chosen guard, in the time and in the state."""
+    is_costly = any(fn and fn.costly for fn in system.atlas.guard_vectors)
+    if not is_costly or len(state.y) > _FEW_DIRECTIONS:
+        # `replaying` keeps another guard's NaN out of the gradient: see `System._mask_derivative`.
+        masked = dataclasses.replace(system, replaying=True)
+        element = lambda at: masked.element(choice.guard, lead, state.mode.context, at)
+        with contextlib.suppress(ValueError):  # A guard with a `while_loop` has no reverse mode.
+            slope: Point = jax.grad(element)(state.point)
+            return slope.t + slope.age, slope.y
+
+    def along(axis: Array) -> Array:
+        unit = (jnp.arange(1 + len(state.y), dtype=jnp.int32) == axis).astype(system.dtype)
+        direction = Point(unit[0], unit[1:], unit[0])
+        changes = system.guards(state.mode.only(choice.active), state.point, direction)[1]
+        return choice._replace(lead=lead).at_lead(system, changes)
+
+    slopes = jax.lax.map(along, jnp.arange(1 + len(state.y), dtype=jnp.int32))
+    return slopes[0], slopes[1:]
 
 
 def _count(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..._compile import NOT_IN_CODE
 from .context import Context
 from .functions import TracedFunction
 from .guards import SWITCH, Guard, Kind
@@ -62,7 +63,7 @@ class TracedAtlas:
     first_action: np.ndarray
     failures: dict[int, str]
     zeno_guard: np.ndarray
-    switch_places: tuple[tuple[str, ...], ...]
+    switch_places: tuple[tuple[str, ...], ...] = dataclasses.field(metadata=NOT_IN_CODE)
     may_have_cusps: bool
     # By patch. The last entry computes the next tick of a stroboscopic section.
     entries: Functions

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ... import _internals as internals
-from ..._native import SUBROUTINE
+from ..._compile import NOT_IN_CODE, Routine, call
 
 # A parameter with more elements is taken for a table or a network.
 SMALL_PARAMETER = 32
@@ -38,7 +38,7 @@ class TracedFunction:
     uses: tuple[int, ...]
     shapes: PyTree
     costly: bool
-    source: Callable | None = None
+    source: Callable | None = dataclasses.field(default=None, metadata=NOT_IN_CODE)
 
     def __call__(self, params: Sequence[Array], *args: PyTree) -> PyTree:
         return self.apply(self.used(params), *args)
@@ -51,25 +51,13 @@ class TracedFunction:
         """Calls it, given only the parameters that it `uses`."""
         if self.source and internals.is_jit_disabled() and _have_values(used, args):
             return jax.tree.map(jnp.asarray, self.source(*args))
-        evaluate = self._subroutine if self.costly else self._evaluate
-        return jax.tree.structure(self.shapes).unflatten(evaluate(*used, *jax.tree.leaves(args)))
-
-    def _evaluate(self, *operands: Array) -> list[Array]:
-        results = internals.evaluate(self.jaxpr, operands)
-        # A constant comes back as a Python scalar, and `~True` is -2.
-        typed = lambda x, like: x if isinstance(x, Array) else jnp.asarray(x, like.dtype)
-        return list(map(typed, results, jax.tree.leaves(self.shapes)))
+        operands = [*used, *jax.tree.leaves(args)]
+        results = call(self._routine, operands) if self.costly else self._routine.inline(*operands)
+        return jax.tree.structure(self.shapes).unflatten(results)
 
     @functools.cached_property
-    def _subroutine(self) -> Callable:
-        """The function as a call that the native back end compiles once. It is checkpointed, as
-        computing its intermediate values again costs less than storing them for reverse mode.
-        """
-        plain = lambda *operands: self._evaluate(*operands)
-        again = plain if self.jaxpr.effects else jax.checkpoint(plain, prevent_cse=False)
-        call = lambda *operands: again(*operands)
-        call.__name__ = SUBROUTINE
-        return jax.jit(call)
+    def _routine(self) -> Routine:
+        return Routine(internals.as_closed(self.jaxpr))
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:

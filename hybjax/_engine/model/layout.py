@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..._atlas.state import flowing, is_discrete_by_leaf, is_key
+from ..._compile import NOT_IN_CODE
 
 Vector = Float[Array, " state"]
 Leaves = tuple[Array, ...]
@@ -41,7 +42,7 @@ class _Structured:
 class Packing(_Structured):
     """A pytree of floats as one vector."""
 
-    structure: Any
+    structure: Any = dataclasses.field(metadata=NOT_IN_CODE)
     shapes: tuple[tuple[int, ...], ...]
 
     @staticmethod
@@ -76,9 +77,9 @@ class Layout(_Structured):
         generators: by discrete leaf, the name of its generator if it is a random key.
     """
 
-    structure: Any
+    structure: Any = dataclasses.field(metadata=NOT_IN_CODE)
     is_discrete: tuple[bool, ...]
-    generators: tuple[Any, ...]
+    generators: tuple[Any, ...] = dataclasses.field(metadata=NOT_IN_CODE)
     flowing: Packing
     integrals: Packing
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..._internals import any_member, define_primitive, is_zero, zero_tangent
+from ..._internals import any_member, define_primitive, is_linear_input, is_zero, zero_tangent
 
 _T = TypeVar("_T")
 
@@ -40,31 +40,45 @@ def when_any(flag: Array, fn: Callable[[_T], _T], value: _T) -> _T:
     return lax.cond(any_member(flag), fn, lambda x: x, value)
 
 
-def borrow(active: Array, x: Array) -> Array:
-    """`x`, but a member that is not `active` gets the `x` of one that is.
+def borrow(active: Array, tree: _T) -> _T:
+    """The tree, but a member that is not `active` gets the arrays of one that is.
 
-    A batch calls a function on all its members, and it may be undefined at an idle one's own `x`.
+    A batch calls a function on all its members, and it may be undefined at an idle one's own point.
     An idle member's cotangent is set to zero, as a NaN would survive being multiplied by zero.
     """
-    return _borrow.bind(active, x, spec=None)[0]
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(_borrow.bind(active, *leaves, spec=None) if leaves else [])
 
 
 def _borrow_jvp(primals: Sequence, tangents: Sequence, *, spec: None) -> tuple[list, list]:
-    (active, x), change = primals, tangents[1]
-    return [borrow(active, x)], [zero_tangent(x) if is_zero(change) else borrow(active, change)]
+    active, *values = primals
+    changes = borrow(active, [None if is_zero(x) else x for x in tangents[1:]])
+    pairs = zip(values, changes, strict=True)
+    return borrow(active, values), [zero_tangent(x) if dx is None else dx for x, dx in pairs]
 
 
-def _borrow_transpose(given: Sequence, active: Array, _: Any, *, spec: None) -> list:
-    (cotangent,) = given
-    return [None, None if is_zero(cotangent) else jnp.where(active, cotangent, 0)]
+def _borrow_transpose(given: Sequence, active: Array, *operands: Any, spec: None) -> list:
+    def masked(cotangent: Array, operand: Any) -> Array | None:
+        if is_zero(cotangent) or not is_linear_input(operand):
+            return None
+        return select(active, cotangent, jnp.zeros_like(cotangent))
+
+    return [None, *map(masked, given, operands)]
 
 
 def _borrow_batch(_: None, operands: Sequence[Array], axes: Sequence) -> tuple[list, list]:
-    active, x = operands
-    if None in axes:
-        return [x], [axes[1]]
-    x = jnp.moveaxis(x, axes[1], 0)
-    return [jnp.where(active.reshape(-1, *[1] * (x.ndim - 1)), x, x[jnp.argmax(active)][None])], [0]
+    active, *values = operands
+    if axes[0] is None:
+        return values, list(axes[1:])
+    donor = jnp.argmax(active)
+
+    def borrowed(x: Array, axis: int | None) -> Array:
+        if axis is None:
+            return x
+        x = jnp.moveaxis(x, axis, 0)
+        return jnp.where(active.reshape(-1, *[1] * (x.ndim - 1)), x, x[donor][None])
+
+    return list(map(borrowed, values, axes[1:])), [None if x is None else 0 for x in axes[1:]]
 
 
 _borrow = define_primitive(

@@ -250,7 +250,7 @@ class System:
 
 def _call_if(active: Array, fn: Callable, operands: tuple, old: PyTree) -> PyTree:
     """`fn(*operands)` in the members that are `active`, and `old` in the others."""
-    call = lambda: fn(*jax.tree.map(functools.partial(borrow, active), operands))
+    call = lambda: fn(*borrow(active, operands))
     return when_any(active, lambda old: select(active, call(), old), old)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._compile import Batch, Described, Member, Opaque, fingerprint
 from ..._internals import without_lineax_errors
 from ..derivatives.forward import pushforward
 from ..derivatives.replay import Replay
@@ -15,12 +16,10 @@ from ..derivatives.reverse import pullback
 from ..loop.driver import run
 from ..records.config import Config, Named, fill
 from ..stepping.tangent_error import perturbed_system
-from .backend import Member
-from .batches import Batch
 
 
 @dataclasses.dataclass(frozen=True)
-class Evaluation:
+class Evaluation(Described):
     """With F the run, this is `D^k F(x)[v1, ..., vk]`, or its transpose in one more direction.
 
     Differentiating or transposing an evaluation gives another, which is how all orders and modes
@@ -61,9 +60,24 @@ class Evaluation:
     @property
     def member(self) -> Member:
         """One `Member` serves every batch, so that nothing is traced or compiled twice."""
-        key = self.wanted, self.cotangents, self.directions, self._perturbed_params(), self.values
-        member = Member(self._trace, self.results, self.config.backend)
-        return self.config.compiled.setdefault(key, member)
+        member = Member(self._trace, self.results, self.config.backend, self._foresee)
+        return self.config.compiled.setdefault(self._task(), member)
+
+    def _task(self) -> tuple:
+        """All that a member's code depends on, beside the configuration."""
+        return self.wanted, self.cotangents, self.directions, self._perturbed_params(), self.values
+
+    def _foresee(self, order: int = 0) -> str | None:
+        """The fingerprint of a member, for derivatives of it up to this order, made before the
+        engine is traced. The engine takes one derivative of its own, for a guard's rate.
+        """
+        return fingerprint((self.config, self._task()), order + self.order + 1)
+
+    def description(self, order: int) -> tuple:
+        found = self._foresee(order) if order else self.member.fingerprint
+        if found is None:
+            raise Opaque("a run")
+        return found, self.batch, self.perturbed, self.config.backend
 
     def _perturbed_params(self) -> tuple[int, ...] | None:
         """The differentiated parameters that a field reads, or None: see `perturbed_system`."""

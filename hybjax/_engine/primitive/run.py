@@ -13,11 +13,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._compile import Batch
 from ..._internals import define_primitive, is_jit_disabled, is_linear_input, is_zero, zero_tangent
 from ..derivatives.maps import MAX_ORDER
 from ..model.lockstep import is_float
 from ..records.config import Config, Named, Problem, has_derivative, named
-from .batches import Batch
 from .evaluation import Evaluation
 
 # Operands by name, each with whether it has the batch axis.

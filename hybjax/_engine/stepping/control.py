@@ -66,6 +66,7 @@ def first_step(y: Vector, f: Vector, span: Array, rtol: Array, atol: Array) -> A
     return jnp.where(bounded, jnp.minimum(guess, _FIRST_SHARE * span), guess)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Controller:
     """Constant steps, and the interface of the others.
 
@@ -76,7 +77,7 @@ class Controller:
     """
 
     may_shorten = False
-    state: PyTree = ()
+    state = ()
 
     def begin(
         self, system: System, t0: Array, t1: Array, y: Vector, dt: Array

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ... import _internals as internals
-from ..._native import opened, scan_operands, source_of
+from ..._native import SUBROUTINE, opened, scan_operands, source_of
 from . import idioms, kinds, kinks
 from .idioms import library_name
 from .kinds import Switches
@@ -195,7 +195,7 @@ def _examine(eqn: Any, inputs: Sources, within: Any, search: Search) -> Found:
 
 def _takes_root(eqn: Any) -> bool:
     """Whether it is a square root, or calls a function with one inside."""
-    bodies = (eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params)
+    bodies = [eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params]
     eqns = [eqn, *(inner for body in bodies for inner in internals.equations(body))]
     return any(abs(idioms.exponent(x)) == 0.5 for x in eqns)
 
@@ -261,6 +261,8 @@ def _inside(eqn: Any, inputs: Sources, search: Search) -> Found | None:
     if name in _CALLS or (name == "custom_jvp_call" and search.takes_all):
         inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
         return find(inner, inputs, search.inside(eqn) if function else search)
+    if name == SUBROUTINE:
+        return find(eqn.params["spec"].jaxpr, inputs, search)
     if name == "cond":
         return _in_branches(eqn, inputs, search)
     return _in_scan(eqn, inputs, search) if name == "scan" else None

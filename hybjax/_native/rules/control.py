@@ -243,7 +243,10 @@ def _largest_in_any_member(_: Any, x: Array) -> Array:
 
 
 @rule("borrow")
-def _borrow(_: Any, flag: Array, x: Array) -> Array:
-    if flag.lanes == 1 or x.lanes == 1:
-        return x
-    return mapped(lanes.borrow, x.shape, x.type, flag, x)
+def _borrow(_: Any, flag: Array, *operands: Array) -> list[Array]:
+    def borrowed(x: Array) -> Array:
+        if flag.lanes == 1 or x.lanes == 1:
+            return x
+        return mapped(lanes.borrow, x.shape, x.type, flag, x)
+
+    return list(map(borrowed, operands))

@@ -25,7 +25,7 @@ from ..ir import I64, Value, constant, like
 
 
 @rule(
-    *"copy stop_gradient optimization_barrier name stage pvary random_clone".split(),
+    *"copy device_put stop_gradient optimization_barrier name stage pvary random_clone".split(),
     *"sharding_constraint reshard nonbatchable nondifferentiable_backward nontraceable".split(),
 )
 def _identity(_: Any, *operands: Array) -> list[Array]:

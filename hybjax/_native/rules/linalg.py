@@ -201,7 +201,7 @@ def _svd(eqn: Any, matrix: Array) -> list[Array]:
     buffers += [number(m), vt.buffer, number(shapes[2][1]), Buffer.new(type, work_size)]
     buffers += [number(work_size), Buffer.new(whole, 8 * k), info := number(0)]
     symbol = symbols.lapack("dgesdd" if type is F64 else "sgesdd")
-    ir.current().module.parts[symbol] = f"declare void {symbol}({', '.join(['ptr'] * 14)})"
+    ir.current().module.linker.declare(symbol, f"declare void {symbol}({', '.join(['ptr'] * 14)})")
     pointers, operands = [x.pointer for x in buffers], ", ".join(f"{{{i}:t}}" for i in range(14))
     effect(f"call void {symbol}({operands})", pointers, pointers)
 

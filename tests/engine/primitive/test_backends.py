@@ -14,8 +14,7 @@ import numpy as np
 import pytest
 
 import hybjax as hj
-from hybjax._engine import compiled
-from hybjax._engine.primitive import backend, batches
+from hybjax._compile import batches, compiled, member
 from hybjax._native.machine import Machine
 from tests.systems import BALL, DROP, ball, close
 
@@ -144,7 +143,7 @@ def test_one_kernel_serves_every_batch_size_and_context(monkeypatch):
 
 def test_a_slow_compilation_says_so(monkeypatch, caplog):
     load = Machine.load
-    monkeypatch.setattr(backend, "SLOW_COMPILATION", 0.0)
+    monkeypatch.setattr(member, "SLOW_COMPILATION", 0.0)
 
     def wait_for_the_message(*args):
         for _ in range(500):
@@ -152,7 +151,7 @@ def test_a_slow_compilation_says_so(monkeypatch, caplog):
         return load(*args)
 
     monkeypatch.setattr(Machine, "load", wait_for_the_message)
-    hj.simulate(flowing(lambda t, y, _: -y), 0.0, 1.0, 1.0, integrator=NATIVE)
+    hj.simulate(flowing(lambda t, y, _: -0.321 * y), 0.0, 1.0, 1.0, integrator=NATIVE)
     assert "Still compiling" in caplog.text
 
 
@@ -173,29 +172,9 @@ def test_a_compiled_call_changes_no_result_under_any_transformation():
     jax.tree.map(lambda a, b: close(a, b, 1e-12), found, expected)
 
 
-_IN_A_NEW_PROCESS = """
-import sys, jax, hybjax as hj
-from hybjax._native.machine import Machine
-jax.config.update("jax_compilation_cache_dir", sys.argv[1])
-compiles, plain = [], Machine._compile
-Machine._compile = lambda *args: compiles.append(1) or plain(*args)
-atlas = hj.Atlas({"on": hj.Patch(lambda t, y, _: 2 * t)})
-print(round(float(hj.simulate(atlas, 0.0, 3.0, 0.0).y), 3), len(compiles))
-"""
-
-
 def _run(script, *args):
     done = subprocess.run([sys.executable, "-c", script, *args], capture_output=True, text=True)
     return done.stdout.split() or done.stderr
-
-
-def test_kernels_are_kept_on_disk_and_a_damaged_entry_is_ignored(tmp_path):
-    assert _run(_IN_A_NEW_PROCESS, tmp_path) == ["9.0", "2"]  # The runtime, and the run.
-    largest = max((tmp_path / "hybjax").iterdir(), key=lambda path: path.stat().st_size)
-    whole = largest.read_bytes()
-    largest.write_bytes(whole[:-100] + bytes(100))
-    assert _run(_IN_A_NEW_PROCESS, tmp_path) == ["9.0", "1"]
-    assert largest.read_bytes() == whole
 
 
 def test_without_llvmlite_xla_runs_everything():

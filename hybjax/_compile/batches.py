@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._chunks import scan_chunks
-from ..._internals import varying, varying_axes
+from .._chunks import scan_chunks
+from .._internals import varying, varying_axes
 
 # Each member has its own gradient in a shared array, and these are then summed. A batch is cut
 # into chunks so that they take at most so many bytes at once.

@@ -11,9 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ... import _native as native
-from ..._internals import evaluate
+from .. import _native as native
+from .._internals import evaluate
+from . import store
 from .batches import Batch
+from .collector import collecting_rarely
+from .fingerprint import fingerprint
+from .keys import key_of
 
 _logger = logging.getLogger("hybjax")
 
@@ -35,17 +39,33 @@ class Member:
         trace: gives its closed jaxpr, given how many members will run side by side.
         results: the shapes of its results.
         backend: as in `Integrator`.
+        foresee: gives a fingerprint of what `trace` would give, without tracing, or else None.
     """
 
-    def __init__(self, trace: Callable[[int], Any], results: Sequence, backend: str):
-        self._trace, self.results, self.backend = trace, results, backend
+    def __init__(
+        self,
+        trace: Callable[[int], Any],
+        results: Sequence,
+        backend: str,
+        foresee: Callable[[], str | None] = lambda: None,
+    ):
+        self._trace = trace
+        self._foresee = foresee
+        self.results = results
+        self.backend = backend
         self._jaxprs: dict[int, Any] = {}
         self._kernels: dict[tuple, native.Kernel | native.Unsupported] = {}
 
     def jaxpr(self, batch_width: int = 1) -> Any:
         if batch_width not in self._jaxprs:
-            self._jaxprs[batch_width] = self._trace(batch_width)
+            with collecting_rarely():
+                self._jaxprs[batch_width] = self._trace(batch_width)
         return self._jaxprs[batch_width]
+
+    @functools.cached_property
+    def fingerprint(self) -> str | None:
+        """What cannot be foreseen may be seen in the trace, where no rule is left to apply."""
+        return self._foresee() or fingerprint(self.jaxpr())
 
     def kernel(self, batched: tuple[bool, ...]) -> native.Kernel:
         """Its native code, which serves any size of batch. Raises `Unsupported` if it has none."""
@@ -53,14 +73,23 @@ class Member:
             raise native.Unsupported("a run whose integrator asks for XLA")
         if batched not in self._kernels:
             try:
-                with _warning_if_slow():
-                    force = self.backend == "native"
-                    self._kernels[batched] = native.compile_jaxpr(self.jaxpr(), batched, force)
+                with _warning_if_slow(), collecting_rarely():
+                    self._kernels[batched] = self._find_or_compile(batched)
             except native.Unsupported as error:
                 self._kernels[batched] = error.with_traceback(None)
         if isinstance(found := self._kernels[batched], native.Unsupported):
             raise found
         return found
+
+    def _find_or_compile(self, batched: tuple[bool, ...]) -> native.Kernel:
+        force = self.backend == "native"
+        key = self.fingerprint and key_of(self.fingerprint, batched, force)
+        if image := key and store.find(key):
+            return native.load(image, self.results)
+        kernel = native.compile_jaxpr(self.jaxpr(), batched, force)
+        if key:
+            store.keep(key, kernel.image)
+        return kernel
 
     def compute(self, batch: Batch, operands: Sequence[Array], target: str) -> list[Array]:
         """The results of a batch, from native code if the target has any, or else from XLA."""

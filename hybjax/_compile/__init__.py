@@ -1,0 +1,35 @@
+"""Compiling each thing once. It knows nothing of hybrid systems.
+
+calls, routine       a function that is traced, differentiated and translated once
+member, batches      the choice between native code and XLA, for one member of a batch
+fingerprint, keys    what tells one program from another
+store                kernels by their keys, in this process and on disk
+programs             XLA's executables by their fingerprints, in this process
+collector            Python's garbage collector, kept out of the way meanwhile
+"""
+
+from .batches import Batch
+from .calls import call, compiled, on_each_device, outlined, subroutine, traced_once
+from .collector import collecting_rarely
+from .fingerprint import NOT_IN_CODE, Described, Opaque, fingerprint
+from .member import Member
+from .programs import call_by_content
+from .routine import Routine
+
+__all__ = [
+    "NOT_IN_CODE",
+    "Batch",
+    "Described",
+    "Member",
+    "Opaque",
+    "Routine",
+    "call",
+    "call_by_content",
+    "collecting_rarely",
+    "compiled",
+    "fingerprint",
+    "on_each_device",
+    "outlined",
+    "subroutine",
+    "traced_once",
+]
