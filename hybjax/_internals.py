@@ -29,6 +29,7 @@ try:
     from jax._src.interpreters.ad import jvp_jaxpr
     from jax._src.named_sharding import UNSPECIFIED
     from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
+    from jax.experimental.xla_metadata import set_xla_metadata
     from jax.interpreters import mlir
     from jax.interpreters.ad import Zero, is_undefined_primal, primitive_jvps, primitive_transposes
     from jax.interpreters.batching import fancy_primitive_batchers
@@ -299,6 +300,13 @@ def in_forward_mode(fn: Callable, *args: PyTree) -> PyTree:
     return jax.tree.structure(shapes).unflatten(call(*consts, *jax.tree.leaves(args)))
 
 
+def in_one_kernel(fn: Callable[[list], list], operands: list) -> list:
+    """`fn(operands)`, marked as XLA marks a tiny loop that it compiles whole for a CPU."""
+    # The barrier makes sure that the first result comes from the call, which gets its mark.
+    first, *rest = jax.jit(lambda x: jax.lax.optimization_barrier(fn(x)))(operands)
+    return [set_xla_metadata(first, inlineable="false", xla_cpu_small_call="true"), *rest]
+
+
 def tracks_varying_axes() -> bool:
     """Whether this is inside a `shard_map` whose types say which values differ between devices."""
     return _check_vma.value and bool(jax.sharding.get_abstract_mesh().manual_axes)
@@ -346,8 +354,8 @@ def define_primitive(
     """A primitive with a list of results and the one parameter `spec`.
 
     Args:
-        compute: `(spec, operands, target)`, in JAX. The target is "cpu" for code that this
-            process will run on its CPU, and otherwise "export", "accelerator" or "eager".
+        compute: `(spec, operands, target)`, in JAX. The target is "eager", "cpu" or
+            "accelerator". The last two end in " export" for code that another process may run.
         shapes: `(spec, operands)` to the shapes of the results, and the effects.
         jvp, transpose: JAX's rules.
         batch: `(spec, operands, axes)` to the results and their axes.
@@ -365,7 +373,8 @@ def define_primitive(
         return [kind(x.shape, x.dtype, getattr(x, "weak_type", False)) for x in results], effects
 
     def lower(target: str, context: Any, *operands: Any, spec: Any) -> Any:
-        target = "export" if context.module_context.lowering_parameters.for_export else target
+        if context.module_context.lowering_parameters.for_export:
+            target += " export"
         on_target = lambda *operands: compute(spec, operands, target)
         with ignoring_devices():
             plain = [ShapedArray(x.shape, x.dtype, x.weak_type) for x in context.avals_in]

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .. import _native as native
 from .._internals import evaluate
-from . import store
+from . import store, xla
 from .batches import Batch
 from .collector import collecting_rarely
 from .fingerprint import fingerprint
@@ -25,11 +25,7 @@ _logger = logging.getLogger("hybjax")
 SLOW_COMPILATION = 5.0
 # On a CPU, XLA runs so many members side by side. They stay in the cache, and a slow one holds up
 # only its own chunk.
-_XLA_CHUNK = 64
-_TARGETS = {
-    "accelerator": "code for an accelerator",
-    "export": "code for jax.export",
-}
+_XLA_CHUNK = 256
 
 
 class Member:
@@ -100,7 +96,9 @@ class Member:
             return [jnp.zeros(x.shape, x.dtype) for x in batch.shapes(self.results)]
         try:
             if target != "cpu":
-                raise native.Unsupported(_TARGETS[target])
+                raise native.Unsupported(
+                    "code for jax.export" if "export" in target else "code for an accelerator"
+                )
             results = self.kernel(batch.batched)(operands, batch.size or 1)
             return [x[0] for x in results] if batch.size is None else results
         except native.Unsupported as error:
@@ -110,9 +108,12 @@ class Member:
                 raise NotImplementedError(f"The native back end {cause}. {remedy}") from None
             if self.backend == "auto" and target == "cpu":
                 _logger.info("XLA takes over, as the native back end %s.", cause)
-        if target == "cpu" and batch.size is not None:
-            return batch.in_chunks(self._on_xla, operands, _XLA_CHUNK, [None] * len(self.results))
-        return self._on_xla(batch, operands)
+        if target.startswith("accelerator"):
+            return self._on_accelerator(batch, operands)
+        on_cpu = functools.partial(self._on_cpu, exported="export" in target)
+        if batch.size is None:
+            return on_cpu(batch, operands)
+        return batch.in_chunks(on_cpu, operands, _XLA_CHUNK, [None] * len(self.results))
 
     @functools.cached_property
     def _jitted(self) -> Callable:
@@ -120,8 +121,16 @@ class Member:
         target = "cpu" if jax.default_backend() == "cpu" else "accelerator"
         return jax.jit(lambda batch, x: self.compute(batch, x, target), static_argnums=0)
 
-    def _on_xla(self, batch: Batch, operands: Sequence[Array]) -> list[Array]:
-        jaxpr = self.jaxpr(batch.size if isinstance(batch.size, int) else 1)
+    def _jaxpr_for(self, batch: Batch) -> Any:
+        return self.jaxpr(batch.size if isinstance(batch.size, int) else 1)
+
+    def _on_cpu(self, batch: Batch, operands: Sequence[Array], exported: bool) -> list[Array]:
+        with collecting_rarely(), jax.numpy_dtype_promotion("standard"):
+            return xla.evaluate(self._jaxpr_for(batch), batch, operands, exported)
+
+    def _on_accelerator(self, batch: Batch, operands: Sequence[Array]) -> list[Array]:
+        """Every kernel is a launch there, so XLA is left to fuse all that it can."""
+        jaxpr = self._jaxpr_for(batch)
         typed = lambda x, like: jnp.asarray(x, like.dtype)  # A constant comes back as a number.
         one = lambda *operands: list(map(typed, evaluate(jaxpr, operands), self.results))
         if batch.size is None:

@@ -14,9 +14,10 @@ It knows nothing of hybrid systems. From the top down:
     ir, printing          the graph of instructions, and its text
 """
 
+from . import divergence
 from . import rules as rules
 from .divergence import SUBROUTINE, scan_operands
-from .interpreter import RULES, opened, rule, source_of
+from .interpreter import RULES, opened, rule, schedule, source_of
 from .ir import Unsupported
 from .kernel import Image, Kernel, compile_jaxpr, count_cores, load
 from .linking import ObjectFile
@@ -32,11 +33,13 @@ __all__ = [
     "Unsupported",
     "compile_jaxpr",
     "count_cores",
+    "divergence",
     "load",
     "machine",
     "opened",
     "require_one_lane",
     "rule",
     "scan_operands",
+    "schedule",
     "source_of",
 ]

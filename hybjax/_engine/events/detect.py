@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ..model.guards import EXACT_TIME, SWITCH, TRIGGER, Kind
 from ..model.layout import Vector
 from ..model.lockstep import select
-from ..model.system import Point, System
+from ..model.system import Point, System, along_flow
 from ..records.config import Config, Problem
 from ..stepping.clock import Clock
 from .state import INSTANT, GuardState, Phase, State
@@ -62,7 +62,6 @@ def read(config: Config, system: System, problem: Problem, state: State) -> Read
     f = system.field(mode, at.t, at.y)
     if state.guards.slope is not None:
         f = select(state.during(Phase.ARRIVED), state.guards.slope, f)
-    value, rate = system.sample(mode, at, f)
 
     # At a tangency the rate is rounding error, so its sign counts only if it is the same after
     # a very short Euler step.
@@ -70,21 +69,28 @@ def read(config: Config, system: System, problem: Problem, state: State) -> Read
     least = _LEAST_AHEAD * state.clock.resolution()
     soon = jnp.maximum(math.sqrt(system.eps) * state.bounded(dt), least)
     ahead = Point(at.t + soon, at.y + f * soon, at.age + soon)
-    later_rate = system.sample(mode, ahead, system.field(mode, ahead.t, ahead.y))[1]
+    probes = (
+        along_flow(at, f),
+        along_flow(ahead, system.field(mode, ahead.t, ahead.y)),
+        system.displaced(at, problem.atol),
+        system.displaced(at, problem.atol + problem.rtol * abs(at.y)),
+    )
+    rounding, found = system.rounding(mode, at, abs(at.y) + state.guards.magnitude, *probes)
+    (value, rate), (_, later_rate), (_, by_atol), (_, by_tolerance) = found
     heading = jnp.where(jnp.sign(later_rate) == jnp.sign(rate), jnp.sign(rate), 0)
 
     codes = system.codes(mode.patch)
     left = Clock.at(problem.t1).since(state.clock)
     at_end, near_end = left <= 0, left <= INSTANT * state.clock.resolution()
-    band = _BAND * system.rounding(mode, at, abs(at.y) + state.guards.magnitude)
+    band = _BAND * rounding
     # At `t1` the band also takes in a root that is within the time's resolution of `t1`.
     widens = at_end & (codes & int(EXACT_TIME) == 0)
     band = band + jnp.where(widens, jnp.abs(rate) * state.clock.resolution(), 0)
-    sensitivity = system.sensitivity(mode, at, problem.atol)
+    sensitivity = abs(by_atol)
     wide = band + ATOL_FRACTION * sensitivity
     # A motion that followed a boundary may have drifted beyond it. If it now curves into the patch
     # from a tangency, the band widens to count it as on the boundary.
-    drift = _DRIFT * system.sensitivity(mode, at, problem.atol + problem.rtol * abs(at.y))
+    drift = _DRIFT * abs(by_tolerance)
     within_drift = value > -drift
     # `ḣ² / ḧ < drift`: the guard curves inwards, and its parabola's vertex is within the drift.
     near_tangency = rate**2 * soon < (later_rate - rate) * drift

@@ -15,7 +15,7 @@ from ..events.state import State, StepSize
 from ..model.guards import EXACT_TIME, Kind
 from ..model.layout import Vector
 from ..model.lockstep import select, when_any
-from ..model.system import GuardVector, Mode, Point, System
+from ..model.system import GuardVector, Mode, Point, System, along_flow
 from ..records.config import Config, Problem
 from ..records.results import RESULTS, RUNNING, code
 from ..records.tape import Records, StepRecord, TakenStep
@@ -217,8 +217,9 @@ def _sample(epoch: Epoch, mode: Mode, at: StepEnd, tried: _Tried) -> Samples:
     """The guards and their rates at the step's start, at its inner point and at its end."""
     (t, y, age), dt, step = tried.start, tried.dt, tried.step
     inner = Point(t + MIDDLE * dt, y + step.middle_change, age + MIDDLE * dt)
-    middle = epoch.system.sample(mode, inner, step.middle_f)
-    end = epoch.system.sample(mode, Point(tried.clock.t, tried.y, age + dt), step.f)
+    last = Point(tried.clock.t, tried.y, age + dt)
+    probes = along_flow(inner, step.middle_f), along_flow(last, step.f)
+    middle, end = epoch.system.probe(mode, *probes)
     return Samples(at.value, at.rate, *middle, *end, epoch.state.guards.side, at.slack, dt)
 
 
@@ -230,7 +231,7 @@ def _search(
 
     def examine(_: tuple) -> tuple:
         magnitude = abs(tried.start.y) + abs(tried.step.change)
-        noise = NOISE * system.rounding(mode, tried.start, magnitude)
+        noise = NOISE * system.rounding(mode, tried.start, magnitude)[0]
         outside, doubtful, sinks = classify(samples, noise)
         return outside, doubtful.any(), sinks.any()
 

@@ -10,7 +10,7 @@ from ..events.state import Phase, State, StepSize
 from ..model.guards import Kind
 from ..model.layout import Vector
 from ..model.lockstep import select, when_any
-from ..model.system import Point
+from ..model.system import Point, along_flow
 from ..records.results import RESULTS, code
 from ..records.tape import StepRecord, TakenStep
 from ..stepping.hermite import horner, quintic
@@ -51,9 +51,8 @@ class _Path:
     def depths(self, x: Array, wanted: Array) -> Depths:
         system, state = self.epoch.system, self.epoch.state
         mode, side, (at, f, magnitude) = state.mode.only(wanted), state.guards.side, self.at(x)
-        value, rate = system.sample(mode, at, f)
-        noise = NOISE * system.rounding(mode, at, magnitude)
-        return Depths(value * side, rate * side * self.dt, noise, at.y)
+        rounding, [(value, rate)] = system.rounding(mode, at, magnitude, along_flow(at, f))
+        return Depths(value * side, rate * side * self.dt, NOISE * rounding, at.y)
 
 
 @jax.jit
@@ -145,8 +144,9 @@ def _touched(epoch: Epoch, flow: Flow) -> Array:
 
     def touched(_: Array) -> Array:
         mode, point = state.mode.only(stalled), epoch.point(at.clock, at.y)
-        reach = system.sensitivity(mode, point, ATOL_FRACTION * epoch.problem.atol)
-        reach += NOISE * system.rounding(mode, point, abs(at.y))
+        nearby = system.displaced(point, ATOL_FRACTION * epoch.problem.atol)
+        rounding, [(_, change)] = system.rounding(mode, point, abs(at.y), nearby)
+        reach = abs(change) + NOISE * rounding
         return stalled & (at.slack == 0) & (side * at.rate < 0) & (side * at.value <= reach)
 
     return when_any(stalled, touched, jnp.zeros(len(side), bool))

@@ -97,5 +97,9 @@ class TracedAtlas:
     def has_arrays(self) -> bool:
         return max(self.widest_guard, self.longest_table) > 1
 
+    @property
+    def has_long_field(self) -> bool:
+        return any(fn and fn.is_long for fn in self.fields)
+
     def has(self, kind: Kind) -> bool:
         return any(guard.kind & kind for guard in self.guards)

@@ -17,6 +17,8 @@ from ..._compile import NOT_IN_CODE, Routine, call
 SMALL_PARAMETER = 32
 # A function that computes fewer numbers costs less than a branch around it.
 _CHEAP_WORK = 100
+# XLA compiles a function again at each call, which is worth avoiding beyond so many equations.
+_LONG = 500
 # Any of these primitives makes a function costly, however few numbers it computes.
 _HEAVY = {"while", "scan", "pure_callback", "io_callback", "ffi_call", "custom_linear_solve"}
 
@@ -58,6 +60,11 @@ class TracedFunction:
     @functools.cached_property
     def _routine(self) -> Routine:
         return Routine(internals.as_closed(self.jaxpr))
+
+    @functools.cached_property
+    def is_long(self) -> bool:
+        """Whether calls that follow each other should be one call in a loop."""
+        return _length(self.jaxpr, _LONG) > _LONG
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
@@ -124,6 +131,16 @@ def _is_debugged(jaxpr: Any) -> bool:
         return False
     # A guard's rate has to come from the jaxpr if it passes through a `custom_vjp`.
     return all(eqn.primitive.name != "custom_vjp_call" for eqn in internals.equations(jaxpr))
+
+
+def _length(jaxpr: Any, most: int) -> int:
+    """The number of equations with every call written out, counted until it is beyond `most`."""
+    count = 0
+    for eqn in jaxpr.eqns:
+        count += 1 + sum(_length(inner, most - count) for inner in internals.inner_jaxprs(eqn))
+        if count > most:
+            break
+    return count
 
 
 def _is_costly(jaxpr: Any, consts: list) -> bool:

@@ -49,6 +49,19 @@ class Point(NamedTuple):
     age: Array
 
 
+class Probe(NamedTuple):
+    """A point at which to evaluate the guards, and a direction in which to differentiate them."""
+
+    at: Point
+    direction: Point
+
+
+def along_flow(at: Point, f: Vector) -> Probe:
+    """The probe for the guards' rates, in a flow with the velocity `f`."""
+    one = jnp.ones_like(at.t)
+    return Probe(at, Point(one, f, one))
+
+
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["params", "perturbation"],
@@ -173,28 +186,40 @@ class System:
         value = jnp.where(value > huge, huge, jnp.where(value < -huge, -huge, value))
         return value, jnp.where(jnp.abs(change) < huge, change, 0)
 
+    def probe(self, mode: Mode, *probes: Probe) -> list[tuple[GuardVector, GuardVector]]:
+        """`guards` for each probe."""
+        if len(probes) == 1 or not any(fn and fn.is_long for fn in self.atlas.guard_vectors):
+            return [self.guards(mode, *probe) for probe in probes]
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *probes)
+        values, changes = lax.map(lambda probe: self.guards(mode, *probe), stacked)
+        return list(zip(values, changes, strict=True))
+
     def sample(self, mode: Mode, at: Point, f: Vector) -> tuple[GuardVector, GuardVector]:
         """The guard vector, and its rate along a flow with the velocity `f`."""
-        one = jnp.ones_like(at.t)
-        return self.guards(mode, at, Point(one, f, one))
+        return self.guards(mode, *along_flow(at, f))
 
-    @jax.jit
-    def rounding(self, mode: Mode, at: Point, magnitude: Vector) -> GuardVector:
-        """How much one rounding of the time, and of a state of this size, changes each guard.
+    def rounding(
+        self, mode: Mode, at: Point, magnitude: Vector, *others: Probe
+    ) -> tuple[GuardVector, list[tuple[GuardVector, GuardVector]]]:
+        """How much one rounding of the time, and of a state of this size, changes each guard. Also
+        the results of any other probes, which are cheaper to compile beside its own.
 
         It scales with the guard, which is why no result depends on a guard's scale. Two
         directions stand in for the whole Jacobian, as one alone may cancel.
         """
-        changes = []
-        for sign in (1, -1):
-            dt, dy = sign * _TIME_ROUNDING * jnp.abs(at.t), magnitude * self.generic_direction(sign)
-            changes.append(abs(self.guards(mode, at, Point(dt, dy, _TIME_ROUNDING * at.age))[1]))
-        return jnp.maximum(*changes) * self.eps
+        dt = _TIME_ROUNDING * jnp.abs(at.t)
+        d_age = _TIME_ROUNDING * at.age
+        own = [
+            Probe(at, Point(sign * dt, magnitude * self.generic_direction(sign), d_age))
+            for sign in (1, -1)
+        ]
+        (_, first), (_, second), *rest = self.probe(mode, *own, *others)
+        return jnp.maximum(abs(first), abs(second)) * self.eps, rest
 
-    def sensitivity(self, mode: Mode, at: Point, change: Array) -> GuardVector:
-        """Roughly how much each guard changes if each element of the state moves by `change`."""
+    def displaced(self, at: Point, change: Array) -> Probe:
+        """Shows roughly how much a guard changes if each element of the state moves by `change`."""
         zero = jnp.zeros_like(at.t)
-        return abs(self.guards(mode, at, Point(zero, change * self.generic_direction(1), zero))[1])
+        return Probe(at, Point(zero, change * self.generic_direction(1), zero))
 
     def generic_direction(self, sign: int) -> np.ndarray:
         """A direction along which a derivative is unlikely to cancel: incommensurate numbers from

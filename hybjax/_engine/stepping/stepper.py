@@ -69,21 +69,57 @@ class Unrolled:
             stages.append(field(t + node * dt, inner) - f)
         return stages
 
+    def _in_loop(
+        self, field: Callable, t: Array, y: Vector, dt: Array, f: Vector | None
+    ) -> tuple[list[Vector], Vector, Vector]:
+        """The `_stages`, the change of the state and the last slope, from one call of the field.
+
+        Given `f`, the last slope is the field at the step's end. Otherwise the loop computes `f`.
+        """
+        inner = len(self.rows) - self.last_is_first
+        nodes = np.array([0, *self.nodes[:inner], 1], y.dtype)
+        table = np.zeros((inner + 2, inner + 2), y.dtype)
+        for row, weights in zip(table[1:], [*self.rows[:inner], self.weights], strict=True):
+            row[1 : min(len(weights), inner + 1)] = weights[1 : inner + 1]
+
+        def change_to(node: Any, weights: Any, slopes: Array) -> Vector:
+            return (slopes[0] * node + (weights[:, None] * (slopes - slopes[:1])).sum(0)) * dt
+
+        def stage(slopes: Array, row: tuple) -> tuple[Array, Vector]:
+            i, node, weights = row
+            change = change_to(node, weights, slopes)
+            slope = field(t + node * dt, y + change)
+            return lax.dynamic_update_index_in_dim(slopes, slope, i, 0), change
+
+        turns = slice(None, -1) if f is None else slice(1, None)
+        rows = np.arange(inner + 2, dtype=np.int32)[turns], nodes[turns], table[turns]
+        first = jnp.broadcast_to(jnp.zeros_like(y) if f is None else f, (inner + 2, len(y)))
+        slopes, changes = lax.scan(stage, first, rows)
+        change = change_to(1, table[-1], slopes) if f is None else changes[-1]
+        return list(slopes[1:-1] - slopes[:1]), change, slopes[-1]
+
     def advance(self, system: System, mode: Mode, t: Array, y: Vector, dt: Array) -> Vector:
         """The change of the state alone."""
-        return system.with_field(mode, self._change, t, y, dt)
 
-    def _change(self, field: Callable, t: Array, y: Vector, dt: Array) -> Vector:
-        f = field(t, y)
-        return _combine(f, 1.0, self._stages(field, t, y, f, dt), self.weights) * dt
+        def change(field: Callable, t: Array, y: Vector, dt: Array) -> Vector:
+            if system.atlas.has_long_field:
+                return self._in_loop(field, t, y, dt, None)[1]
+            f = field(t, y)
+            return _combine(f, 1.0, self._stages(field, t, y, f, dt), self.weights) * dt
+
+        return system.with_field(mode, change, t, y, dt)
 
     def attempt(
         self, system: System, mode: Mode, t: Array, y: Vector, f: Vector, dt: Array, final: Array
     ) -> Step:
         """A step from `(t, y)`, where the field is `f`. Only `Stepwise` needs `final`."""
-        stages = self._stages(functools.partial(system.field, mode), t, y, f, dt)
-        change = _combine(f, 1.0, stages, self.weights) * dt
-        last = system.field(mode, t + dt, y + change)
+        field = functools.partial(system.field, mode)
+        if system.atlas.has_long_field:
+            stages, change, last = self._in_loop(field, t, y, dt, f)
+        else:
+            stages = self._stages(field, t, y, f, dt)
+            change = _combine(f, 1.0, stages, self.weights) * dt
+            last = field(t + dt, y + change)
         if self.last_is_first:
             stages.append(last - f)
         error = _combine(f, 0.0, stages, self.error_weights) * dt
