@@ -1,20 +1,25 @@
-# Every target makes the environment that it needs. PYTHON and VENV choose another one.
+# Every target makes the environment that it needs. PYTHON and VENV choose another one,
+# and PINS, such as jax==0.10.2, the versions in it.
 PYTHON ?= python3
 VENV ?= .venv
 WHEEL_PYTHON ?= $(PYTHON)
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-xla lint docs notebooks wheel released bench
+.PHONY: demo test test-all test-xla lint docs notebooks wheel released bench bench-quick
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/hopper.py
 
 test: $(VENV)/.has-test
+	$(PYTEST) --quick
+
+test-all: $(VENV)/.has-test
 	$(PYTEST)
 
 test-xla: $(VENV)/.has-test
-	$(PYTEST) --xla tests/engine/test_events.py tests/engine/test_derivatives.py
+	$(PYTEST) --xla --quick tests/engine/test_events.py tests/engine/test_derivatives.py \
+		tests/mechanics/test_one_contact.py
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -36,18 +41,24 @@ released: $(VENV)/.has-dev
 	PYTHON=$(abspath $(BIN))/python .ci/released
 
 # RELEASE, a checkout of an earlier version, adds the rows that compare with it.
+COMPARING := first_calls robots large
+BENCHMARKS := $(COMPARING) hopper orbits scaling work_precision inputs close_roots contacts switches
+
 bench: $(VENV)/.has-bench
-	for name in robots large; do \
-		$(BIN)/python benchmarks/$$name.py $(if $(RELEASE),--release $(RELEASE)) || exit; echo; \
-	done
-	for name in hopper orbits scaling work_precision inputs close_roots contacts switches; do \
-		$(BIN)/python benchmarks/$$name.py || exit; echo; \
-	done
+	for name in $(BENCHMARKS); do $(MAKE) --no-print-directory bench-$$name || exit; echo; done
+
+# Each at a tiny size, to see that it runs. The times mean nothing, so `make -j` may be used.
+bench-quick: OPTIONS := --quick
+bench-quick: $(addprefix bench-,$(BENCHMARKS))
+
+bench-%: $(VENV)/.has-bench
+	$(BIN)/python benchmarks/$*.py $(OPTIONS) \
+		$(if $(and $(RELEASE),$(filter $*,$(COMPARING))),--release $(RELEASE))
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # heyoka's newest release may have no wheel for this Python, and does not build without its C++ library.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --only-binary heyoka --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --only-binary heyoka --editable ".[$*]" $(PINS)
 	touch $@

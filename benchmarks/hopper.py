@@ -2,16 +2,15 @@
 
 The hopper starts from rest at 1.5, with thrusts from 35 to 68.5, in float64 at tolerance 1e-8.
 An error is the largest over a sample of the thrusts, against SciPy at 1e-13. A peer runs at the
-tolerance at which its error is nearest to that of hybjax, except in a first call, where both have
-1e-8. A batch of the recipe runs under plain `jax.vmap`, and also in chunks on all cores, at the
-best of a few chunk sizes. numba and heyoka use all cores. Times are for one trajectory.
+tolerance at which its error is nearest to that of hybjax. A batch of the recipe runs under plain
+`jax.vmap`, and also in chunks on all cores, at the best of a few chunk sizes. numba and heyoka use
+all cores. Times are for one trajectory.
 
     python benchmarks/hopper.py              every row
     python benchmarks/hopper.py one numba    some rows
 """
 
 import argparse
-import json
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -32,8 +31,6 @@ from race import (
     Run,
     equal_error,
     fastest,
-    first_call,
-    first_calls,
     prepare,
     race,
 )
@@ -47,7 +44,13 @@ HOPS, TOL, TAU = 10, 1e-8, 41.86
 HOPPER = hj.models.hopper()
 
 
-def apex(tau: Array, hops: int = HOPS, tol: float = TOL, atlas: hj.Atlas = HOPPER.atlas) -> Array:
+def apex(
+    tau: Array,
+    hops: int = HOPS,
+    tol: float = TOL,
+    atlas: hj.Atlas = HOPPER.atlas,
+    backend: str = "auto",
+) -> Array:
     """The height of the last hop, with all nine boundaries and every check on."""
     crossings = hj.poincare(
         atlas,
@@ -57,27 +60,22 @@ def apex(tau: Array, hops: int = HOPS, tol: float = TOL, atlas: hj.Atlas = HOPPE
         HOPPER.args._replace(tau=tau),
         n=hops,
         patch=HOPPER.patch,
-        integrator=hj.Integrator(rtol=tol, atol=tol),
+        integrator=hj.Integrator(rtol=tol, atol=tol, backend=backend),
     )
     return crossings.y[-1, 0]
 
 
+on_xla = partial(apex, backend="xla")
 recipe_slope = jax.grad(partial(recipe.apex, reverse=True))
 exact_apex, exact_slope = cache(reference.apex), cache(reference.slope)
 quietly = partial(hj.ensemble, progress=False)
-FIRST_CALLS = {
-    "hybjax": apex,
-    "recipe": recipe.apex,
-    "hybjax-grad": jax.grad(apex),
-    "recipe-grad": recipe_slope,
-}
 
 
 class Rows:
     """Each public method gives the figure of hybjax, and then those of its peers."""
 
     def __init__(self, quick: bool) -> None:
-        self.quick, self.rounds = quick, 1 if quick else 3
+        self.quick = quick
         self.taus = np.linspace(35.0, 68.5, 128 if quick else 4096)
         self.fewer_taus = np.linspace(35.0, 68.5, 128 if quick else 1024)
         self.recipe = Recipe(recipe.apex, exact_apex, [64] if quick else [32, 128, 512])
@@ -117,13 +115,12 @@ class Rows:
         peer = Recipe(recipe_slope, exact_slope, [64] if self.quick else [32, 128])
         return race(peer.beside(quietly(jax.grad(apex)), self.fewer_taus), self.quick)
 
-    def first(self) -> list[Figure]:
-        jobs = {"hybjax": "hybjax", "recipe": "recipe"}
-        return first_calls(__file__, jobs, exact_apex(TAU), self.rounds)
+    def xla(self) -> list[Figure]:
+        return race(self.recipe.beside(jax.jit(on_xla), np.array(TAU)), self.quick)
 
-    def first_grad(self) -> list[Figure]:
-        jobs = {"hybjax": "hybjax-grad", "recipe": "recipe-grad"}
-        return first_calls(__file__, jobs, exact_slope(TAU), self.rounds)
+    def xla_vmap(self) -> list[Figure]:
+        """XLA runs it on one thread, so its peer is the recipe under one plain `jax.vmap`."""
+        return race(self.recipe.beside(jax.jit(jax.vmap(on_xla)), self.taus)[:2], self.quick)
 
     def network(self) -> list[Figure]:
         """The gradient's error is that of its length, against a central difference along it."""
@@ -166,16 +163,14 @@ ROWS = {
     "numba": Row("{batch} under hj.ensemble", 2),
     "heyoka": Row("{batch} under hj.ensemble", None),
     "grad": Row("{fewer} reverse gradients", 12),
-    "first": Row("first call", 1),
-    "first_grad": Row("first call of the gradient", 1),
+    "xla": Row("one trajectory on XLA", 1.2),
+    "xla_vmap": Row("{batch} under jax.vmap on XLA", 2),
     "network": Row("gradient in 5,038 weights", None),
 }
 
 
 def main() -> None:
-    options = parse(argparse.ArgumentParser(description=__doc__), ROWS, alone=FIRST_CALLS)
-    if options.alone:
-        return print(json.dumps(first_call(jax.jit(FIRST_CALLS[options.alone]), TAU)))
+    options = parse(argparse.ArgumentParser(description=__doc__), ROWS)
     print(f"Ten hops of the hopper. {machine()}")
     rows, table = Rows(options.quick), Results()
     for name in options.rows:

@@ -5,7 +5,7 @@ a sample of the parameter's values. A peer runs at the tolerance that brings its
 that of hybjax.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import Table, best_times, count_cores, duration, in_fresh_process, timed
+from timing import Table, best_times, count_cores, duration, timed
 
 TOLERANCES = np.logspace(-5, -11, 49)
 ERROR_ALLOWANCE = 3  # No target counts as met with more than this many times the peer's error.
@@ -100,14 +100,6 @@ def race(runs: Sequence[Run], quick: bool) -> list[Figure]:
     """The time of each run for one trajectory."""
     times = best_times([run.call for run in runs], *((0.1, 1) if quick else (6.0, 3)))
     return [Figure(r.name, t / r.count, r.error) for t, r in zip(times, runs, strict=True)]
-
-
-def first_calls(script: str, jobs: Mapping[str, str], exact: float, rounds: int) -> list[Figure]:
-    """For each `{name: job}`, the least time of `script --alone job` in a few fresh processes."""
-    fresh = partial(in_fresh_process, script, "--alone")
-    turns = [[fresh(job) for job in jobs.values()] for _ in range(rounds)]
-    best = zip(jobs, map(min, zip(*turns, strict=True)), strict=True)
-    return [Figure(name, seconds, abs(value - exact)) for name, (seconds, value) in best]
 
 
 def first_call(fn: Callable, *args: Any) -> tuple[float, float]:

@@ -5,7 +5,7 @@ Errors and tolerances are as in hopper.py, with dampings from 0.02 to 0.05. The 
 runs beside an earlier version of hybjax, and is skipped without `--release`.
 
     python benchmarks/robots.py --release PATH    every row
-    python benchmarks/robots.py one first         some rows
+    python benchmarks/robots.py one grad          some rows
 """
 
 import argparse
@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 from jax import Array, lax
-from race import Figure, Recipe, Results, Row, first_call, first_calls, race
+from race import Figure, Recipe, Results, Row, first_call, race
 from timing import best_times, in_fresh_process, machine, parse
 
 import hybjax as hj
@@ -97,10 +97,6 @@ class Chain:
         peer = Recipe(slope, cache(reference.chain_slope))
         return race(peer.beside(jax.jit(jax.grad(angle)), np.array(DAMPING)), self.quick)
 
-    def first(self) -> list[Figure]:
-        jobs = {"hybjax": "chain", "recipe": "chain-recipe"}
-        return first_calls(__file__, jobs, exact_angle(DAMPING), 1 if self.quick else 3)
-
 
 def biped_period(a: Array, guess: Array) -> Array:
     """The whole orbit is computed, with its multipliers, as it is for a user."""
@@ -129,8 +125,6 @@ def compare_biped(table: Results, name: str, release: Path) -> None:
 
 
 ALONE = {
-    "chain": lambda: first_call(jax.jit(angle), DAMPING),
-    "chain-recipe": lambda: first_call(jax.jit(recipe_angle), DAMPING),
     "orbit": lambda: time_biped(biped_period, robots.BIPED_PERIOD),
     "orbit_grad": lambda: time_biped(biped_slope(), robots.BIPED_SPEED_SLOPE),
 }
@@ -138,7 +132,6 @@ ROWS = {
     "one": Row("chain: one run", 10),
     "ensemble": Row("chain: under hj.ensemble", 20),
     "grad": Row("chain: one reverse gradient", 10),
-    "first": Row("chain: first call", 1),
     "orbit": Row("biped: orbit", 5),
     "orbit_grad": Row("biped: gradient", 5),
 }

@@ -14,6 +14,9 @@ from typing import Any
 
 import jax
 
+# A first call is a cold one, unless a cache is asked for.
+os.environ.setdefault("HYBJAX_CACHE", "off")
+
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     """The seconds that one call takes until its arrays are ready, and its value."""
@@ -36,13 +39,17 @@ def best_times(calls: Sequence[Callable[[], Any]], seconds: float, rounds: int =
     return best
 
 
-def in_fresh_process(script: str, *arguments: str, release: Path | None = None) -> Any:
-    """Runs a script that prints JSON on its last line, with nothing compiled or cached.
+def in_fresh_process(
+    script: str, *arguments: str, release: Path | None = None, settings: dict | None = None
+) -> Any:
+    """Runs a script that prints JSON on its last line.
 
-    If `release` is given, the script imports hybjax from that checkout.
+    If `release` is given, the script imports hybjax from that checkout. It finds no cache of
+    compiled code, unless the `settings`, which are added to its environment, name one.
     """
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = os.environ | {"HYBJAX_CACHE": "off"}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    environment |= settings or {}
     if release is not None:
         paths = str(release), environment.get("PYTHONPATH")
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))

@@ -24,10 +24,11 @@ from ._native import SUBROUTINE, opened
 
 try:
     from equinox.internal import unvmap_any, unvmap_max
-    from jax._src.config import _check_vma, trace_context
+    from jax._src.config import _check_vma
     from jax._src.core import NamedAxisEffect
     from jax._src.interpreters.ad import jvp_jaxpr
     from jax._src.named_sharding import UNSPECIFIED
+    from jax._src.util import cache as _cache
     from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
     from jax.experimental.xla_metadata import set_xla_metadata
     from jax.interpreters import mlir
@@ -42,8 +43,8 @@ except ImportError as error:
 
 Literal = jex.Literal
 NO_SHARDING = UNSPECIFIED
-# The settings by which JAX tells one trace from another.
-trace_settings = trace_context
+# Like `lru_cache`, but JAX's settings are part of the key, and `jax.clear_caches` empties it.
+cache = _cache
 outside_any_trace = eval_context
 is_linear_input = is_undefined_primal
 # Reductions over the members of every enclosing `vmap`, whose results the members share.
@@ -173,6 +174,13 @@ def cached_trace(jitted: Any, *args: PyTree) -> tuple[Any, list, Any]:
     """
     traced = jitted.trace(*args)
     return traced.jaxpr, list(traced._consts), traced.out_tree
+
+
+def without_constants(jaxpr: Any) -> Any:
+    """A jaxpr that takes this one's constants as its first arguments."""
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    names = jaxpr.debug_info.with_unknown_names()
+    return jex.Jaxpr((), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names, jaxpr.is_high)
 
 
 def copied(closed: Any) -> Any:

@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import tempfile
 
 import jax
@@ -21,14 +22,29 @@ def _collect_only_what_the_test_made():
 
 def pytest_configure(config):
     """Each run begins with an empty cache, which its workers share, and leaves the user's alone."""
+    # Some tests interrupt themselves, and a shell has its background jobs ignore that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="hybjax-tests-")
         config.add_cleanup(folder.cleanup)
         os.environ["HYBJAX_CACHE"] = folder.name
 
 
+def pytest_collection_modifyitems(config, items):
+    """`--quick` leaves out each test marked slow, `but` for the cases that the mark names."""
+
+    def is_quick(item):
+        mark = item.get_closest_marker("slow")
+        return mark is None or any(f"[{x}]" in item.name for x in mark.kwargs.get("but", ()))
+
+    if config.getoption("quick"):
+        config.hook.pytest_deselected(items=[item for item in items if not is_quick(item)])
+        items[:] = filter(is_quick, items)
+
+
 def pytest_addoption(parser):
-    parser.addoption("--xla", action="store_true", help='run on XLA what asks for backend="auto"')
+    parser.addoption("--quick", action="store_true", help="leave out the tests marked slow")
+    parser.addoption("--xla", action="store_true", help="run on XLA, whatever a test asks for")
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +53,6 @@ def _backend(request, monkeypatch):
         plain = Member.__init__
 
         def on_xla(member, trace, results, backend, *rest):
-            plain(member, trace, results, "xla" if backend == "auto" else backend, *rest)
+            plain(member, trace, results, "xla", *rest)
 
         monkeypatch.setattr(Member, "__init__", on_xla)

@@ -124,10 +124,10 @@ def _torques(t: Array, q: Array, v: Array, gains: Array) -> Array:
     return jnp.concatenate([jnp.zeros(3), _GEAR * jnp.clip(command, -1, 1) - _DAMPING * v[3:]])
 
 
-_SOLE = hj.Contact(
+SOLE = hj.Contact(
     lambda t, q, gains: _heel_and_toe(q)[:, 2] - _FOOT.radius, slip=_foot_slip, friction=_FRICTION
 )
-LEG = hj.mechanical(_leg_lagrangian, {"foot": _SOLE}, force=_torques)
+LEG = hj.mechanical(_leg_lagrangian, {"foot": SOLE}, force=_torques)
 
 
 def _squared_error(t: Array, y: tuple, gains: Array) -> Array:
@@ -182,6 +182,15 @@ def walker_impact(t: Array, y: Array, k: Array) -> Array:
     response = jnp.linalg.solve(jax.hessian(_walker_lagrangian, 1)(q, v), rows.T)
     v = v - response @ jnp.linalg.solve(rows @ response, rows @ v)
     return jnp.concatenate([q[4::-1], v[4::-1]])
+
+
+def walker_saltation(y: Array, k: Array) -> Array:
+    """The saltation matrix of a strike, from its formula."""
+    reset = jax.jacfwd(walker_impact, 1)(0.0, y, k)
+    normal = jax.grad(walker_gap, 1)(0.0, y, k)
+    before = walker_field(0.0, y, k)
+    after = walker_field(0.0, walker_impact(0.0, y, k), k)
+    return reset + jnp.outer(after - reset @ before, normal) / (normal @ before)
 
 
 _STRIKE = hj.Boundary(walker_gap, hj.Transition("stance", walker_impact))

@@ -8,6 +8,7 @@ import pytest
 EXAMPLE = Path(__file__).parents[1] / "examples" / "fit_drug_model.py"
 
 
+@pytest.mark.slow
 def test_the_parameters_are_recovered_from_200_patients():
     example = runpy.run_path(str(EXAMPLE))
     found, fit = example["main"]()

@@ -35,6 +35,7 @@ def lower_for_cuda(fn, argument):
     return jax.export.export(jax.jit(fn), platforms=["cuda"])(argument).mlir_module()
 
 
+@pytest.mark.slow(but=["simulate"])
 @pytest.mark.parametrize(
     ("fn", "argument"),
     [

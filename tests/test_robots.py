@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import hybjax as hj
 from tests import robots
@@ -18,6 +19,7 @@ def test_the_chain_and_its_gradient():
     close(slopes[1], robots.CHAIN_SLOPE, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_bipeds_gait_and_the_gradients_of_its_speed_and_effort():
     guess = robots.biped_guess(robots.GAIT)
 

@@ -11,7 +11,7 @@ collector            Python's garbage collector, kept out of the way meanwhile
 from .batches import Batch
 from .calls import call, compiled, on_each_device, outlined, subroutine, traced_once
 from .collector import collecting_rarely
-from .fingerprint import NOT_IN_CODE, Described, Opaque, fingerprint
+from .fingerprint import NOT_IN_CODE, Described, Opaque, Scope, fingerprint
 from .member import Member
 from .programs import call_by_content
 from .routine import Routine
@@ -23,6 +23,7 @@ __all__ = [
     "Member",
     "Opaque",
     "Routine",
+    "Scope",
     "call",
     "call_by_content",
     "collecting_rarely",

@@ -20,7 +20,7 @@ from .._internals import define_primitive, is_linear_input, is_zero, zero_tangen
 from .._native import SUBROUTINE
 from .._partition import Partition, is_array, partition
 from .batches import Batch
-from .fingerprint import Described
+from .fingerprint import Described, Scope
 from .member import Member
 from .routine import Routine, merged
 
@@ -68,7 +68,7 @@ class _Call(Described):
         origins = tuple(map(change, self.routine.origins))
         return self.of(Routine(change(self.routine.closed), origins), self.batch.batched)
 
-    def description(self, order: int) -> Any:
+    def description(self, scope: Scope) -> Any:
         return self.routine.closed, self.batch, self.backend
 
     def __repr__(self) -> str:

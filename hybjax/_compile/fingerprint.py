@@ -3,19 +3,16 @@
 Stale code would be silently wrong, so nothing is left out by guesswork. Each kind of value is
 either described in full, or is *opaque*, and then the whole has no fingerprint. Only source lines
 and the fields that are marked `NOT_IN_CODE` do not count.
-
-A derivative depends on the custom rules inside a function, and the next one on the rules inside
-those. So a fingerprint holds for derivatives up to a given `order`.
 """
 
 import dataclasses
 import enum
 import hashlib
+import math
 import sys
 import types
-import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core as jex
@@ -41,27 +38,44 @@ _JAX_PRIMITIVES = {
     for x in vars(module).values()
     if isinstance(x, jex.Primitive)
 }
-_of_jaxprs: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 class Opaque(Exception):
     """Something cannot be described in full."""
 
 
+class Scope(NamedTuple):
+    """What a fingerprint has to hold for.
+
+    Attributes:
+        order: derivatives up to this order, which may be infinite. One depends on the custom rules
+            inside a function, and the next on the rules inside those.
+        lasting: later times too, so that a constant which can be changed in place is opaque.
+    """
+
+    order: float = 0
+    lasting: bool = False
+
+    def deeper(self, orders: int) -> "Scope":
+        return self._replace(order=self.order + orders)
+
+
+# The values that a program computes as it is now.
+AS_IT_IS = Scope()
+
+
 class Described:
     """A value that says itself what its code depends on."""
 
-    def description(self, order: int) -> Any:
-        """What stands for it in a fingerprint of this order. May raise `Opaque`."""
+    def description(self, scope: Scope) -> Any:
+        """What stands for it in a fingerprint. May raise `Opaque`."""
         raise NotImplementedError
 
 
-def fingerprint(value: Any, order: int = 0) -> str | None:
-    """Equal for two values only if the same code comes of them, and of their derivatives up to this
-    order. None if the value is opaque.
-    """
+def fingerprint(value: Any, scope: Scope = AS_IT_IS) -> str | None:
+    """Equal for two values only if the same code comes of them. None if the value is opaque."""
     try:
-        return _hash(_Describer(order)(value))
+        return _hash(_Describer(scope)(value))
     except (Opaque, RecursionError):
         return None
 
@@ -73,8 +87,8 @@ def _hash(data: str | bytes) -> str:
 class _Describer:
     """Turns values into text, from which each could be read back."""
 
-    def __init__(self, order: int):
-        self.order = order
+    def __init__(self, scope: Scope):
+        self.scope = scope
         # Each value is kept beside its text, so that no other can get its `id`.
         self._known: dict[int, tuple[str, Any]] = {}
 
@@ -90,9 +104,9 @@ class _Describer:
 
     def _describe(self, x: Any) -> str:
         if isinstance(x, Described):
-            return _name(type(x)) + self(x.description(self.order))
+            return _name(type(x)) + self(x.description(self.scope))
         if isinstance(x, jex.Jaxpr | jex.ClosedJaxpr):
-            return self._closed(x)
+            return "jaxpr" + _hash(self._jaxpr(*opened(x)))
         if isinstance(x, enum.Enum):
             return _name(type(x)) + self(x.value)
         if isinstance(x, int | float | complex | np.generic | np.ndarray | jax.Array):
@@ -138,14 +152,9 @@ class _Describer:
             raise Opaque(name) from None
         return name + self(parts)
 
-    def _closed(self, closed: Any) -> str:
-        """A jaxpr is hashed once, however many models call it."""
-        known = _of_jaxprs.setdefault(closed, {})
-        if self.order not in known:
-            known[self.order] = "jaxpr" + _hash(self._jaxpr(*opened(closed)))
-        return known[self.order]
-
     def _jaxpr(self, jaxpr: Any, consts: Any) -> str:
+        if self.scope.lasting and any(isinstance(x, np.ndarray) for x in consts):
+            raise Opaque("an array of NumPy's")
         numbers: dict[Any, int] = {}
 
         def define(variables: list) -> str:
@@ -168,7 +177,7 @@ class _Describer:
             raise Opaque(name)
         rules = _RULES_OF_DERIVATIVES.get(name, ())
         params = [f"{key}={self(x)}" for key, x in sorted(eqn.params.items()) if key not in rules]
-        if rules and self.order:
+        if rules and self.scope.order:
             params.append(self._rule(eqn))
         if id(eqn.ctx) not in self._known:
             self._known[id(eqn.ctx)] = _hash(self(internals.settings_of(eqn))), eqn.ctx
@@ -176,13 +185,15 @@ class _Describer:
 
     def _rule(self, eqn: Any) -> str:
         """A custom derivative is described by its own trace, where one trace covers all uses."""
+        if eqn.primitive.name != "custom_jvp_call" or math.isinf(self.scope.order):
+            raise Opaque(eqn.primitive.name)
         try:
-            rule = eqn.primitive.name == "custom_jvp_call" and internals.custom_jvp_rule(eqn)
+            rule = internals.custom_jvp_rule(eqn)
         except Exception:  # A rule may refuse, which is an error only once it is needed.
             rule = None
-        if not rule:
+        if rule is None:
             raise Opaque(eqn.primitive.name)
-        return _Describer(self.order - 1)(rule)
+        return _Describer(self.scope.deeper(-1))(rule)
 
 
 def _number(x: Any) -> str:

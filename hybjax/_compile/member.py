@@ -16,7 +16,7 @@ from .._internals import evaluate
 from . import store, xla
 from .batches import Batch
 from .collector import collecting_rarely
-from .fingerprint import fingerprint
+from .fingerprint import AS_IT_IS, Scope, fingerprint
 from .keys import key_of
 
 _logger = logging.getLogger("hybjax")
@@ -43,7 +43,7 @@ class Member:
         trace: Callable[[int], Any],
         results: Sequence,
         backend: str,
-        foresee: Callable[[], str | None] = lambda: None,
+        foresee: Callable[[Scope], str | None] = lambda _: None,
     ):
         self._trace = trace
         self._foresee = foresee
@@ -58,10 +58,10 @@ class Member:
                 self._jaxprs[batch_width] = self._trace(batch_width)
         return self._jaxprs[batch_width]
 
-    @functools.cached_property
-    def fingerprint(self) -> str | None:
-        """What cannot be foreseen may be seen in the trace, where no rule is left to apply."""
-        return self._foresee() or fingerprint(self.jaxpr())
+    def fingerprint(self, scope: Scope = AS_IT_IS) -> str | None:
+        """What cannot be foreseen may be seen in the trace, unless that is to be differentiated."""
+        foreseen = self._foresee(scope)
+        return foreseen if foreseen or scope.order else fingerprint(self.jaxpr(), scope)
 
     def kernel(self, batched: tuple[bool, ...]) -> native.Kernel:
         """Its native code, which serves any size of batch. Raises `Unsupported` if it has none."""
@@ -78,8 +78,10 @@ class Member:
         return found
 
     def _find_or_compile(self, batched: tuple[bool, ...]) -> native.Kernel:
+        native.machine()  # Raises at once on a platform without native code.
         force = self.backend == "native"
-        key = self.fingerprint and key_of(self.fingerprint, batched, force)
+        program = self.fingerprint()
+        key = program and key_of(program, batched, force)
         if image := key and store.find(key):
             return native.load(image, self.results)
         kernel = native.compile_jaxpr(self.jaxpr(), batched, force)
@@ -96,9 +98,8 @@ class Member:
             return [jnp.zeros(x.shape, x.dtype) for x in batch.shapes(self.results)]
         try:
             if target != "cpu":
-                raise native.Unsupported(
-                    "code for jax.export" if "export" in target else "code for an accelerator"
-                )
+                purpose = "jax.export" if "export" in target else "an accelerator"
+                raise native.Unsupported(f"code for {purpose}")
             results = self.kernel(batch.batched)(operands, batch.size or 1)
             return [x[0] for x in results] if batch.size is None else results
         except native.Unsupported as error:

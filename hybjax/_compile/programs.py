@@ -4,38 +4,36 @@ JAX finds an executable by the identity of a function, and so would compile agai
 `lambda`, as in a notebook's cell that is run twice.
 """
 
-import functools
+import copy
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.extend.core as jex
+import numpy as np
 
 from .. import _internals as internals
+from .._native import opened
 from .collector import collecting_rarely
-from .fingerprint import fingerprint
+from .fingerprint import Scope, fingerprint
 from .keys import settings
 
 # So many programs are kept, those used last.
-_MOST_PROGRAMS = 512
+_MOST_PROGRAMS = 1024
 
 
+@dataclasses.dataclass(frozen=True)
 class _Program:
-    """A closed jaxpr, which equals any other with the same fingerprint."""
+    """A closed jaxpr, which equals any other of its name and its `identity`."""
 
-    def __init__(self, closed: Any, name: str):
-        self.closed = closed
-        self.name = name
-        self._identity = name, fingerprint(closed) or object(), repr(settings())
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._identity == other._identity
+    name: str
+    identity: tuple
+    closed: Any = dataclasses.field(compare=False)
 
 
-@functools.lru_cache(_MOST_PROGRAMS)
+@internals.cache(_MOST_PROGRAMS)
 def _jitted(program: _Program) -> Callable:
     def run(*operands: Any) -> list:
         return jex.jaxpr_as_fun(program.closed)(*operands)
@@ -44,28 +42,40 @@ def _jitted(program: _Program) -> Callable:
     return jax.jit(run)
 
 
-@functools.lru_cache(_MOST_PROGRAMS)
+def _shared(closed: Any, name: str, scope: Scope) -> Callable | None:
+    """The jitted function that serves all jaxprs like this one, or None if it is opaque."""
+    # What a run computes, and so its fingerprint, depends on which of its results are used.
+    closed, _ = internals.pruned_closed(closed, [True] * len(closed.out_avals), keep_inputs=True)
+    jaxpr, consts = opened(closed)
+    # The owner of an array may change it, and the program will serve others too.
+    consts = [copy.deepcopy(x) if isinstance(x, np.ndarray) else x for x in consts]
+    found = fingerprint((internals.without_constants(jaxpr), len(consts), consts), scope)
+    if found is None:
+        return None
+    return _jitted(_Program(name, (found, scope, repr(settings())), jex.ClosedJaxpr(jaxpr, consts)))
+
+
+@internals.cache(_MOST_PROGRAMS)
 def _place_for(*signature: Any) -> list:
     """An empty list the first time, and the same list later."""
     return []
 
 
 def call_by_content(jitted: Any, static: Any, operands: list) -> Any:
-    """`jitted(static, operands)`, for a function whose first argument is static.
-
-    Under a transformation JAX's own cache serves, as the fingerprint leaves out custom derivatives.
-    """
-    if internals.is_transformed() or internals.is_jit_disabled():
+    """`jitted(static, operands)`, for a function whose first argument is static."""
+    if internals.is_jit_disabled():
         return jitted(static, operands)
-    found = _place_for(jitted, static, internals.trace_settings(), *map(jax.typeof, operands))
-    if not found:
+    # Under a transformation it may be differentiated any number of times.
+    scope = Scope(math.inf if internals.is_transformed() else 0, lasting=True)
+    known, tracers = _place_for(jitted, static, scope, *map(jax.typeof, operands)), []
+    if known:
+        run, structure = known
+    else:
         closed, tracers, structure = internals.cached_trace(jitted, static, operands)
-        if tracers:  # They have escaped from a transformation, which JAX will say.
-            return jitted(static, operands)
         with collecting_rarely():
-            # What a run computes, and so its fingerprint, depends on which of its results are used.
-            closed, _ = internals.pruned_closed(closed, [True] * len(closed.out_avals), True)
-            program = _Program(closed, jitted.__name__)
-        found[:] = _jitted(program), structure
-    run, structure = found
-    return structure.unflatten(run(*operands))
+            run = _shared(closed, jitted.__name__, scope)
+        if not tracers:
+            known[:] = run, structure
+    if run is None:
+        return jitted(static, operands)
+    return structure.unflatten(run(*tracers, *operands))

@@ -56,6 +56,7 @@ def _travel(t, y, slope):
     return y["leg"][1] * jnp.cos(y["leg"][0])
 
 
+@pytest.mark.slow
 def test_the_advance_the_integral_and_their_derivatives():
     orbit = _gait(GAMMA, integrand=_travel)
     _check(orbit)
@@ -70,6 +71,7 @@ def test_the_advance_the_integral_and_their_derivatives():
         close(derivative(figures)(GAMMA), derivative(formula)(GAMMA), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_flag_has_to_return():
     cyclic = CYCLIC | {"log": hj.Discrete((True, False, True))}
     with pytest.raises(eqx.EquinoxRuntimeError, match="Discrete does not return"):
@@ -92,6 +94,7 @@ def test_cyclic_is_booleans_like_the_state(cyclic):
         _gait(GAMMA, cyclic=cyclic)
 
 
+@pytest.mark.slow
 def test_multiple_shooting():
     guess = hj.simulate(WHEEL, 0.0, 4.0, Y0, GAMMA, dense=True)
     find = lambda slope: hj.multiple_shooting(WHEEL, STEP, guess, slope, segments=4, cyclic=CYCLIC)

@@ -29,6 +29,7 @@ def test_second_derivatives(outer, inner):
     close(hessian, [[-0.025, 0.4], [0.4, 4]])
 
 
+@pytest.mark.slow
 def test_times_states_and_saved_points():
     def closed_form(x):
         t0, t1, height, e, saved = x
@@ -119,6 +120,7 @@ def _two_roots(w):
     return hj.Atlas({"right": side(1), "left": side(-1)})
 
 
+@pytest.mark.slow(but=["1"])
 @pytest.mark.parametrize("size", [1, 50])
 def test_another_patch_is_nan(size):
     """A failed member is among them. Shared parameters, small and large, take different paths."""

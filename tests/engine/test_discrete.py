@@ -34,6 +34,7 @@ def drop(e=0.5, spread=0.0, seed=0, t1=2.6, **options):
     return hj.simulate(BALL, 0.0, t1, y0, {"e": e, "spread": spread}, **options)
 
 
+@pytest.mark.slow(but=["native"])
 @pytest.mark.parametrize("backend", ["native", "xla"])
 def test_types_are_kept_and_plain_integers_are_promoted(backend):
     sol = drop(integrator=hj.Integrator(backend=backend))
@@ -46,6 +47,7 @@ def test_types_are_kept_and_plain_integers_are_promoted(backend):
     assert logged["key"][0] == jax.random.split(jax.random.key(0))[0]
 
 
+@pytest.mark.slow
 def test_held_floats_have_derivatives_at_the_end_in_the_log_and_at_saved_times():
     def speeds(e):
         sol = drop(e, ts=np.array([0.5, 1.5, 2.2]))
@@ -71,6 +73,7 @@ def test_an_implicit_solver_and_a_tolerance_by_part():
     close(sol.events.t[:3], [1, 2, 2.5], 1e-7)
 
 
+@pytest.mark.slow
 def test_noisy_restitution_has_the_exact_mean():
     """The third landing is at `1 + 2 e₁ + 2 e₁ e₂`, with each `e` uniform and independent."""
     third = lambda e, seed: drop(e, 0.1, seed, t1=3.0, throw=False).events.t[2]

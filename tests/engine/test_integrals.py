@@ -20,6 +20,7 @@ def test_the_area_under_the_ball_and_its_derivatives():
     close(jax.vmap(_area)(jnp.array([0.5, 0.7])), [3.75, 4.0])
 
 
+@pytest.mark.slow
 def test_an_integral_up_to_a_crossing_to_the_third_order():
     """The first rebound lasts `2e` and encloses `20 e³ / 3`."""
     section, cost = hj.Section.at("air", "floor"), lambda t, y, p: {"x": y[0], "both": (1, y)}
@@ -29,6 +30,7 @@ def test_an_integral_up_to_a_crossing_to_the_third_order():
     close(jax.jacfwd(jax.jacfwd(jax.grad(lambda e: run(e)["x"])))(0.5), 40, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_integrand_is_under_error_control_and_its_jumps_are_found():
     rest = hj.Atlas({"a": hj.Patch(lambda t, y, _: 1.0)})
     cost = lambda t, y, level: (jnp.sin(40 * t), y > level)
@@ -87,6 +89,7 @@ def test_a_large_integrand_does_not_change_the_angle_of_a_crossing():
     close(sol.events.transversality[0], 0.5**0.5)
 
 
+@pytest.mark.slow
 def test_a_switch_in_the_integrand_while_the_motion_slides():
     # x = 1.1 - u t meets 0.1 t and follows it, so it is above p until (1.1 - p)/u and from 10 p.
     chase = hj.filippov(lambda t, x, u: -u, lambda t, x, u: u, lambda t, x, u: x - 0.1 * t)

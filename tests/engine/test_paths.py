@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import hybjax as hj
 from tests.systems import BALL, DROP, ball, close, rebound
@@ -18,6 +19,7 @@ def _awkward(t, y, p):
     return jnp.linalg.solve(mass, jnp.array([2 * y[1], -10.0])) + p["gain"] * p["network"](y)
 
 
+@pytest.mark.slow
 def test_solve_scatter_print_and_a_network(capsys):
     floor = hj.Boundary(lambda t, y, p: y[0], hj.Transition("air", rebound))
     atlas = hj.Atlas({"air": hj.Patch(_awkward, {"floor": floor})})
@@ -51,6 +53,7 @@ def test_an_update_by_a_function_is_left_as_it_is():
     close(sol.y, [3, 9])
 
 
+@pytest.mark.slow
 def test_a_field_is_never_evaluated_outside_its_chart():
     seen = []
 

@@ -80,6 +80,7 @@ def _in_pieces(p, speed, ends):
     return jax.value_and_grad(run, (0, 1), has_aux=True)(p, speed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_runs_cut_anywhere(seed):
     rng = np.random.default_rng(seed)
@@ -127,6 +128,7 @@ def test_bounces_that_pile_up_across_cuts_come_to_rest():
     assert sol.patch == 1
 
 
+@pytest.mark.slow
 def test_sliding_goes_on():
     block = hj.Atlas({"a": hj.Patch(lambda t, y, mu: (y[1], -10 * mu * jnp.sign(y[1])))})
     end = lambda mu: hj.resume(block, hj.simulate(block, 0.0, 1.0, (0.0, 3.0), mu), 2.0, mu).y[0]

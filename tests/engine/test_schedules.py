@@ -33,6 +33,7 @@ def test_doses_in_any_order_with_one_at_the_start_and_two_together(order):
     assert (sol.events.fired[:3] == (times(sol)[:, None] == TIMES[order][None])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [TIMES, np.array([1.0, 1.0, 1.0, 1.0]), np.array([0, 4, 2, 0.0])])
 def test_derivatives_in_the_times_even_where_they_repeat(at):
     run, formula = (lambda x, f=f: f(x[:4], x[4]) for f in (lambda *p: dosed(*p).y, exact))
@@ -112,6 +113,7 @@ def _ticking(p):
     return hj.simulate(atlas, 0.0, 5.0, 0.0)
 
 
+@pytest.mark.slow
 def test_ticks_do_not_restart_a_timer_since_the_patch():
     p = jnp.array([0.03, 0.95])
     close(times(_ticking(p)), [*(0.03 + 0.1 * np.arange(10)), 0.95], 1e-15)

@@ -22,6 +22,7 @@ RIPPLE = hj.Atlas(
 )
 
 
+@pytest.mark.slow
 def test_a_fast_guard_that_barely_reaches_zero_is_not_aliased():
     random = np.random.default_rng(0)
     rates, levels = 10 ** random.uniform(0, 2.3, 3000), 1 - 10 ** random.uniform(-6, 0, 3000)

@@ -17,6 +17,7 @@ SPRING = hj.Atlas({"free": hj.Patch(lambda t, y, w: (y[1], -(w**2) * y[0]), {"wa
 PID, CLIP = diffrax.PIDController, diffrax.ClipStepSizeController
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "tol"),
     [
@@ -140,6 +141,7 @@ def _agrees_with_diffrax(solver, controller, dt0):
     assert sol.stats["num_steps"] == reference.stats["num_steps"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(SOLVERS) - {*MULTISTEP, *STOCHASTIC, *ALIKE}))
 def test_a_solver_gives_what_diffrax_does(name):
     implicit = issubclass(SOLVERS[name], diffrax.AbstractImplicitSolver)
@@ -147,6 +149,7 @@ def test_a_solver_gives_what_diffrax_does(name):
     _agrees_with_diffrax(solver, diffrax.ConstantStepSize(), 0.25)
 
 
+@pytest.mark.slow(but=["HalfSolver"])
 @pytest.mark.parametrize(
     ("solver", "controller", "dt0"),
     [

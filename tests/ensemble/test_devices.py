@@ -161,6 +161,7 @@ def test_four_devices():
     assert_allclose(report["explicit"] + report["explicit_mesh"], [np.sin(EVEN)] * 8, rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

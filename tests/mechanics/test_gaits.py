@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import hybjax as hj
 
 
+@pytest.mark.slow
 def test_the_woodpecker_pecks():
     m, height = hj.models.woodpecker(), (jnp.array([True, False, False]), False)
     orbit = hj.periodic_orbit(m.atlas, m.section, m.y0, m.args, cyclic=height)
@@ -27,6 +29,7 @@ def walker(t, q, v, slope):
     return jnp.array([10.0, 5, 5]) @ ((u**2).sum(1) / 2 - 9.81 * height)
 
 
+@pytest.mark.slow
 def test_the_compass_gait_is_that_of_the_gallery():
     """The figures are from tests/references/gallery_walkers.py."""
     # The swing foot is drawn up as the legs pass, or it would scuff.

@@ -59,6 +59,7 @@ def test_a_ball_in_single_precision_with_an_integral_and_plots():
         assert_allclose(np.nanmax(drawn, 0), [5, 5], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_bead_in_a_bowl_is_a_pendulum_about_its_equilibrium():
     wall = hj.Contact(lambda t, q, _: 1 - jnp.hypot(q["x"], q["z"]))
     free = lambda t, q, v, _: (v["x"] ** 2 + v["z"] ** 2) / 2 - 9 * q["z"]

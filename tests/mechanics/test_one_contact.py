@@ -107,6 +107,7 @@ def test_other_failures_have_names():
     assert run(DISC, 1.0, [0, -1e-3, 0], ORIGIN, Disc()).result == hj.RESULTS.outside_patch
 
 
+@pytest.mark.slow
 def test_gradients_in_a_compiled_batch():
     def end(weights, q, v, p):
         return weights @ run(DISC, 1.5, q, v, p, record=False).y[0]

@@ -87,6 +87,7 @@ def test_a_rod_that_lands_flat_on_many_points_lies_still():
         assert_allclose([sol.y[0][1], *sol.y[1]], 0, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gap", "speeds"), [(0, [-0.6] + [0.4] * 4), (1e-9, [0, 0, 0, 0, 1])])
 def test_balls_in_a_row_act_as_one_only_if_they_touch(gap, speeds):
     q = [-1, 1, 2 + gap, 3 + 2 * gap, 4 + 3 * gap]

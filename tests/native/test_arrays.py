@@ -38,6 +38,7 @@ def test_layout(n):
     check(fn, spiked(n, 4), ulps=0)
 
 
+@pytest.mark.slow
 @sizes
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_reductions(n, dtype):
@@ -112,6 +113,7 @@ def test_a_large_matrix_by_a_vector_of_mostly_zeros(dtype):
         assert_same(natively(in_turn, w, u, v), expected, 8, floor=130)
 
 
+@pytest.mark.slow(but=["bool"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, bool])
 def test_the_columns_of_narrow_matrices(dtype):
     def columns(*matrices):
@@ -160,6 +162,7 @@ def test_the_most_extreme_indices_stay_inside_their_buffers(dtype):
         assert result.tolist() == [*x[:first], *-x[:20], *x[first + 20 :]]
 
 
+@pytest.mark.slow(but=["1"])
 @pytest.mark.parametrize("n", [1, 2, 5, 13])
 def test_linear_algebra(n):
     def fn(a, b):
@@ -183,6 +186,7 @@ def test_linear_algebra(n):
     check(fn, normal(n, n), normal(n, 2, seed=1), ulps=2000, floor=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shapes", [[(20, 20), (20,)], [(3, 3), (3, 20)], [(20, 2, 2), (20, 2, 1)]])
 def test_solves_with_one_long_axis(shapes):
     definite = lambda a: a @ a.mT + jnp.broadcast_to(jnp.eye(a.shape[-1]), a.shape)
@@ -204,6 +208,7 @@ def test_singular_and_undefined_matrices(n):
     check(fn, matrices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(3, 3), (20, 4), (2, 5)])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_singular_values(shape, dtype):
@@ -218,6 +223,7 @@ def test_singular_values(shape, dtype):
     assert np.isnan(values[:2]).all() and np.isfinite(values[2:]).all()
 
 
+@pytest.mark.slow
 @sizes
 def test_random_numbers(n):
     def fn(key, seed):

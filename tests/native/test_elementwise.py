@@ -107,6 +107,7 @@ def test_functions_of_two_floats(dtype):
     check(lambda a, b: (lax.clamp(a, b, dtype(3)), lax.nextafter(a, b), a % b), *pairs, ulps=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.int8, np.int32, np.int64, np.uint8, np.uint32, np.uint64])
 def test_integers(dtype):
     info = np.iinfo(dtype)

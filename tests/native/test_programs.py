@@ -54,6 +54,7 @@ def test_an_update_in_place_spares_what_is_still_needed():
     check(fn, normal(30), integers(0, 9), ulps=16, floor=1)
 
 
+@pytest.mark.slow(but=["3"])
 @sizes
 def test_a_network_in_a_subroutine_and_its_gradient(n):
     network = eqx.nn.MLP(2, 2, n, 2, jnp.tanh, key=jax.random.key(0))
@@ -103,6 +104,7 @@ def _program(rng, pool, n, length):
     return pool
 
 
+@pytest.mark.slow(but=["0"])
 @pytest.mark.parametrize("seed", range(24))
 def test_a_random_program(seed):
     n = (4, 19)[seed % 2]

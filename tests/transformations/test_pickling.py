@@ -6,6 +6,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import hybjax as hj
 from tests.systems import close
@@ -40,5 +41,6 @@ def test_a_batch():
     close(states["x"][1], 1e-9 * abs(np.cos(TIMES)), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_copy_keeps_its_derivatives():
     close(jax.grad(lambda x: copy.deepcopy(run(x)).evaluate(1.0)["x"])(1.0), np.cos(1))

@@ -14,6 +14,7 @@ CASES = (
 ).split()
 
 
+@pytest.mark.slow
 def test_on_two_devices(request):
     backend = "xla" if request.config.getoption("xla") else "auto"
     command = [sys.executable, "-m", "tests.transformations.on_two_devices", backend, *CASES]

@@ -102,7 +102,10 @@ ROWS = {
 SHARDED = {"jax.shard_map", "jax.set_mesh", "jax.pmap"}
 
 
-@pytest.mark.parametrize("subject", [simulate, periodic_orbit, ensemble])
+@pytest.mark.parametrize(
+    "subject",
+    [simulate, *(pytest.param(x, marks=pytest.mark.slow) for x in (periodic_orbit, ensemble))],
+)
 @pytest.mark.parametrize("row", ROWS)
 def test_row(row, subject):
     transformed, expected = ROWS[row]

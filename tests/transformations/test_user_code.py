@@ -77,6 +77,7 @@ def test_a_check_in_a_field_is_refused():
         checkify.checkify(lambda y: hj.simulate(atlas, 0.0, 1.0, y).y)(1.0)
 
 
+@pytest.mark.slow
 def test_a_complex_parameter():
     """JAX's gradient of a real function of a + ib is ∂/∂a - i ∂/∂b."""
     atlas = flowing(lambda t, y, z: z.real + 2 * z.imag)
@@ -99,6 +100,7 @@ def test_a_member_that_fails_with_an_implicit_solver():
     close(slopes[0], -0.5, 1e-7)
 
 
+@pytest.mark.slow
 def test_numbers_are_seen_while_jit_is_disabled():
     """y' = -y until y has halved, at t = log 2. Then it is doubled, and rests."""
     seen = {"field": [], "guard": [], "reset": [], "entry": [], "rest": []}

@@ -30,6 +30,7 @@ def scipy_falls(a, gains, slopes):
     return False
 
 
+@pytest.mark.slow
 def test_the_gait_of_least_effort_meets_its_constraints(run, monkeypatch):
     monkeypatch.setattr(reference, "OPTIONS", reference.OPTIONS | {"rtol": 1e-9, "atol": 1e-9})
     a = np.asarray(run.params)
@@ -42,6 +43,7 @@ def test_the_gait_of_least_effort_meets_its_constraints(run, monkeypatch):
     assert effort < robots.BIPED_EFFORT
 
 
+@pytest.mark.slow
 def test_the_reflex_prevents_most_falls_on_fresh_ground(run, monkeypatch):
     monkeypatch.setattr(reference, "OPTIONS", {"rtol": 1e-5, "atol": 1e-5})
     a, none = np.asarray(run.params), np.zeros(2)

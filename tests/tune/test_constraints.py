@@ -43,6 +43,7 @@ def journey(durations):
     return hj.subject_to(ends[-1], zero=arrival, nonnegative=25 - sol.ys[0, 1])
 
 
+@pytest.mark.slow
 @each_search
 @pytest.mark.parametrize("start", [1.0, 5.0])
 def test_the_car_covers_its_distance_in_least_time(optimizer, start):
@@ -137,6 +138,7 @@ INFEASIBLE = {
 }
 
 
+@pytest.mark.slow(but=["contradiction-None"])
 @each_optimizer
 @pytest.mark.parametrize("name", INFEASIBLE)
 def test_an_infeasible_problem_is_never_converged(name, optimizer):

@@ -19,6 +19,7 @@ def test_the_gait_is_tuned_to_its_apex():
     assert tuned.status == "converged"
 
 
+@pytest.mark.slow
 def test_the_limp_is_cured():
     cure = run("cure_limp")
     assert cure.gait_before.multipliers[0] == pytest.approx(-1.11438201, abs=1e-6)
@@ -28,11 +29,13 @@ def test_the_limp_is_cured():
     np.testing.assert_allclose(cure.hops_after[-2:], 1.730178820582, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_network_beats_every_constant_thrust_fivefold():
     network, constant = run("neural_thrust", members=64, steps=100)
     assert np.all(network <= constant / 5)
 
 
+@pytest.mark.slow
 def test_the_parameters_are_recovered_from_noisy_heights():
     fit = run("identify_hopper", samples=200)
     assert fit.params == pytest.approx({"eta": 5.81, "gamma": 2.33}, rel=0.01)

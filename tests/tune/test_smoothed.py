@@ -55,6 +55,7 @@ def to_second_order(fn, z):
     return value, gradient, hessian
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_mean_and_the_scale_are_unbiased_across_a_jump():
     def mean(key, z):
         return hj.smoothed(lambda x: 100 + step(x) + x**3, z[1], key=key, samples=8192)(z[0])
@@ -77,6 +78,7 @@ def test_a_slanting_jump_is_seen_without_bias_by_few_samples():
     assert_unbiased(estimates, 2 * norm.pdf(0.4, 0, np.linalg.norm(normal * scale)) * normal)
 
 
+@pytest.mark.slow(but=["1-0.001"])
 @pytest.mark.parametrize("size, scale", [(1, 1e-3), (30, 1.0)])
 def test_a_smooth_gradient_is_as_quiet_as_the_mean_of_exact_ones(size, scale):
     fn, p = lambda x: 1000 + jnp.sin(x).sum() + x.sum() ** 2 / size, np.linspace(0.2, 1, size)
@@ -92,6 +94,7 @@ def test_a_wrong_gradient_in_the_function_is_no_bias():
     assert_unbiased(over_keys(lambda key: jax.grad(hj.smoothed(fn, 0.5, key=key))(2.0)), 4)
 
 
+@pytest.mark.slow
 def test_the_standard_errors_are_the_scatter_between_keys():
     def estimates(key):
         mean = hj.smoothed(lambda x: step(x) + jnp.sin(9 * x), 0.1, key=key)
@@ -102,6 +105,7 @@ def test_the_standard_errors_are_the_scatter_between_keys():
     np.testing.assert_allclose(found[:, 1].mean(axis=0), found[:, 0].std(axis=0), rtol=0.25)
 
 
+@pytest.mark.slow
 def test_pytrees_in_and_out():
     def fn(p):
         squares = {"x": p["x"] ** 2, "rest": p["act"](p["held"] ** p["n"])}
@@ -129,6 +133,7 @@ def test_what_the_function_closes_over_is_differentiated():
     assert jax.grad(jax.grad(mean, 1))(3.0, 1.0) == pytest.approx(3.98942, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_transformations_agree():
     mean, ps = hj.smoothed(lambda x: step(x) * x, 0.1, key=KEY), jnp.array([0.9, 1.2])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(mean)))(ps)

@@ -135,6 +135,7 @@ def test_the_loss_is_traced_once_and_later_runs_compile_nothing(optimizer, caplo
     assert len(traces) == 1 and "Compiling" not in caplog.text
 
 
+@pytest.mark.slow(but=["0"])
 @pytest.mark.parametrize("seed", range(4))
 def test_bounds_agree_with_scipy(seed):
     rng = np.random.default_rng(seed)
@@ -267,6 +268,7 @@ def cut_off_parabola(x):
     return parabola(x) + FAILURES["the loss is nan"](x)
 
 
+@pytest.mark.slow(but=["None"])
 @pytest.mark.parametrize("optimizer", [None, LBFGS, BACKTRACKING, ADAM])
 def test_a_minimum_beyond_reach_is_blocked_at_the_edge(optimizer):
     run = hj.tune(cut_off_parabola, 0.0, optimizer)
@@ -369,6 +371,7 @@ def test_tune_says_that_it_is_host_side():
         jax.jit(lambda x: hj.tune(parabola, x).params)(0.0)
 
 
+@pytest.mark.slow(but=["False"])
 @pytest.mark.parametrize("constrained", [False, True])
 def test_parameters_in_ohms_and_farads(constrained):
     """A loaded RC circuit is fitted to its own closed form."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._compile import Batch, Described, Member, Opaque, fingerprint
+from ..._compile import Batch, Described, Member, Opaque, Scope, fingerprint
 from ..._internals import without_lineax_errors
 from ..derivatives.forward import pushforward
 from ..derivatives.replay import Replay
@@ -67,14 +67,14 @@ class Evaluation(Described):
         """All that a member's code depends on, beside the configuration."""
         return self.wanted, self.cotangents, self.directions, self._perturbed_params(), self.values
 
-    def _foresee(self, order: int = 0) -> str | None:
-        """The fingerprint of a member, for derivatives of it up to this order, made before the
-        engine is traced. The engine takes one derivative of its own, for a guard's rate.
+    def _foresee(self, scope: Scope) -> str | None:
+        """The fingerprint of a member, made before the engine is traced. The engine takes one
+        derivative of its own, for a guard's rate.
         """
-        return fingerprint((self.config, self._task()), order + self.order + 1)
+        return fingerprint((self.config, self._task()), scope.deeper(self.order + 1))
 
-    def description(self, order: int) -> tuple:
-        found = self._foresee(order) if order else self.member.fingerprint
+    def description(self, scope: Scope) -> tuple:
+        found = self.member.fingerprint(scope)
         if found is None:
             raise Opaque("a run")
         return found, self.batch, self.perturbed, self.config.backend

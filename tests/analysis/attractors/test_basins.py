@@ -36,6 +36,7 @@ def cells(axes=(XS, ZS), **options):
     return hj.basins(CELLS, hj.Section.every(1.0), lambda x, z: {"x": x, "z": z}, axes, **options)
 
 
+@pytest.mark.slow
 def test_cycles_are_found_whatever_their_phase_and_each_failure_has_its_cause():
     found = cells()
     assert found.count == 3

@@ -73,6 +73,7 @@ def held_exactly(k):
     return jnp.log(jnp.abs(jnp.exp(0.5) + k * jnp.expm1(0.5))) / 0.5
 
 
+@pytest.mark.slow
 def test_pieces_neither_restart_a_timer_nor_sample_again_and_the_gradient_is_exact():
     ks = jnp.array([-1.5, -3.5])
     found = jax.vmap(jax.value_and_grad(held))(ks)

@@ -49,6 +49,7 @@ def landing():
     return brentq(lambda t: steady(t) - steady(off) * np.exp(off - t), 2, 4, xtol=1e-14)
 
 
+@pytest.mark.slow
 def test_grazing_sliding():
     point, curve = follow(("c", 1.0, 0.5), ("a", 1.0, 1.3))
     assert named(point) == named(curve.start) == ("grazing", "grazing_sliding", "above", "switch")
@@ -84,6 +85,7 @@ def test_crossing_sliding_ends_at_a_corner():
     assert "meets grazing at 0.862" in repr(curve)
 
 
+@pytest.mark.slow
 def test_dry_friction_begins_to_stick():
     side = lambda sign: lambda t, y, f: jnp.array([y[1], jnp.sin(0.8 * t) - y[0] - sign * f])
     atlas = hj.filippov(side(1), side(-1), lambda t, y, f: y[1])

@@ -115,6 +115,7 @@ def test_the_table_doubles_and_folds(section):
     close(np.sum(branch.multipliers[-1]), 1.25 + 2.25 * 1.7 * np.sin(phase))
 
 
+@pytest.mark.slow
 def test_the_tables_doubling_and_fold_move_with_the_restitution():
     section, phase = hj.Section.at("air", "impact"), np.arccos(np.pi / 3 / 1.7)
     y0 = jnp.array([1.7 * np.sin(phase), np.pi])
@@ -127,6 +128,7 @@ def test_the_tables_doubling_and_fold_move_with_the_restitution():
         close(curve.first, np.hypot(fold, weight * (1 + e**2) / (1 + e) ** 2), 1e-8)
 
 
+@pytest.mark.slow
 def test_the_oscillator_is_not_followed_through_the_wall():
     m = hj.models.impact_oscillator()
     args_at = lambda amplitude, omega=0.8: m.args._replace(amplitude=amplitude, omega=omega)

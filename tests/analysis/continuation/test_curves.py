@@ -13,6 +13,7 @@ import hybjax as hj
 from tests.systems import close
 
 
+@pytest.mark.slow
 def test_a_walker_limps_sooner_with_a_heavy_hip():
     m = hj.models.compass_gait()
     args_at = lambda slope, hip=10.0: m.args._replace(slope=slope, hip_mass=hip)
@@ -65,6 +66,7 @@ def test_a_branch_has_cyclic_and_discrete_parts():
     assert np.all(branch.orbits.advance["log"].value[0] == 1)
 
 
+@pytest.mark.slow
 def test_a_curve_turns_and_ends_at_a_resonance():
     curve = hj.bifurcation_curve(*MAP, spirals().bifurcations[0], on_a_circle, 0.0, 2.0)
     close(np.hypot(curve.first, curve.second), 1)

@@ -52,6 +52,7 @@ def smooth(field, **options):
     return hj.Atlas({"only": hj.Patch(field, **options)})
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_batch_with_a_member_past_the_fold():
     fold = smooth(lambda t, x, p: 1e-20 * (p - x**2))
 

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hybjax as hj
+from tests import legs
 
 # Uniform motion up to a moving wall, a reset that depends on time, and another uniform motion.
 F, G = np.array([-1.0, 0.5]), np.array([2.0, -0.3])
@@ -106,3 +107,10 @@ def test_bad_input():
         hj.saltation(MOVING, 0, 0, T, Y, A)
     with pytest.raises(ValueError, match="pass entry"):
         hj.saltation(BOX, "box", "timer", 1.0, Y)
+
+
+@pytest.mark.slow
+def test_a_five_link_walker_against_the_formula_on_xla():
+    y, k = legs.WALKER_AT_STRIKE, 10.0
+    exact = jax.jit(legs.walker_saltation)(y, k)
+    assert_allclose(hj.saltation(legs.WALKER, "stance", "strike", 0.0, y, k), exact, atol=1e-11)

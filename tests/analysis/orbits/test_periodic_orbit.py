@@ -176,6 +176,7 @@ def table_multipliers(amplitude, e, phase):
     return sorted(np.roots([1, -trace, e**2]), key=lambda m: (-round(abs(m), 12), -m.imag))
 
 
+@pytest.mark.slow(but=["None"])
 @pytest.mark.parametrize("forcing_period", [None, 2 * np.pi])
 def test_the_phase_of_the_forcing_is_solved_for(forcing_period):
     m = hj.models.ball_on_table(phase=0.0)
@@ -216,6 +217,7 @@ def test_a_stroboscopic_section_has_to_match_the_forcing():
     assert_refused(solve, "whole number of periods")
 
 
+@pytest.mark.slow
 def test_gradient_of_the_modulus_of_a_complex_pair():
     def field(t, y, damping):
         """The orbit is at rest, so the state alone would put no limit on the steps."""

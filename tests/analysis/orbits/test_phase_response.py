@@ -27,6 +27,7 @@ def respond(ts=TS, drive=2.0, orbit=None, **options):
     return hj.phase_response(NEURON, SPIKE, orbit or firing(), ts, drive, **options)
 
 
+@pytest.mark.slow
 def test_from_just_after_the_spike_to_just_before_the_next():
     close(respond(), np.exp(TS) / 2, 1e-7)
 
@@ -36,6 +37,7 @@ def test_times_are_in_any_order_and_any_period():
     close(respond(ts), np.exp([0.5, PERIOD - 0.1, 0.5, 0.2, PERIOD]) / 2, 1e-7)
 
 
+@pytest.mark.slow
 def test_its_derivative_under_jit():
     """It is exp(t) / drive, and here t is a share of the period, log(drive / (drive - 1))."""
     formula = lambda drive: (drive / (drive - 1)) ** 0.4 / drive
@@ -55,6 +57,7 @@ def _reset(t, y, drive):
     return y | {"v": 0.0, "held": hj.Discrete((drive, y["held"].value[1] + 1))}
 
 
+@pytest.mark.slow
 def test_a_kick_restarts_no_timer_and_may_change_what_is_held():
     """It rests for 0.25 after a spike, under a drive that the spike samples. `age` is cyclic."""
     rates = lambda v: {"v": v, "held": None, "age": 1.0}
@@ -72,6 +75,7 @@ def test_a_kick_restarts_no_timer_and_may_change_what_is_held():
     close(response["age"], 0 * ts)
 
 
+@pytest.mark.slow
 def test_a_kick_off_a_sliding_surface_does_nothing():
     """The block is stuck at these times, and moves with the belt."""
     m = hj.models.block_on_belt()
@@ -94,6 +98,7 @@ def test_no_answer_is_an_error_or_nan(options, words):
     assert np.isnan(respond(**options, throw=False)).all()
 
 
+@pytest.mark.slow
 def test_what_has_no_phase_is_refused():
     with pytest.raises(eqx.EquinoxRuntimeError, match="search that failed"):
         respond(orbit=hj.periodic_orbit(NEURON, SPIKE, 0.3, 0.5, throw=False))

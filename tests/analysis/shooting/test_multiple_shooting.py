@@ -52,6 +52,7 @@ def circle(rate=10.0, radius=1.0, t1=5.0, **options):
     return hj.multiple_shooting(CIRCLE, TOP, guess, {"rate": rate, "radius": radius}, **options)
 
 
+@pytest.mark.slow
 def test_an_orbit_too_unstable_for_single_shooting():
     args = {"rate": 10.0, "radius": 1.0}
     assert not hj.periodic_orbit(CIRCLE, TOP, START, args, throw=False).ok
@@ -85,6 +86,7 @@ def test_a_guess_without_a_cycle():
         circle(t1=3.0)
 
 
+@pytest.mark.slow
 def test_the_hoppers_limp_and_its_unstable_gait():
     m = hj.models.hopper(tau=68.5)
     solve = lambda guess, **options: hj.multiple_shooting(
@@ -127,6 +129,7 @@ impact = hj.Boundary(lambda t, y, size: y[0] - table(t, size), hj.Transition("ai
 TABLE = hj.Atlas({"air": hj.Patch(lambda t, y, _: jnp.array([y[1], -1]), {"table": impact})})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("segments", [1, 6])
 def test_a_ball_on_a_moving_table_whatever_the_segments(segments):
     section = hj.Section.at("air", "table")

@@ -44,6 +44,7 @@ def forward(fn):
     return lambda p: jax.jvp(fn, (p,), (1.0,))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modes", ["ffff", "rrrr", "frfr", "rff"])
 def test_a_spike_time_a_saved_state_and_the_last_state(modes):
     """The modes are applied from left to right."""

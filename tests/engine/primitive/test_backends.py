@@ -48,6 +48,7 @@ def test_an_orbit_on_xla_calls_no_kernel_and_a_native_one_leaves_xla_no_loop():
     assert "stablehlo.while" not in jax.jit(find(NATIVE)).lower(m.y0).as_text()
 
 
+@pytest.mark.slow
 def test_the_back_ends_agree():
     m, taus = hj.models.hopper(), jnp.linspace(35, 68.5, 70)
 
@@ -155,6 +156,7 @@ def test_a_slow_compilation_says_so(monkeypatch, caplog):
     assert "Still compiling" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_compiled_call_changes_no_result_under_any_transformation():
     def fn(x, w):
         for k in range(40):
@@ -177,6 +179,7 @@ def _run(script, *args):
     return done.stdout.split() or done.stderr
 
 
+@pytest.mark.slow
 def test_without_llvmlite_xla_runs_everything():
     script = """
 import sys; sys.modules["llvmlite"] = None
@@ -189,3 +192,9 @@ except NotImplementedError as error:
     print("llvmlite" in str(error))
 """
     assert _run(script) == ["9.0", "True"]
+
+
+def test_placing_an_array_on_a_device_stays_native():
+    field = lambda t, y, _: -jax.device_put(y) * jax.device_put(np.array([1.0, 2.0]))
+    sol = hj.simulate(flowing(field), 0.0, 1.0, jnp.ones(2), integrator=NATIVE)
+    close(sol.y, np.exp([-1, -2]), 1e-8)

@@ -26,10 +26,12 @@ def field(t, y, _):
     return jnp.array([y[1] * y[2] + jnp.cos(3 * t), -jnp.sin(y[0]), t * y[0] - y[2] ** 2])
 
 
-SYSTEM = types.SimpleNamespace(
-    field=lambda mode, t, y: field(t, y, None),
-    with_field=lambda mode, method, *args: method(lambda t, y: field(t, y, None), *args),
-)
+def system(has_long_field):
+    return types.SimpleNamespace(
+        atlas=types.SimpleNamespace(has_long_field=has_long_field),
+        field=lambda mode, t, y: field(t, y, None),
+        with_field=lambda mode, method, *args: method(lambda t, y: field(t, y, None), *args),
+    )
 
 
 @eqx.filter_jit
@@ -46,16 +48,17 @@ def close(actual, expected, tolerance=1e-14):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance)
 
 
+@pytest.mark.parametrize("in_a_loop", [False, True])
 @pytest.mark.parametrize("kind", [diffrax.Euler, *EXPLICIT], ids=lambda kind: kind.__name__)
-def test_a_step_equals_that_of_diffrax(kind):
+def test_a_step_equals_that_of_diffrax(kind, in_a_loop):
     stepper = make_stepper(kind(), None)
     assert isinstance(stepper, Unrolled)
     with jax.numpy_rank_promotion("allow"):
         end, error, middle, slope = step_of_diffrax(kind())
-    step = stepper.attempt(SYSTEM, None, T, Y, field(T, Y, None), DT, False)
+    step = stepper.attempt(system(in_a_loop), None, T, Y, field(T, Y, None), DT, False)
 
     close(Y + step.change, end)
-    close(Y + stepper.advance(SYSTEM, None, T, Y, DT), end)
+    close(Y + stepper.advance(system(in_a_loop), None, T, Y, DT), end)
     close(step.f, field(T + DT, end, None))
     if kind is diffrax.Euler:
         assert error is None and not step.error.any()

@@ -78,6 +78,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow(but=["where", "interp"])
 @pytest.mark.parametrize("name", STEPS)
 def test_a_jump_in_time_and_one_in_the_state_however_they_are_spelt(name):
     field = lambda t, y, p: jnp.array([STEPS[name](t - p[0]), STEPS[name](y[1] - p[1])])
@@ -111,6 +112,7 @@ def test_reverse_mode_a_batch_and_the_start_time():
     close(slopes(jnp.array([[0.1, 0.98], [0.1, 3.0], [0.1, 0.0]])), [[-1, 1], [-1, 0], [0, 0]])
 
 
+@pytest.mark.slow
 def test_higher_derivatives_through_a_jump_and_a_kink():
     def run(p):
         field = lambda t, y, p: jnp.array([jnp.where(y[0] < p, 1, 3) * y[0], abs(t - p)])
@@ -122,6 +124,7 @@ def test_higher_derivatives_through_a_jump_and_a_kink():
         close(run(1.5), exact(1.5), 1e-6)
 
 
+@pytest.mark.slow(but=["False"])
 @pytest.mark.parametrize("announced", [False, True])
 def test_a_switch_in_time_spoils_no_earlier_event(announced):
     bounce = hj.Transition("on", lambda t, y, e: jnp.array([y[0], -e * y[1]]))
@@ -149,6 +152,7 @@ def test_a_narrow_pulse_is_not_stepped_over(pulse):
     close(jax.vmap(dose)(jnp.array([1e-2, 1e-5, 1e-9])), 1, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_knots_of_a_table_spoil_no_trigger():
     knots, values = jnp.array([0, 1, 1.3, 3]), jnp.array([0, 2, -1, 1.0])
     idle = hj.Trigger(lambda t, y, p: p - t, hj.Transition("on"))
@@ -156,6 +160,7 @@ def test_the_knots_of_a_table_spoil_no_trigger():
     close(jax.grad(lambda p: hj.simulate(atlas, 0.0, 2.0, 0.0, p).y)(0.5), 0, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_each_of_many_knots():
     knots, h = jnp.linspace(0, 1, 101), 0.01
     slopes = jax.grad(lambda u: end(lambda t, y, u: jnp.interp(t, knots, u) - y, 0.0, u, t1=1.0))
@@ -183,6 +188,7 @@ ORIFICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ORIFICES)
 def test_the_derivative_through_a_cusp(name):
     """`x' = q - sign(x) √|x|` rises from -1/4 to 1/4 in a time with a closed form."""
@@ -200,6 +206,7 @@ def test_the_derivative_through_a_cusp(name):
         np.testing.assert_allclose(slopes(qs, rtol), exact(qs), rtol=tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compare", [jnp.less, jnp.less_equal])
 def test_a_switch_that_meets_an_event_or_a_cut_counts_once(compare):
     """The rates go from 1 to 3 at t = p[0] and at y[1] = p[1], which are made to fall on events."""
@@ -240,6 +247,7 @@ def test_an_orbit_under_a_square_wave():
     close(exponents, np.log(2.1 / 1.1) - 1, 1e-6)
 
 
+@pytest.mark.slow
 def test_an_implicit_solver_and_constant_steps():
     field = lambda t, y, p: jnp.where(y < p, 1.0, 3.0)
     for options in ({"solver": diffrax.Kvaerno3()}, {"solver": diffrax.Euler(), "dt0": 0.3}):

@@ -18,6 +18,7 @@ def triggered(guard, direction="both"):
     return flowing(steady, jump=hj.Trigger(guard, AGAIN, direction=direction))
 
 
+@pytest.mark.slow(but=["float64"])
 @dtypes
 def test_a_step_in_time_fires_once_and_moves_with_its_time(dtype):
     atlas = triggered(lambda t, y, p: jnp.where(t < p, -1.0, 1.0))
@@ -32,6 +33,7 @@ def test_a_step_in_time_fires_once_and_moves_with_its_time(dtype):
     close([ts, slopes], [ps, np.ones(999)], 10 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow(but=["Boundary-clip"])
 @pytest.mark.parametrize(
     "clamped",
     [lambda q: jnp.clip(q, 0, 1), lambda q: jnp.interp(q, jnp.arange(2.0), jnp.arange(2.0))],
@@ -70,6 +72,7 @@ def test_a_square_wave_hands_over_between_two_patches():
     close(jax.value_and_grad(lambda d: hj.simulate(atlas, 0.0, 9.9, 0.0, d).y)(0.3), [3, 10])
 
 
+@pytest.mark.slow(but=["sign"])
 @pytest.mark.parametrize("step", [jnp.sign, lambda x: 1.0 * (x > 0)], ids=["sign", "to zero"])
 def test_a_boundary_that_jumps_with_the_state(step):
     atlas = flowing(lambda t, y, p: y, top=hj.Boundary(lambda t, y, p: step(p - y), hj.Stop()))
@@ -93,6 +96,7 @@ def test_a_clock_loses_no_tick_to_an_event_beside_it():
     assert set(jax.vmap(ticks)(0.3 + np.arange(-40, 40) * np.spacing(0.3)).tolist()) == {1000}
 
 
+@pytest.mark.slow(but=["1-t"])
 @pytest.mark.parametrize(
     "guard",
     [lambda t, y, _: 1 - t, lambda t, y, _: jnp.where(t < 1, 1.0, -1.0)],
@@ -110,6 +114,7 @@ def _limited(k):
     return k * 20 + min(x, np.min(top(t) - k * t))
 
 
+@pytest.mark.slow
 def test_leaving_a_moving_limit_tangentially_is_no_zeno_point():
     top, speed = lambda t: 1 + jnp.sin(t) / 2, lambda t: jnp.cos(t) / 2
     meets = hj.Boundary(lambda t, x, k: top(t) - x, hj.Transition("held"))
@@ -134,6 +139,7 @@ def test_a_state_that_runs_away_reaches_its_threshold():
     close([sol.t, sol.y], [[1] * 4, [20, 35, 60, 200]], 1e-7)
 
 
+@pytest.mark.slow(but=["plain"])
 @pytest.mark.parametrize("depth", [lambda h: h, abs], ids=["plain", "abs"])
 def test_a_tank_runs_dry(depth):
     dry = hj.Boundary(lambda t, h, k: h, hj.Stop())

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import hybjax as hj
 from tests.systems import TIGHT, close
@@ -24,6 +25,7 @@ def _either(t, y, p):
     return jnp.where(_surface(t, y, p) > 0, _side(0)(t, y, p), _side(1)(t, y, p))
 
 
+@pytest.mark.slow
 def test_where_and_patches_agree_in_values_and_derivatives():
     random, shapes = np.random.default_rng(0), dict(a=(2, 2, 2), b=(2, 2), normal=(2,), y0=(2,))
     ps = {name: random.normal(size=(CASES, *x)) for name, x in (shapes | {"drift": ()}).items()}

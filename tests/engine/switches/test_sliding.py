@@ -16,6 +16,7 @@ SIGNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SIGNS)
 def test_dry_friction_stops_a_block(name):
     field = lambda t, y, mu: jnp.array([y[1], -10 * mu * SIGNS[name](y[1])])
@@ -35,6 +36,7 @@ UNIT_VECTORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNIT_VECTORS)
 def test_friction_on_a_vector_of_one_element_reverses_or_sticks(name):
     field = lambda t, y, p: jnp.hstack([y[1], -p[0] - p[1] * UNIT_VECTORS[name](y)])
@@ -51,6 +53,7 @@ def test_friction_on_a_vector_of_one_element_reverses_or_sticks(name):
         close(found, expected)
 
 
+@pytest.mark.slow
 def test_a_block_at_rest_breaks_away_when_the_force_is_enough():
     field = lambda t, y, mu: jnp.array([y[1], t - mu * jnp.sign(y[1])])
     distance = lambda mu: end(field, jnp.zeros(2), mu)[0]
@@ -64,6 +67,7 @@ def test_a_jump_in_the_force_ends_the_sticking():
     close(jax.value_and_grad(lambda p: end(field, jnp.zeros(2), p)[0])(1.2), [-0.64, 1.6])
 
 
+@pytest.mark.slow
 def test_stick_and_slip_agree_with_filippov():
     side = lambda sign: lambda t, y, f: jnp.array([y[1], jnp.sin(0.8 * t) - y[0] - f * sign(y[1])])
     patches = hj.filippov(side(lambda v: 1), side(lambda v: -1), lambda t, y, f: y[1])
@@ -80,6 +84,7 @@ def test_sliding_along_a_surface_that_moves():
     close(end(field, 1.5, 2.0, t1=7.0), np.sin(7))
 
 
+@pytest.mark.slow
 def test_a_boundary_on_the_same_surface_still_fires():
     field = lambda t, y, mu: jnp.array([y[1], -10 * mu * jnp.sign(y[1])])
     atlas = flowing(field, rest=hj.Boundary(lambda t, y, mu: y[1], hj.Stop()))
@@ -87,6 +92,7 @@ def test_a_boundary_on_the_same_surface_still_fires():
     close(jax.value_and_grad(stop)(0.5), [0.6, -1.2])
 
 
+@pytest.mark.slow
 def test_sticking_outlasts_the_ticks_of_a_clock():
     field = lambda t, y, mu: jnp.array([y[1], 0.3 - mu * jnp.sign(y[1])])
     far = hj.Boundary(lambda t, y, mu: 9 - abs(y[1]), hj.Stop())
@@ -106,6 +112,7 @@ def test_sliding_on_two_surfaces_is_a_named_failure(start):
         end(_two_blocks, jnp.array(start), jnp.array([0.2, 0.2]))
 
 
+@pytest.mark.slow
 def test_a_branch_goes_on_when_its_section_enters_the_sticking_phase():
     side = lambda sign: lambda t, y, f: jnp.array([y[1], jnp.sin(0.8 * t) - y[0] - f * sign])
     atlas = hj.filippov(side(1), side(-1), lambda t, y, f: y[1])
@@ -115,6 +122,7 @@ def test_a_branch_goes_on_when_its_section_enters_the_sticking_phase():
     close([point.parameter for point in branch.bifurcations], [0.817406386], 1e-7)
 
 
+@pytest.mark.slow
 def test_stiction_that_is_written_with_an_equality():
     """Under the force `t` the block stops, sticks, and breaks away at `t = p`."""
 
@@ -127,6 +135,7 @@ def test_stiction_that_is_written_with_an_equality():
     close(jax.vmap(jax.value_and_grad(speed))(ps), [(2 - ps) ** 2 / 2, ps - 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "relay",
     [lambda y, d: jnp.sign(y - jnp.clip(y, -d, d)), lambda y, d: 1.0 * (y != jnp.minimum(y, d))],
@@ -141,6 +150,7 @@ def test_sliding_on_the_edge_of_a_dead_zone(relay):
         close(found, [edges - 0.5, np.ones(20)])
 
 
+@pytest.mark.slow
 def test_a_guard_sees_the_friction_that_holds_the_block():
     """While the block sticks, `mu sign(v)` balances the force `t`. So `sign(v)` is `t / mu`."""
     load = hj.Boundary(lambda t, v, mu: 2 + jnp.sign(v) - 4 * t, hj.Stop())
@@ -151,6 +161,7 @@ def test_a_guard_sees_the_friction_that_holds_the_block():
         close(jax.vmap(found, (0, None))(mus, v0), jax.vmap(exact)(mus))
 
 
+@pytest.mark.slow
 def test_a_mechanism_whose_joint_sticks():
     """Each half swing of a spring loses `2 mu`, until it ends within `mu` of the rest length."""
     wall, friction = hj.Contact(lambda t, q, mu: q + 5), lambda t, q, v, mu: -mu * jnp.sign(v)
