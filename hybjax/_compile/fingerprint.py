@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core as jex
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
@@ -201,7 +202,7 @@ def _number(x: Any) -> str:
     if not internals.is_concrete(x):
         raise Opaque("a tracer")
     kind = f"{type(x).__name__}:{getattr(x, 'dtype', '')}"
-    if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
             x = jax.random.key_data(x)
     if isinstance(x, jax.Array) and not x.is_fully_addressable:

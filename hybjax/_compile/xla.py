@@ -114,9 +114,10 @@ class _Rewriter:
                 values[var] = self._cut(x) if uses[var] > 1 else x
 
         def read(atom: Any) -> Mapped:
-            if isinstance(atom, internals.Literal):
-                return Mapped(jnp.asarray(atom.val, atom.aval.dtype), False)
-            return values[atom]
+            if type(atom) is not internals.Literal:
+                return values[atom]
+            kind: Any = atom.aval
+            return Mapped(jnp.asarray(atom.val, kind.dtype), False)
 
         define(jaxpr.constvars, [Mapped(jnp.asarray(x), False) for x in consts])
         define(jaxpr.invars, operands)
