@@ -47,7 +47,7 @@ def attitude_control(t: Array, y: Array, k: Array) -> Array:
     return jnp.concatenate([turning, -k * Rotation.from_quat(y[:4]).as_euler("xyz") - spin])
 
 
-def flow(field: Callable, y0: list[float], k: Array, backend: str) -> Array:
+def flow(field: Callable, y0: list[float], k: Array, backend: str = "auto") -> Array:
     atlas, integrator = hj.Atlas({"on": hj.Patch(field)}), hj.Integrator(backend=backend)
     return hj.simulate(atlas, 0.0, 2.0, np.array(y0, float), k, integrator=integrator).y[0]
 

@@ -1,11 +1,14 @@
 """Compiling each thing once. It knows nothing of hybrid systems.
 
-calls, routine       a function that is traced, differentiated and translated once
-member, batches      the choice between native code and XLA, for one member of a batch
-fingerprint, keys    what tells one program from another
-store                kernels by their keys, in this process and on disk
-programs             XLA's executables by their fingerprints, in this process
-collector            Python's garbage collector, kept out of the way meanwhile
+From the top down:
+
+    programs             XLA's executables by their fingerprints, in this process
+    calls, routine       a function that is traced, differentiated and translated once
+    member, batches      the choice between native code and XLA, for one member of a batch
+    xla, vectorising     a member's jaxpr, rewritten for XLA on a CPU
+    store                kernels by their keys, in this process and on disk
+    keys, fingerprint    what tells one program from another
+    collector            Python's garbage collector, kept out of the way meanwhile
 """
 
 from .batches import Batch

@@ -102,7 +102,8 @@ def subroutine(fn: _F) -> _F:
     @functools.wraps(fn)
     def called(*args: Any) -> Any:
         inputs = partition(args, is_array)
-        if internals.is_jit_disabled():
+        # A routine is derived with types that say nothing of devices.
+        if internals.is_jit_disabled() or internals.tracks_varying_axes():
             return jitted(inputs)
         closed, tracers, structure = internals.cached_trace(jitted, inputs)
         if closed not in routines:

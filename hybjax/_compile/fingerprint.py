@@ -51,7 +51,7 @@ class Scope(NamedTuple):
     Attributes:
         order: derivatives up to this order, which may be infinite. One depends on the custom rules
             inside a function, and the next on the rules inside those.
-        lasting: later times too, so that a constant which can be changed in place is opaque.
+        lasting: later times too, so that a constant array is opaque: it may be changed or deleted.
     """
 
     order: float = 0
@@ -154,8 +154,8 @@ class _Describer:
         return name + self(parts)
 
     def _jaxpr(self, jaxpr: Any, consts: Any) -> str:
-        if self.scope.lasting and any(isinstance(x, np.ndarray) for x in consts):
-            raise Opaque("an array of NumPy's")
+        if self.scope.lasting and consts:
+            raise Opaque("a constant array")
         numbers: dict[Any, int] = {}
 
         def define(variables: list) -> str:

@@ -4,15 +4,14 @@ JAX finds an executable by the identity of a function, and so would compile agai
 `lambda`, as in a notebook's cell that is run twice.
 """
 
-import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.extend.core as jex
-import numpy as np
 
 from .. import _internals as internals
 from .._native import opened
@@ -43,16 +42,22 @@ def _jitted(program: _Program) -> Callable:
 
 
 def _shared(closed: Any, name: str, scope: Scope) -> Callable | None:
-    """The jitted function that serves all jaxprs like this one, or None if it is opaque."""
+    """The jaxpr as a call of the jitted function that serves all like it, or None if it is opaque.
+
+    Its constants are operands of that function, which so holds no array that is one model's own.
+    """
     # What a run computes, and so its fingerprint, depends on which of its results are used.
     closed, _ = internals.pruned_closed(closed, [True] * len(closed.out_avals), keep_inputs=True)
     jaxpr, consts = opened(closed)
-    # The owner of an array may change it, and the program will serve others too.
-    consts = [copy.deepcopy(x) if isinstance(x, np.ndarray) else x for x in consts]
-    found = fingerprint((internals.without_constants(jaxpr), len(consts), consts), scope)
+    # As an operand, an array that is tied to a device would take the whole program there.
+    if any(getattr(x, "committed", False) for x in consts):
+        return None
+    program = internals.as_closed(internals.without_constants(jaxpr))
+    found = fingerprint(program, scope)
     if found is None:
         return None
-    return _jitted(_Program(name, (found, scope, repr(settings())), jex.ClosedJaxpr(jaxpr, consts)))
+    run = _jitted(_Program(name, (found, scope, repr(settings())), program))
+    return functools.partial(run, *consts)
 
 
 @internals.cache(_MOST_PROGRAMS)

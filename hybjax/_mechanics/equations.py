@@ -156,7 +156,7 @@ def rates(at: State) -> Rows:
     return _along(_positions, at)[1]
 
 
-@subroutine
+@traced_once
 def rows(at: State) -> Float[Array, "rows coordinates"]:
     """`W`: the gradients of the gaps, and then of the slips."""
     return jax.jacfwd(lambda q: _positions(at._replace(q=q)))(at.q)
@@ -249,7 +249,7 @@ def _inertial_force(at: State) -> Coordinates:
     return by_q - momentum_rate
 
 
-@subroutine
+@traced_once
 def _accelerations(at: State, of_v: Coordinates) -> Rows:
     """`γ'`, if `v'` is this."""
     moved = lambda t, q, v: rates(at._replace(t=t, q=q, v=v))

@@ -61,7 +61,9 @@ def of_equation(eqn: Any, inputs: Flags) -> Flags:
     if name == "while":
         tested, given, carry = while_operands(eqn, inputs)
         carry = _carried(eqn.params["body_jaxpr"], given, carry, ())
-        diverges = varying(eqn.params["cond_jaxpr"], tested + carry)[0]
+        test = eqn.params["cond_jaxpr"]
+        # A loop whose test is an array has been mapped within a member, and is mapped again whole.
+        diverges = varying(test, tested + carry)[0] or test.out_avals[0].shape
         return (True,) * count if diverges else carry
     if name == "scan":
         return _carried(eqn.params["jaxpr"], *scan_operands(eqn, inputs))

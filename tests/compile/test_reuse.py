@@ -190,16 +190,17 @@ def test_what_cannot_be_described_has_no_fingerprint():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "in a jit"])
-def test_changing_one_model_s_array_changes_no_other_model(wrap):
+@pytest.mark.parametrize("xp", [np, jnp], ids=["changed", "deleted"])
+def test_what_becomes_of_one_model_s_array_harms_no_other_model(wrap, xp):
     def model(weights):
         field = wrap(lambda t, y, p: 1.75 * jnp.sum(p * weights))
         atlas = hj.Atlas({"on": hj.Patch(field)})
         return lambda p: hj.simulate(atlas, 0.0, 1.0, 0.0, p, record=False).y
 
-    weights, p = np.ones(3), jnp.float64(1)
+    weights, p = xp.ones(3), jnp.float64(1)
     first, second = model(weights), model(weights.copy())
     close([jax.jit(first)(p), jax.jit(second)(p)], 5.25)
-    weights[0] = 100
+    weights.fill(100) if xp is np else weights.delete()
     close(jax.vmap(second)(jnp.ones(2)), 5.25)
 
 

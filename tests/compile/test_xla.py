@@ -25,7 +25,9 @@ def loops(x, w, i):
     step = lambda c: (c[0] + 1, jnp.where(c[0] < i, c[1] + x, c[1]))
     together = lax.while_loop(going, step, (0, jnp.zeros_like(x)))[1]
     turn = lambda c, row: (c * row + w, (c * jnp.ones(5), row))
-    return own, together, lax.scan(turn, 1.0, x, reverse=True)
+    count = lambda n, x: lax.while_loop(lambda c: c[0] < n, lambda c: (c[0] + 1, c[1] + x), (0, x))
+    turns, sums = jax.vmap(count)(jnp.arange(1, len(x) + 1), x)
+    return own, together, sums / turns.sum(), lax.scan(turn, 1.0, x, reverse=True)
 
 
 @subroutine

@@ -5,6 +5,7 @@ derivatives matter, so rounding never takes the replay away from the run. Nothin
 iterates to a tolerance or chooses a step: those are read from the tape.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -241,12 +242,12 @@ def _for_existing(exists: Callable, body: Callable, carry: PyTree, most: int) ->
     def over(first: Array, strides: tuple[int, ...], carry: PyTree) -> PyTree:
         def inner(carry: PyTree) -> PyTree:
             if not strides:
-                return outlined(body, first, carry)
+                return body(first, carry)
             block = lambda carry, k: (over(k, strides[1:], carry), None)
             starts = first + strides[0] * jnp.arange(turns, dtype=jnp.int32)
             return lax.scan(block, carry, starts)[0]
 
-        return jax.checkpoint(lambda carry: when_any(exists(first), inner, carry))(carry)  # pyright: ignore
+        return when_any(exists(first), functools.partial(outlined, inner), carry)
 
     turns = math.ceil(math.sqrt(most))
     return over(jnp.int32(0), (turns, 1), carry)

@@ -29,8 +29,8 @@ class TracedFunction:
 
     Attributes:
         uses: the indices of those parameters.
-        costly: whether it is compiled once, and called only where it is needed. Any other is
-            written out at each use, and evaluated whether it applies or not.
+        costly: whether it is called only where it is needed, and is a subroutine if it has no
+            effects. Any other is written out at each use, and evaluated whether it applies or not.
         shapes: those of its results.
         source: the function itself, which is called while jit is disabled, so that prints and
             breakpoints in it see numbers. None if it closes over tracers, which would escape.
