@@ -61,7 +61,12 @@ class Member:
     def fingerprint(self, scope: Scope = AS_IT_IS) -> str | None:
         """What cannot be foreseen may be seen in the trace, unless that is to be differentiated."""
         foreseen = self._foresee(scope)
-        return foreseen if foreseen or scope.order else fingerprint(self.jaxpr(), scope)
+        if foreseen or scope.order:
+            return foreseen
+        # The trace is looked at only where the kernel's key will need it anyway.
+        if scope.lasting and self._foresee(AS_IT_IS):
+            return None
+        return fingerprint(self.jaxpr(), scope)
 
     def kernel(self, batched: tuple[bool, ...]) -> native.Kernel:
         """Its native code, which serves any size of batch. Raises `Unsupported` if it has none."""

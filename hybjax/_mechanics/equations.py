@@ -25,6 +25,7 @@ from .contact import Contact
 Contacts = Float[Array, " contacts"]
 Rows = Float[Array, " rows"]
 Coordinates = Float[Array, " coordinates"]
+Matrix = Float[Array, "coordinates coordinates"]
 
 
 class Mechanism(eqx.Module):
@@ -180,9 +181,21 @@ def _lagrangian_gradients(at: State) -> tuple[Coordinates, Coordinates]:
     return jax.grad(lagrangian, (0, 1))(at.q, at.v)
 
 
-@subroutine
-def mass_matrix(at: State) -> Float[Array, "coordinates coordinates"]:
+@traced_once
+def _hessian(at: State) -> Matrix:
     return jax.jacfwd(lambda v: _lagrangian_gradients(at._replace(v=v))[1])(at.v)
+
+
+@subroutine
+def mass_matrix(at: State) -> Matrix:
+    return _hessian(at)
+
+
+@subroutine
+def mass_and_bias(at: State) -> tuple[Matrix, Coordinates]:
+    """`M`, and `h` without the user's force. Much of the work for the two is the same."""
+    (by_q, _), (_, momentum_rate) = _along(_lagrangian_gradients, at)
+    return _hessian(at), by_q - momentum_rate
 
 
 def _applied_force(at: State) -> Coordinates:
@@ -231,22 +244,20 @@ class FreeMotion(NamedTuple):
 
 
 def response(at: State) -> Response:
+    return _response(at, mass_matrix(at))
+
+
+def _response(at: State, mass: Matrix) -> Response:
     gradients = rows(at)
-    of_v = jnp.linalg.solve(mass_matrix(at), gradients.T)
+    of_v = jnp.linalg.solve(mass, gradients.T)
     return Response(of_v, gradients, coefficient(at, "friction"))
 
 
-def free_motion(at: State) -> FreeMotion:
-    force = _inertial_force(at) + _applied_force(at)
-    of_v = jnp.linalg.solve(mass_matrix(at), force)
-    return FreeMotion(of_v, _accelerations(at, of_v), force @ of_v)
-
-
-@subroutine
-def _inertial_force(at: State) -> Coordinates:
-    """`h` without the user's force: gravity, springs and the Coriolis terms."""
-    (by_q, _), (_, momentum_rate) = _along(_lagrangian_gradients, at)
-    return by_q - momentum_rate
+def dynamics(at: State) -> tuple[Response, FreeMotion]:
+    mass, bias = mass_and_bias(at)
+    force = bias + _applied_force(at)
+    of_v = jnp.linalg.solve(mass, force)
+    return _response(at, mass), FreeMotion(of_v, _accelerations(at, of_v), force @ of_v)
 
 
 @traced_once

@@ -146,7 +146,8 @@ def mode_at(at: State) -> Mode:
     """Chooses the contacts' states for an epoch that begins here, and its guards' offsets."""
     gap, at, small = present_gaps(at), just_after(at), tolerance(at.q)
     rates, sizes, eps = eq.rates(at), Sizes.at(at), float(jnp.finfo(at.q.dtype).eps)
-    response, free, rough, count = eq.response(at), eq.free_motion(at), eq.has_slip(at), len(gap)
+    response, free = eq.dynamics(at)
+    rough, count = eq.has_slip(at), len(gap)
     # The normal and the tangential speeds, and for each the speed that cannot be told from zero.
     (parting, sliding), (slow, still) = split(rates, count), split(small * sizes.rate, count)
     buried = gap < -math.sqrt(eps) * sizes.gap
@@ -175,7 +176,7 @@ def mode_at(at: State) -> Mode:
     # A contact that touches and approaches begins on its guard's zero, so it strikes at once.
     depth = jnp.where(touches & (parting < -slow), -gap, lift(gap))
     reach = Sizes(CORNER * sizes.gap, CORNER * sizes.rate + basis.join(slow, still))
-    mass = eq.mass_matrix(at)
+    mass, _ = eq.mass_and_bias(at)
     offsets = Offsets(
         impact=jnp.where(touches, depth + jnp.where(rests, small, _GRAIN * eps) * sizes.gap, 0),
         liftoff=lift(unknowns[:count]) + margin,
@@ -195,7 +196,7 @@ def mode_at(at: State) -> Mode:
 @subroutine
 def accelerate(at: State, basis: Basis) -> tuple[Coordinates, Reaction]:
     """`v'`, and the forces of the contacts."""
-    response, free = eq.response(at), eq.free_motion(at)
+    response, free = eq.dynamics(at)
     reaction = reaction_solver(basis, response)(free.of_rates)
     return free.of_v + reaction.of_v, reaction
 
@@ -288,7 +289,8 @@ def _departure(at: State, basis: Basis, reach: Sizes) -> Contacts:
 def singular_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
     """Positive while the mass matrix is definite. `time_to_jam` sees to one that began singular."""
     mode = epoch.mode
-    return jnp.where(mode.regular, _definiteness(eq.mass_matrix(epoch.state(t, y)), mode.masses), 1)
+    mass, _ = eq.mass_and_bias(epoch.state(t, y))  # The other guards have made this very call.
+    return jnp.where(mode.regular, _definiteness(mass, mode.masses), 1)
 
 
 def _definiteness(matrix: Array, sizes: Coordinates) -> Array:

@@ -42,7 +42,7 @@ def report(at: State) -> list[ContactState]:
     """
     mode = mode_at(frozen(at))
     basis, (forces, of_v, _) = mode.basis, accelerate(at, mode.basis)[1]
-    still, free = frozen(at), eq.free_motion(frozen(at))
+    still, free = frozen(at), eq.dynamics(frozen(at))[1]
     accelerations = basis.scale * (eq.rows(still) @ frozen(of_v) + free.of_rates)
     size = jnp.sqrt(abs(free.square)) + abs(basis.scale * free.of_rates).max(initial=0)
     lifts, begins_to_slide = basis.split(abs(accelerations) > math.sqrt(tolerance(size)) * size)

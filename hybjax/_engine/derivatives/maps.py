@@ -5,7 +5,6 @@ derivatives matter, so rounding never takes the replay away from the run. Nothin
 iterates to a tolerance or chooses a step: those are read from the tape.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -202,10 +201,13 @@ def _firing_apart(system: System, mode: Mode, at: Point, record: JumpRecord, ord
         )
         return active, mode.context._replace(appointments=due), own
 
-    def add(k: Array, total: tuple) -> tuple:
+    def term(k: Array) -> tuple:
         active, context, own = single(k)
-        term = _delay_term(system, Mode(mode.patch, context).only(active), at, own, order)
-        return jax.tree.map(lambda a, b: a + jnp.where(active, b, 0), total, term)
+        change = _delay_term(system, Mode(mode.patch, context).only(active), at, own, order)
+        return jax.tree.map(lambda x: jnp.where(active, x, 0), change)
+
+    def add(k: Array, total: tuple) -> tuple:
+        return jax.tree.map(jnp.add, total, outlined(term, k))
 
     zero = jax.tree.map(jnp.zeros_like, deviation((at.y, mode.context.discrete)))
     most = max(atlas.widest_guard, atlas.longest_table) - 1
@@ -247,7 +249,7 @@ def _for_existing(exists: Callable, body: Callable, carry: PyTree, most: int) ->
             starts = first + strides[0] * jnp.arange(turns, dtype=jnp.int32)
             return lax.scan(block, carry, starts)[0]
 
-        return when_any(exists(first), functools.partial(outlined, inner), carry)
+        return jax.checkpoint(lambda carry: when_any(exists(first), inner, carry))(carry)  # pyright: ignore
 
     turns = math.ceil(math.sqrt(most))
     return over(jnp.int32(0), (turns, 1), carry)

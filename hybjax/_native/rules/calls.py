@@ -12,7 +12,7 @@ from ..memory import Buffer
 from ..printing import Procedure, finish
 
 # A subroutine of fewer instructions is written out where it stands, and folds with what is there.
-_SHORTEST_SUBROUTINE = 100
+_SHORTEST_SUBROUTINE = 150
 
 
 class NeedsOneLane(Exception):
