@@ -102,6 +102,7 @@ def test_multiple_shooting():
     close(jax.jacfwd(lambda slope: find(slope).advance["x"])(GAMMA), jax.grad(_stride)(GAMMA), 1e-7)
 
 
+@pytest.mark.slow
 def test_exponents_and_the_saltation_matrix_are_those_of_the_floats():
     period = _gait(GAMMA, integrand=_travel).period  # As above, so that it is compiled once.
     exponents = hj.lyapunov(WHEEL, 0.0, 2000.0, Y0, GAMMA, transient=50.0)
@@ -134,6 +135,7 @@ def test_an_equilibrium_holds_what_is_discrete():
     close((rest.y[0], *rest.eigenvalues), (1.5, -1))
 
 
+@pytest.mark.slow
 def test_attractors_are_told_apart_without_the_counter():
     section = hj.Section.every(0.5)
     diagram = hj.orbit_diagram(HOLD, section, START, lambda gain: gain, np.array([1.0, 3.0]))

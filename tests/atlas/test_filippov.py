@@ -45,6 +45,7 @@ def test_no_drift_off_a_circle_and_no_start_away_from_it():
     assert run("sliding").result == hj.RESULTS.outside_patch
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patch", [None, "sliding"])
 def test_a_start_on_the_surface_loses_a_push_off_it_at_once(patch):
     # A block at rest is held by friction. A small speed v carries it a distance of order v².

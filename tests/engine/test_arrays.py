@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import hybjax as hj
 from hybjax._native.machine import Machine
@@ -66,6 +67,7 @@ def test_elements_that_fire_together_keep_their_own_derivatives():
     close(jax.jit(jax.jacrev(end))(current), jax.jacfwd(exact)(current))
 
 
+@pytest.mark.slow
 def test_the_program_does_not_grow_with_the_guard(monkeypatch):
     texts, load = [], Machine.compile
     monkeypatch.setattr(Machine, "compile", lambda *args: texts.append(args[1]) or load(*args))

@@ -144,6 +144,7 @@ def test_another_patch_is_nan(size):
         close(a, b, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_run_longer_than_the_tape():
     """A thousand bounces, and sixty thousand steps."""
     integrator = hj.Integrator(stepsize_controller=diffrax.ConstantStepSize(), dt0=1 / 30)

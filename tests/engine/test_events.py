@@ -308,6 +308,7 @@ def test_a_clock_does_not_drift_and_a_timer_restarts():
     )
 
 
+@pytest.mark.slow
 def test_a_guard_that_jumps_with_time():
     """Pulse-width modulation against a sawtooth: on for the first `duty` of each period."""
     gap = lambda t, y, duty: duty - t % 1

@@ -70,6 +70,7 @@ def test_mistakes_are_named(integrand, message):
         hj.simulate(HELD, 0.0, 3.0, 2.0, 0.5, integrand=integrand)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "integrator, tol",
     [

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
@@ -73,6 +74,7 @@ def _run(y0, args, t0=0.0, t1=END):
     return hj.simulate(LINEAR, t0, t1, y0, args, ts=ts, integrator=TIGHT, throw=False)
 
 
+@pytest.mark.slow
 @quick
 @given(seeds)
 def test_no_crossing_is_missed_or_invented_and_the_state_stays_in_its_patch(seed):
@@ -120,6 +122,7 @@ _forward = jax.jit(lambda problem, direction: jax.jvp(_end, problem, direction)[
 _reverse = jax.jit(jax.grad(_end, (0, 1)))
 
 
+@pytest.mark.slow
 @settings(quick, max_examples=20)
 @given(seeds)
 def test_forward_equals_reverse_equals_finite_differences(seed):

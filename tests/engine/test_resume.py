@@ -19,6 +19,7 @@ def test_a_held_sample_is_kept(cut):
     close(jax.value_and_grad(end)(1.0), (0.25, -0.5))
 
 
+@pytest.mark.slow
 def test_new_args_act_from_the_cut_and_the_integral_is_this_calls():
     first = hj.simulate(BALL, 0.0, 0.5, DROP, ball())
     rising = lambda t, y, p: jnp.where(t > 0.55, y[1], 0)
@@ -117,6 +118,7 @@ def test_a_control_loop_in_a_scan_takes_few_steps():
     assert (steps[25:] == 1).all()
 
 
+@pytest.mark.slow
 def test_bounces_that_pile_up_across_cuts_come_to_rest():
     patch = BALL.patches["air"]
     rests = hj.Patch(patch.field, patch.boundaries, zeno=hj.Transition("rest"))

@@ -51,6 +51,7 @@ def test_a_time_an_ulp_before_the_start_has_passed():
     assert times(dosed(t0=np.nextafter(1.0, 2))).tolist() == [2.5]
 
 
+@pytest.mark.slow
 def test_tables_of_a_batch_are_padded_with_infinity():
     tables = jnp.array([[0.0, 1.0, 2.0, 3.0], [0.5, jnp.inf, jnp.inf, jnp.inf]])
     value, slope = jax.vmap(jax.value_and_grad(lambda at: dosed(at).y))(tables)

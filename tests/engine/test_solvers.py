@@ -83,6 +83,7 @@ def test_without_x64():
             hj.simulate(BALL, 0.0, 1.0, DROP, ball(), integrator=hj.Integrator(rtol=1e-9))
 
 
+@pytest.mark.slow
 def test_a_pytree_state_with_dense_output():
     field = lambda t, y, _: {"x": y["v"], "v": jnp.full((2, 2), -10.0), "age": 1}
     bounce = lambda t, y, _, fired: y | {"v": jnp.where(fired, -y["v"], y["v"])}
@@ -199,6 +200,7 @@ def _mixed(atol, y0, solver=None):
     return hj.simulate(hj.Atlas({"on": hj.Patch(field)}), 0.0, 1.0, y0, integrator=integrator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("atol", "y0", "solver"),
     [
@@ -216,6 +218,7 @@ def test_a_loose_element_does_not_shorten_the_steps():
     assert _mixed([1e-22, 1e-2], np.array([1e6, 1e-9])).stats["num_steps"] < 30
 
 
+@pytest.mark.slow
 def test_a_tolerance_for_each_element_with_events_derivatives_and_orbits():
     integrator = hj.Integrator(rtol=1e-10, atol=(1e-12, 1e-11))
     time = lambda w: hj.simulate(SPRING, 0, 2, (1.0, 0.0), w, integrator=integrator).events.t[0]

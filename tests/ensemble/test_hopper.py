@@ -34,6 +34,7 @@ def test_a_failed_member_raises_with_its_cause_and_place():
     assert "members 128 to 255" in caught.value.__notes__[-1]
 
 
+@pytest.mark.slow
 def test_a_gradient_from_outside_survives_a_failed_member():
     total = lambda taus: hj.ensemble(lambda tau: hops(tau).y[-1, 0])(taus).sum()
     slopes = np.asarray(jax.jit(jax.grad(total))(WITH_ZENO))

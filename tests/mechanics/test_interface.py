@@ -71,6 +71,7 @@ def test_a_bead_in_a_bowl_is_a_pendulum_about_its_equilibrium():
     assert (rest.eigenvalues[2:].real == -np.inf).all()
 
 
+@pytest.mark.slow
 def test_a_mass_matrix_that_becomes_singular_ends_the_run():
     polar = hj.mechanical(lambda t, q, v, _: (v[0] ** 2 + (q[0] * v[1]) ** 2) / 2, {})
     sol = hj.simulate(polar, 0.0, 2.0, (jnp.array([1.0, 0]), jnp.array([-1.0, 0])), throw=False)

@@ -77,6 +77,7 @@ def test_the_gradient_of_the_leading_modulus_agrees_with_differences(guess, lead
     assert slope == pytest.approx((at(0.00901)[0][0] - at(0.00899)[0][0]) / 2e-5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_tuning_steps_back_from_where_the_gait_vanishes():
     """Below a slope of 0.0682 the wheel cannot roll over its spoke, and the first step is 1."""
     m, alpha = hj.models.rimless_wheel(), np.pi / 8

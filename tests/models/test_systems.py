@@ -74,6 +74,7 @@ def test_a_slow_rimless_wheel_rocks_to_rest():
     assert_allclose(sol.y, [0.08 - np.pi / 8, 0], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_simplest_walker():
     """The stable gait's state is the figure of Garcia et al., and the rest SciPy."""
     m = models.simplest_walker()
@@ -94,6 +95,7 @@ def test_compass_gait():
     assert np.degrees(bifurcations(gaits)["period_doubling"]) == pytest.approx(4.3909, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("apex, multiplier", [(0.87681466, 0.487996), (0.91683105, 1.346216)])
 def test_spring_mass(apex, multiplier):
     gait = orbit(models.spring_mass(), [0.7, round(apex, 2), 1.2, 0.0])
@@ -131,6 +133,7 @@ def test_a_dead_oscillator_sticks_to_the_wall_until_the_force_turns():
     assert m.atlas.names[sol.patch] == "free" and sol.y[0] < 1
 
 
+@pytest.mark.slow
 def test_buck_converter():
     """The figures come from matrix exponentials."""
     cycles = follow(models.buck_converter(), "V", 25.0)

@@ -194,6 +194,7 @@ def test_solves_with_one_long_axis(shapes):
     check(fn, *(normal(*shape) for shape in shapes), ulps=2000, floor=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [4, 12])
 def test_singular_and_undefined_matrices(n):
     matrices = np.stack([np.zeros((n, n)), np.ones((n, n)), -np.eye(n), np.eye(n), np.eye(n)[::-1]])

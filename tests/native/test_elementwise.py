@@ -91,6 +91,7 @@ def test_the_special_functions_are_scipys():
     assert_same(natively(lambda x: [lax.erf_inv(x), lax.digamma(x), lax.lgamma(x)], x), exact, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", FLOATS)
 def test_functions_of_two_floats(dtype):
     pairs = _pairs(np.array(SPECIAL, dtype))
@@ -149,6 +150,7 @@ def test_a_product_by_zero_keeps_its_nan_and_its_sign():
     check(lambda a, b: fn(a, b)[:2], *pairs, signs=True)
 
 
+@pytest.mark.slow
 def test_every_function_takes_a_sum_with_a_product_by_zero():
     def fn(a, b):
         x, smooth = a + 0 * b, "exp expm1 log tanh logistic sin cos atan".split()

@@ -147,6 +147,7 @@ def test_the_return_map_and_its_cobweb():
         hj.plot.cobweb(hits, returns=4)
 
 
+@pytest.mark.slow
 def test_a_branch_changes_its_line_at_the_bifurcation():
     branch = hj.continuation(LOGISTIC, TICK, 0.6, itself, 2.5, 3.4)
     ax = hj.plot.branch(branch, parameter="r")

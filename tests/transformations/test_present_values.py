@@ -175,6 +175,7 @@ def test_a_plain_dataclass_is_refused():
         end(lambda t, y, p: -p.k * y, parameters(1.0))
 
 
+@pytest.mark.slow
 def test_floats_that_are_needed_as_constants():
     """Attention over one token is linear, whatever the scores. Its dropout tests its rate."""
     attention, traces = eqx.nn.MultiheadAttention(1, 1, key=jax.random.key(0)), []

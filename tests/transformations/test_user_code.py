@@ -58,6 +58,7 @@ def test_a_callback_with_saved_times():
     close(hj.simulate(flowing(field), 0.0, 3.0, 1.0, ts=RATES).ys, np.exp(-RATES), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, diffrax.Kvaerno5()], ids=["explicit", "implicit"])
 def test_the_index_of_a_member(solver):
     atlas = flowing(lambda t, y, _: -(1 + lax.axis_index("member")) * y)
@@ -86,6 +87,7 @@ def test_a_complex_parameter():
     close(jax.jit(jax.grad(end))(0.5 + 0.25j), 3 - 6j)
 
 
+@pytest.mark.slow
 def test_a_member_that_fails_with_an_implicit_solver():
     """√y = 1 - kt/2, which with k = 4 reaches zero before the end."""
     atlas = flowing(lambda t, y, k: -k * jnp.sqrt(y))
@@ -131,6 +133,7 @@ def test_numbers_are_seen_while_jit_is_disabled():
     assert set(seen["entry"]) == {0} and len(seen["field"]) > 50 and len(seen["guard"]) > 10
 
 
+@pytest.mark.slow
 def test_a_derivative_while_jit_is_disabled():
     end = lambda k: hj.simulate(DECAY, 0.0, 1.0, 1.0, k, record=False).y
     with jax.disable_jit():

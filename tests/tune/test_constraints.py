@@ -118,6 +118,7 @@ def test_a_weak_penalty_does_not_let_the_parameters_run_away():
     close(hj.tune(cubic, np.ones(2), LBFGS).params, [2, 0], 1e-6)
 
 
+@pytest.mark.slow
 def test_many_parameters():
     run = hj.tune(on_a_line, np.linspace(0, 1, 2000), tol=1e-8)
     close(run.params, np.full(2000, 1 / 2000), 1e-8)
@@ -160,6 +161,7 @@ def test_a_tol_that_cannot_be_met_is_not_convergence():
     assert hj.tune(AWKWARD["kink"][0], START, tol=1e-6).status == "stalled"
 
 
+@pytest.mark.slow
 @each_optimizer
 def test_bounds_and_frozen_parts_are_kept(optimizer):
     def loss(p):

@@ -70,6 +70,7 @@ def test_derivatives_in_the_mean_and_the_scale_are_unbiased_across_a_jump():
             assert_unbiased(np.asarray(estimates), np.asarray(expected))
 
 
+@pytest.mark.slow
 def test_a_slanting_jump_is_seen_without_bias_by_few_samples():
     normal, scale = np.array([1.0, -2.0, 0.5]), np.array([0.3, 0.1, 1.0])
     fn = lambda x: (x @ normal > 0.4) * 2.0
@@ -127,6 +128,7 @@ def test_a_network_keeps_its_settings():
     close(jnp.hstack([slope.layers[0].weight[0], slope.layers[0].bias]), [3, 1])
 
 
+@pytest.mark.slow
 def test_what_the_function_closes_over_is_differentiated():
     mean = lambda height, p: hj.smoothed(lambda x: height * step(x), 0.1, key=KEY)(p)
     close(jax.grad(mean)(3.0, 1.0), 0.5)

@@ -57,6 +57,7 @@ def test_other_optimisers_find_a_minimum(optimizer):
     assert hj.tune(parabola, 0.0, optimizer, steps=400).params == pytest.approx(3, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [ADAM, *(optax.noisy_sgd(1e-3, key=key) for key in (0, jax.random.key(0)))],
@@ -78,6 +79,7 @@ def test_the_best_is_returned_and_not_the_last():
     assert (run.params, run.loss, run.state.params) == (2, 1, 3 + 9**3)
 
 
+@pytest.mark.slow
 def test_only_floats_are_tuned_and_they_keep_their_types():
     def loss(p):
         return sum(jnp.sum((p[name] - p["n"]) ** 2) for name in ("a", "b", "c"))

@@ -1,9 +1,6 @@
 """Firing the first guard that is due: its transition, the new epoch and the counts."""
 
-import contextlib
-import dataclasses
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +11,14 @@ from ..model.atlas import FLIP, OBSERVE, STOP, STUCK, Action
 from ..model.guards import EXACT_TIME, KIND_BITS, PERSISTENT, SWITCH, ZENO_POSITION, Kind
 from ..model.layout import Vector
 from ..model.lockstep import select, when_any
-from ..model.system import Mode, Point, System, lookup
+from ..model.system import Mode, System, lookup
 from ..records.config import Config, LogEntry, Problem
 from ..records.results import RESULTS
 from ..records.tape import FIXED, INHERITED, JumpRecord
 from ..stepping.clock import Clock
-from .detect import ATOL_FRACTION, Due, Reading
+from .choice import Choice
+from .detect import Due, Reading
+from .grazing import degeneracy
 from .state import Flips, Phase, State, StepSize
 
 # Any odd number would do to scatter the actions' numbers before they are cubed and summed.
@@ -34,31 +33,6 @@ _MOST_FLIPS = 100
 # A guard that has jumped is read again so many of the time's resolutions earlier, in the same
 # state. If it has the other sign there, it jumped with the time.
 _LOOK_BACK = 2
-# In a state of up to so many elements, a costly guard's gradient is taken one direction at a time.
-# The search has compiled that derivative already, whereas reverse mode would be new code.
-_FEW_DIRECTIONS = 64
-
-
-class Choice(NamedTuple):
-    """The guard that fires in this turn.
-
-    Attributes:
-        active, guard: whether one does, and its number or -1.
-        fired, located: its components that are due, and those of them that are at a root.
-        lead: the first located component, which gives the event's time. Out of range if none is.
-        early: whether it is a field's switch that flips just before an event or the run's end.
-    """
-
-    active: Array
-    guard: Array
-    fired: Array
-    located: Array
-    lead: Array
-    early: Array
-
-    def at_lead(self, system: System, values: Array) -> Array:
-        """The lead's element of a guard vector, or 0 if there is no lead."""
-        return jnp.where(system.components == self.lead, values, 0).sum(dtype=values.dtype)
 
 
 def choose(
@@ -144,7 +118,7 @@ def fire(
 
     timing, rate = _timing(system, state, reading, choice)
     # Where the motion comes to rest on the guard, the event's time has no derivative to be found.
-    grazes, rests = _degeneracy(system, problem, state, reading, choice)
+    grazes, rests = degeneracy(system, problem, state, reading, choice)
     rate = jnp.where(grazes & rests & (timing >= 0), jnp.nan, rate)
     others = choice.located & ((system.components != choice.lead) | reading.has(Kind.TABLE))
     jump = JumpRecord(
@@ -248,59 +222,6 @@ def _timing(system: System, state: State, reading: Reading, choice: Choice) -> t
         return jnp.where(with_time, FIXED, timing), jnp.where(with_time, -1, unknown)
 
     return when_any(jumps, if_discontinuous, (timing, rate))
-
-
-def _degeneracy(
-    system: System, problem: Problem, state: State, reading: Reading, choice: Choice
-) -> tuple[Array, Array]:
-    """Whether the guard's rate is zero as far as `atol` can tell, and whether the field is.
-
-    A quantity counts as zero if it changes by more than its own size when the state moves back
-    along the flow by `ATOL_FRACTION * atol`.
-    """
-    mode, f, at = state.mode.only(choice.active), system.without_integrals(reading.f), state.point
-    back = at._replace(y=at.y - ATOL_FRACTION * f / jnp.max(abs(f) / problem.atol))
-    before = system.without_integrals(
-        system.field(mode.only(jnp.isfinite(back.y).all()), back.t, back.y)
-    )
-    change = choice.at_lead(system, system.sample(mode, back, before)[1] - reading.rate)
-    grazes = (abs(change) > abs(choice.at_lead(system, reading.rate))) & jnp.isfinite(before).all()
-    return grazes, abs(before - f).max() > abs(f).max()
-
-
-@jax.jit
-def transversality(
-    system: System, problem: Problem, state: State, reading: Reading, choice: Choice
-) -> Array:
-    """The guard's rate, as a fraction of the most that a flow of this speed could give it."""
-    lead = system.first_component(choice.fired)
-    by_time, by_state = _gradient(system, state, choice, lead)
-    speed = jnp.linalg.norm(system.without_integrals(reading.f))
-    most = jnp.abs(by_time) + jnp.linalg.norm(by_state) * speed
-    fraction = jnp.abs(choice._replace(lead=lead).at_lead(system, reading.rate)) / most
-    grazes = _degeneracy(system, problem, state, reading, choice)[0]
-    return jnp.where((fraction > 0) & ~grazes, jnp.minimum(fraction, 1), 0)
-
-
-def _gradient(system: System, state: State, choice: Choice, lead: Array) -> tuple[Array, Vector]:
-    """The derivatives of a component of the chosen guard, in the time and in the state."""
-    is_costly = any(fn and fn.costly for fn in system.atlas.guard_vectors)
-    if not is_costly or len(state.y) > _FEW_DIRECTIONS:
-        # `replaying` keeps another guard's NaN out of the gradient: see `System._mask_derivative`.
-        masked = dataclasses.replace(system, replaying=True)
-        element = lambda at: masked.element(choice.guard, lead, state.mode.context, at)
-        with contextlib.suppress(ValueError):  # A guard with a `while_loop` has no reverse mode.
-            slope: Point = jax.grad(element)(state.point)
-            return slope.t + slope.age, slope.y
-
-    def along(axis: Array) -> Array:
-        unit = (jnp.arange(1 + len(state.y), dtype=jnp.int32) == axis).astype(system.dtype)
-        direction = Point(unit[0], unit[1:], unit[0])
-        changes = system.guards(state.mode.only(choice.active), state.point, direction)[1]
-        return choice._replace(lead=lead).at_lead(system, changes)
-
-    slopes = jax.lax.map(along, jnp.arange(1 + len(state.y), dtype=jnp.int32))
-    return slopes[0], slopes[1:]
 
 
 def _count(

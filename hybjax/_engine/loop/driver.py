@@ -17,8 +17,10 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._internals import any_member
+from ..events.choice import Choice
 from ..events.detect import Reading, detect, read
-from ..events.jump import Choice, choose, fire, transversality
+from ..events.grazing import transversality
+from ..events.jump import choose, fire
 from ..events.memory import first_state, remember
 from ..events.start import start
 from ..events.state import Phase, State

@@ -125,6 +125,7 @@ def test_a_run_that_stops_has_no_exponents():
         neuron(10.0, 0.0)
 
 
+@pytest.mark.slow
 def test_sliding_collapses_one_direction_and_leaves_the_next_alone():
     side = lambda sign: lambda t, y, _: {"a": sign, "b": -0.5 * y["b"]}
     relay = hj.filippov(side(-1.0), side(1.0), lambda t, y, _: y["a"])

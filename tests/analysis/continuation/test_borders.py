@@ -64,6 +64,7 @@ def test_adding_sliding():
     close(curve.first, -curve.second, 1e-7)
 
 
+@pytest.mark.slow
 def test_switching_sliding_ends_where_the_far_field_no_longer_changes_sign():
     point, curve = follow(("d", 0.7, 0.9), ("phase", -1.0, 0.0))
     assert named(point) == ("grazing", "switching_sliding", "above", "switch")

@@ -161,6 +161,7 @@ def test_a_neimark_sacker_point_is_told_from_a_neutral_saddle():
     close(branch.bifurcations[0].orbit.multipliers, [4, np.exp(1j), np.exp(-1j), 0.375])
 
 
+@pytest.mark.slow
 def test_a_cycle_passes_a_soft_grazing_and_ends_in_its_equilibrium():
     """The radius is sqrt(p), and the circle crosses into a second patch if that exceeds 1/2."""
 

@@ -96,6 +96,7 @@ def test_only_a_doubling_has_a_doubled_branch():
         hj.doubled_branch(*MAP, spirals().bifurcations[0], on_a_circle, 2.0)
 
 
+@pytest.mark.slow
 def test_a_cascade_is_followed_up_and_down():
     """The logistic map's third and fourth doublings are published constants."""
     logistic, itself = ticking(lambda t, x, r: r * x * (1 - x)), lambda r: r

@@ -40,6 +40,7 @@ def test_the_first_factor_of_a_product_acts_first():
     assert_allclose(product(jnp.array([shear, swap])), swap @ shear)
 
 
+@pytest.mark.slow
 def test_small_eigenvalues_survive_beside_a_huge_one():
     turn = np.array([[np.cos(0.1), -np.sin(0.1)], [np.sin(0.1), np.cos(0.1)]])
     core = np.diag([100.0, 0, 0, -0.1, 0])

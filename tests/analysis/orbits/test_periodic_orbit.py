@@ -57,6 +57,7 @@ def test_a_rough_guess_off_the_section_is_enough(y0):
     close(gait(41.86, y0).y, [1.379825236009, 0])
 
 
+@pytest.mark.slow
 def test_hopper_limp_and_a_single_hop_run_twice():
     limp = gait(68.5, (2.3, 0.0), returns=2)
     close(limp.y[0], 2.400452959052)
@@ -73,6 +74,7 @@ def test_a_hopper_too_weak_to_hop_has_no_orbit():
     close(gait(5.0, throw=False).y, [1.5, 0], 0)
 
 
+@pytest.mark.slow
 def test_gradient_of_the_apex_is_not_spoilt_by_failed_members():
     def apexes(tau):
         member = lambda shift, y0: gait(tau + shift, y0, throw=False)
@@ -85,6 +87,7 @@ def test_gradient_of_the_apex_is_not_spoilt_by_failed_members():
     close(slope, 0.0148187859)
 
 
+@pytest.mark.slow
 def test_second_derivative_through_a_closure():
     def period(current):
         spike = hj.Boundary(lambda t, v, _: 1 - v, hj.Transition("up", lambda t, v, _: 0 * v))
@@ -98,6 +101,7 @@ def test_second_derivative_through_a_closure():
     close([value, first, second], [np.log(2), -1 / 2, 3 / 4])
 
 
+@pytest.mark.slow
 def test_both_gaits_of_a_walker_whose_reset_loses_rank():
     m = hj.models.simplest_walker()
     long = hj.periodic_orbit(m.atlas, m.section, m.y0, m.args)
@@ -194,6 +198,7 @@ def test_the_phase_of_the_forcing_is_solved_for(forcing_period):
         assert orbit.stable == (sign == 1)
 
 
+@pytest.mark.slow
 def test_a_forced_oscillator_on_a_section_of_the_state():
     m = hj.models.impact_oscillator()
     orbit = hj.periodic_orbit(m.atlas, hj.Section(lambda t, y, _: y[1]), m.y0, m.args)
@@ -203,6 +208,7 @@ def test_a_forced_oscillator_on_a_section_of_the_state():
     close(np.abs(orbit.multipliers), 2 * [np.exp(-0.05 * 2.5 * np.pi)], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_stroboscopic_section_has_to_match_the_forcing():
     m = hj.models.impact_oscillator()
 
@@ -228,6 +234,7 @@ def test_gradient_of_the_modulus_of_a_complex_pair():
     close(jax.jit(jax.grad(radius))(0.2), -np.pi * np.exp(-0.2 * np.pi))
 
 
+@pytest.mark.slow
 def test_a_section_inside_a_timed_epoch_is_refused():
     switch = lambda to: {"timer": hj.after(1.0, hj.Transition(to))}
     rise = hj.Patch(lambda t, y, _: 1 - y, switch("fall"))
@@ -238,6 +245,7 @@ def test_a_section_inside_a_timed_epoch_is_refused():
     close([orbit.y, orbit.period, *orbit.multipliers], [1 / (1 + np.e), 2, np.exp(-2)])
 
 
+@pytest.mark.slow
 def test_a_conserved_energy_picks_the_gait_of_a_spring_mass_runner():
     m = hj.models.spring_mass()
     plant = hj.Transition("stance", lambda t, y, p: jnp.array([-0.5, y[1], y[2], y[3]]))

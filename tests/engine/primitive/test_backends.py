@@ -41,6 +41,7 @@ def test_native_code_is_the_default_and_xla_can_be_asked_for():
         hj.Integrator(backend="gpu")
 
 
+@pytest.mark.slow
 def test_an_orbit_on_xla_calls_no_kernel_and_a_native_one_leaves_xla_no_loop():
     m = hj.models.hopper()
     find = lambda how: lambda y: hj.periodic_orbit(m.atlas, m.section, y, m.args, integrator=how).y
@@ -74,6 +75,7 @@ def test_what_cannot_be_compiled_is_named_or_left_to_xla(caplog):
     assert "XLA takes over" in caplog.text and "`eigh`" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_large_product_goes_to_xla_unless_native_code_is_asked_for():
     atlas, y0 = flowing(lambda t, y, a: a @ y), jnp.ones((64, 64))
     end = lambda how: lambda a: hj.simulate(atlas, 0.0, 1.0, y0, a, integrator=how).y
@@ -119,6 +121,7 @@ def test_float32():
     close([values, slopes], [5 * es - 1.25, np.full(19, 5)], 2e-5)
 
 
+@pytest.mark.slow
 def test_an_implicit_solver_and_its_gradient():
     atlas = flowing(lambda t, y, k: -k * y)
     implicit = hj.Integrator(solver=diffrax.Kvaerno5(), backend="native")

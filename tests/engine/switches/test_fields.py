@@ -88,6 +88,7 @@ def test_a_jump_in_time_and_one_in_the_state_however_they_are_spelt(name):
     close(jacobian, [[1, 0, -2, 0], [0, 3, 0, -2]])
 
 
+@pytest.mark.slow
 def test_a_ranking_is_that_of_jax_with_ties_and_nan():
     keys = np.array([[2.0, np.nan, -1, 2, np.inf], [0, 0, -np.inf, 5, np.nan]])
     ranks = lambda x: (
@@ -106,6 +107,7 @@ def test_argmax_picks_a_nan_as_jax_does():
     close([end(field, 0.0, p) for p in (np.nan, -1.0)], [4, 6])
 
 
+@pytest.mark.slow
 def test_reverse_mode_a_batch_and_the_start_time():
     field = lambda t, y, p: jnp.where(t < p, 1.0, 0.0)
     slopes = jax.vmap(jax.grad(lambda x: end(field, 0.0, x[1], t0=x[0])))
@@ -142,6 +144,7 @@ def test_a_switch_restarts_no_timer():
     close(hj.simulate(atlas, 0.0, 2.0, 0.0).t, 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pulse",
     [lambda t, w: (t > 6.2) & (t < 6.2 + w), lambda t, w: abs(t - 6.2) < w / 2],
@@ -238,6 +241,7 @@ def test_the_kinks_of_a_network_are_not_watched():
     assert sol._interpolant.config.atlas.guards == ()
 
 
+@pytest.mark.slow
 def test_an_orbit_under_a_square_wave():
     spike = hj.Boundary(lambda t, v, _: 1 - v, hj.Transition("on", lambda t, v, _: 0 * v))
     atlas = flowing(lambda t, v, _: jnp.where(t % 1 < 0.5, 2.1, 0.9) - v, spike=spike)

@@ -56,6 +56,7 @@ def test_a_sawtooth_fires_once_at_each_crossing_and_each_jump(dtype):
     assert jax.vmap(count)(np.array([0.3, 0.5, 0.7], dtype)).tolist() == [99] * 3
 
 
+@pytest.mark.slow
 @dtypes
 def test_a_square_wave_fires_on_its_way_down(dtype):
     atlas = triggered(lambda t, y, _: jnp.where(t % 0.2 < 0.1, 1.0, -1.0), "down")
@@ -63,6 +64,7 @@ def test_a_square_wave_fires_on_its_way_down(dtype):
     close(found, 0.1 + 0.2 * np.arange(50), 50 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_a_square_wave_hands_over_between_two_patches():
     wave = lambda sign: lambda t, y, d: sign * jnp.where(t % 1 < d, 1.0, -1.0)
     patch = lambda rate, sign, to: hj.Patch(

@@ -62,6 +62,7 @@ def test_a_block_at_rest_breaks_away_when_the_force_is_enough():
     close(jax.vmap(jax.value_and_grad(distance))(mus), [left**3 / 6, -(left**2) / 2], 1e-8)
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_force_ends_the_sticking():
     field = lambda t, y, p: jnp.array([y[1], jnp.where(t < p, 0.5, -3.0) - jnp.sign(y[1])])
     close(jax.value_and_grad(lambda p: end(field, jnp.zeros(2), p)[0])(1.2), [-0.64, 1.6])
