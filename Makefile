@@ -14,8 +14,9 @@ demo: $(VENV)/.has-plot
 test: $(VENV)/.has-test
 	$(PYTEST) --quick
 
+# ONLY=--slow leaves out what `make test` has run.
 test-all: $(VENV)/.has-test
-	$(PYTEST)
+	$(PYTEST) $(ONLY)
 
 test-xla: $(VENV)/.has-test
 	$(PYTEST) --xla --quick tests/engine/test_events.py tests/engine/test_derivatives.py \

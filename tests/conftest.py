@@ -31,19 +31,22 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    """`--quick` leaves out each test marked slow, `but` for the cases that the mark names."""
+    """A test that is marked slow is not quick, `but` for the cases that the mark names."""
 
     def is_quick(item):
         mark = item.get_closest_marker("slow")
         return mark is None or any(f"[{x}]" in item.name for x in mark.kwargs.get("but", ()))
 
-    if config.getoption("quick"):
-        config.hook.pytest_deselected(items=[item for item in items if not is_quick(item)])
-        items[:] = filter(is_quick, items)
+    def is_chosen(item):
+        return not config.getoption("slow" if is_quick(item) else "quick")
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_chosen(item)])
+    items[:] = filter(is_chosen, items)
 
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out the tests marked slow")
+    parser.addoption("--slow", action="store_true", help="run only those that --quick leaves out")
     parser.addoption("--xla", action="store_true", help="run on XLA, whatever a test asks for")
 
 
