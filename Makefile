@@ -4,9 +4,10 @@ PYTHON ?= python3
 VENV ?= .venv
 WHEEL_PYTHON ?= $(PYTHON)
 BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-all test-xla lint docs notebooks wheel released bench bench-quick
+.PHONY: demo test test-all test-xla test-cuda gpu lint docs notebooks wheel released bench bench-quick
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/hopper.py
@@ -21,6 +22,23 @@ test-all: $(VENV)/.has-test
 test-xla: $(VENV)/.has-test
 	$(PYTEST) --xla --quick tests/engine/test_events.py tests/engine/test_derivatives.py \
 		tests/mechanics/test_one_contact.py
+
+# XLA's compiler for GPUs and ptxas, which need no GPU. JAX would look for one if they were in $(VENV).
+test-cuda: $(VENV)/cuda/.installed
+	PYTHONPATH=$(VENV)/cuda $(BIN)/python -m pytest -q .ci/test_cuda.py
+
+$(VENV)/cuda/.installed: $(VENV)/.has-test
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(PIP) install --no-deps --upgrade --target $(VENV)/cuda \
+		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version nvidia-cuda-nvcc nvidia-nvvm
+	touch $@
+
+# The one target that makes no environment: PYTHON needs the extras `cuda` and `test`, and numba-cuda.
+gpu: export XLA_PYTHON_CLIENT_PREALLOCATE := false
+gpu: export PYTHONPATH := $(CURDIR):$(PYTHONPATH)
+gpu:
+	$(PYTHON) -m pytest -q -n 8 --dist worksteal --gpu tests/gpu; tests=$$?; \
+	$(PYTHON) benchmarks/gpu.py && exit $$tests
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -50,7 +68,7 @@ bench: $(VENV)/.has-bench
 
 # Each at a tiny size, to see that it runs. The times mean nothing, so `make -j` may be used.
 bench-quick: OPTIONS := --quick
-bench-quick: $(addprefix bench-,$(BENCHMARKS))
+bench-quick: $(addprefix bench-,$(BENCHMARKS) gpu)
 
 bench-%: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/$*.py $(OPTIONS) \
@@ -61,5 +79,5 @@ $(BIN)/python:
 
 # heyoka's newest release may have no wheel for this Python, and does not build without its C++ library.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --only-binary heyoka --editable ".[$*]" $(PINS)
+	$(PIP) install --only-binary heyoka --editable ".[$*]" $(PINS)
 	touch $@

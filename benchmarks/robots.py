@@ -45,6 +45,7 @@ angle, exact_angle = (
     partial(robots.chain_angle, integrator=INTEGRATOR),
     cache(reference.chain_angle),
 )
+exact_slope = cache(reference.chain_slope)
 
 
 def _recipe_epoch(state: tuple, c: Array, tol: float) -> tuple:
@@ -94,7 +95,7 @@ class Chain:
 
     def grad(self) -> list[Figure]:
         slope = jax.grad(partial(recipe_angle, epochs=reference.chain(DAMPING)[1] + 1))
-        peer = Recipe(slope, cache(reference.chain_slope))
+        peer = Recipe(slope, exact_slope)
         return race(peer.beside(jax.jit(jax.grad(angle)), np.array(DAMPING)), self.quick)
 
 

@@ -272,6 +272,17 @@ def without_lineax_errors(closed: Any) -> Any:
     return _with_params(closed, silenced)
 
 
+def with_precise_products(closed: Any) -> Any:
+    """The closed jaxpr, but a product for which no precision was chosen has the highest."""
+
+    def precise(primitive: Any, params: dict) -> dict:
+        if primitive.name in ("dot_general", "conv_general_dilated") and not params["precision"]:
+            return params | {"precision": (jax.lax.Precision.HIGHEST,) * 2}
+        return params
+
+    return _with_params(closed, precise)
+
+
 def with_batched_callbacks(jaxpr: Any) -> Any:
     """The jaxpr, but a callback with no `vmap_method` is called for one member at a time.
 
@@ -349,10 +360,41 @@ def varying(x: Array, axes: frozenset) -> Array:
     return jax.lax.pcast(x, missing, to="varying") if missing else x
 
 
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """What a primitive is being lowered for.
+
+    Attributes:
+        platform: "cpu", "cuda" or "other".
+        module: JAX's context of the whole program.
+    """
+
+    platform: str
+    module: Any
+
+    @property
+    def exported(self) -> bool:
+        """Whether it is for `jax.export`, whose code any later version of JAX has to run."""
+        return self.module.lowering_parameters.for_export
+
+    def refuse_pickling(self, reason: str) -> None:
+        """Makes `serialize_executable` raise. It pickles all that a program keeps alive."""
+        self.module.add_keepalive(_Unpicklable(reason))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unpicklable:
+    reason: str
+
+    def __reduce__(self) -> Any:
+        raise NotImplementedError(self.reason)
+
+
 def define_primitive(
     name: str,
     *,
     compute: Callable,
+    eager: Callable | None = None,
     shapes: Callable,
     jvp: Callable | None = None,
     transpose: Callable | None = None,
@@ -362,8 +404,8 @@ def define_primitive(
     """A primitive with a list of results and the one parameter `spec`.
 
     Args:
-        compute: `(spec, operands, target)`, in JAX. The target is "eager", "cpu" or
-            "accelerator". The last two end in " export" for code that another process may run.
+        compute: `(spec, operands, target)`, in JAX, for a `Target`.
+        eager: `(spec, operands)`, outside any trace. By default `compute` with no target.
         shapes: `(spec, operands)` to the shapes of the results, and the effects.
         jvp, transpose: JAX's rules.
         batch: `(spec, operands, axes)` to the results and their axes.
@@ -380,9 +422,8 @@ def define_primitive(
         kind = functools.partial(ShapedArray, sharding=whole, manual_axis_type=varies)
         return [kind(x.shape, x.dtype, getattr(x, "weak_type", False)) for x in results], effects
 
-    def lower(target: str, context: Any, *operands: Any, spec: Any) -> Any:
-        if context.module_context.lowering_parameters.for_export:
-            target += " export"
+    def lower(platform: str, context: Any, *operands: Any, spec: Any) -> Any:
+        target = Target(platform, context.module_context)
         on_target = lambda *operands: compute(spec, operands, target)
         with ignoring_devices():
             plain = [ShapedArray(x.shape, x.dtype, x.weak_type) for x in context.avals_in]
@@ -406,10 +447,14 @@ def define_primitive(
         inputs, results = list(compress(eqn.invars, needed)), list(compress(eqn.outvars, used))
         return list(needed), eqn.replace(invars=inputs, outvars=results, params={"spec": spec})
 
-    primitive.def_impl(lambda *operands, spec: compute(spec, operands, "eager"))
+    def on_arrays(*operands: Any, spec: Any) -> list:
+        return eager(spec, operands) if eager else compute(spec, operands, None)
+
+    primitive.def_impl(on_arrays)
     primitive.def_effectful_abstract_eval(abstract)
-    mlir.register_lowering(primitive, functools.partial(lower, "accelerator"))
-    mlir.register_lowering(primitive, functools.partial(lower, "cpu"), platform="cpu")
+    mlir.register_lowering(primitive, functools.partial(lower, "other"))
+    for platform in ("cpu", "cuda"):
+        mlir.register_lowering(primitive, functools.partial(lower, platform), platform=platform)
     rules: Any = primitive_jvps, primitive_transposes, fancy_primitive_batchers, dce_rules
     for table, rule in zip(rules, (jvp, transpose, batched, prune and drop_unused), strict=True):
         if rule is not None:

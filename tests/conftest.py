@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import signal
@@ -7,6 +8,8 @@ import jax
 import pytest
 
 from hybjax._compile import Member
+from hybjax._native import cpu, gpu
+from tests.gpu.emulator import emulating
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -48,6 +51,16 @@ def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out the tests marked slow")
     parser.addoption("--slow", action="store_true", help="run only those that --quick leaves out")
     parser.addoption("--xla", action="store_true", help="run on XLA, whatever a test asks for")
+    parser.addoption("--emulate", action="store_true", help="run all native code as emulated PTX")
+    parser.addoption("--gpu", action="store_true", help="run tests/gpu on a GPU, and not emulated")
+
+
+@pytest.fixture(autouse=True)
+def _emulation(request, monkeypatch):
+    if request.config.getoption("emulate"):
+        monkeypatch.setattr(cpu, "compile_jaxpr", gpu.compile_jaxpr)
+    with emulating() if request.config.getoption("emulate") else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -4,10 +4,12 @@ From the top down:
 
     programs             XLA's executables by their fingerprints, in this process
     calls, routine       a function that is traced, differentiated and translated once
-    member, batches      the choice between native code and XLA, for one member of a batch
+    member, batches      one member of a batch, as native code or on XLA
+    policy               when XLA takes over, and what the user is told
     xla, vectorising     a member's jaxpr, rewritten for XLA on a CPU
     store                kernels by their keys, in this process and on disk
     keys, fingerprint    what tells one program from another
+    precision            matrix products that keep their digits on a GPU
     collector            Python's garbage collector, kept out of the way meanwhile
 """
 
@@ -16,6 +18,7 @@ from .calls import call, compiled, on_each_device, outlined, subroutine, traced_
 from .collector import collecting_rarely
 from .fingerprint import NOT_IN_CODE, Described, Opaque, Scope, fingerprint
 from .member import Member
+from .precision import precise_products
 from .programs import call_by_content
 from .routine import Routine
 
@@ -34,6 +37,7 @@ __all__ = [
     "fingerprint",
     "on_each_device",
     "outlined",
+    "precise_products",
     "subroutine",
     "traced_once",
 ]

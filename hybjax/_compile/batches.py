@@ -12,8 +12,8 @@ from .._chunks import scan_chunks
 from .._internals import varying, varying_axes
 
 # Each member has its own gradient in a shared array, and these are then summed. A batch is cut
-# into chunks so that they take at most so many bytes at once.
-_MOST_SUMMANDS = 2**25
+# into chunks so that they take at most so many bytes at once. A GPU needs many to be busy.
+_MOST_SUMMANDS, _MOST_SUMMANDS_ON_ACCELERATOR = 2**25, 2**30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +62,8 @@ class Batch:
             return bind(self, operands)
         shared = [None if flag else x for x, flag in zip(linear, own, strict=True)]
         size = sum(x.size * x.dtype.itemsize for x in shared if x is not None)
-        return self.in_chunks(bind, operands, max(1, _MOST_SUMMANDS // max(size, 1)), shared)
+        room = _MOST_SUMMANDS if jax.default_backend() == "cpu" else _MOST_SUMMANDS_ON_ACCELERATOR
+        return self.in_chunks(bind, operands, max(1, room // max(size, 1)), shared)
 
     def in_chunks(
         self,

@@ -22,6 +22,7 @@ from .._partition import Partition, is_array, partition
 from .batches import Batch
 from .fingerprint import Described, Scope
 from .member import Member
+from .policy import PREFER_NATIVE
 from .routine import Routine, merged
 
 _T = TypeVar("_T")
@@ -137,7 +138,7 @@ def compiled(fn: Callable[..., _T], backend: str) -> Callable[..., _T]:
         if size < _LEAST_EQUATIONS or jaxpr.effects:
             results = routine.inline(*operands)
         else:
-            results = call(routine, operands, "auto")
+            results = call(routine, operands, PREFER_NATIVE if backend == "native" else backend)
         return jax.tree.structure(shapes).unflatten(results)
 
     return fn if backend == "xla" or internals.is_jit_disabled() else called
@@ -228,6 +229,7 @@ def _shapes(spec: _Call, _: Sequence) -> tuple[list, Any]:
 _compiled = define_primitive(
     "compiled_call",
     compute=lambda spec, operands, target: spec.member.compute(spec.batch, operands, target),
+    eager=lambda spec, operands: spec.member.call_eagerly(spec.bind, spec.batch, operands),
     shapes=_shapes,
     jvp=_jvp,
     transpose=_transpose,

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import jax
 
-from .._native import machine
 from .fingerprint import LIBRARIES
 
 _PACKAGE = Path(__file__).parents[1]
@@ -48,7 +47,7 @@ def settings() -> list[tuple]:
     return [(name, x) for name, x in every if not any(word in name for word in _IDLE_SETTINGS)]
 
 
-def key_of(program: str, batched: tuple[bool, ...], force: bool) -> str:
-    """The key of what `compile_jaxpr` makes of the program with this fingerprint."""
-    parts = program, batched, force, machine().identity, SOURCE, _versions(), settings()
+def key_of(program: str, batched: tuple[bool, ...], force: bool, machine: str) -> str:
+    """The key of what `compile_jaxpr` makes of the program with this fingerprint, for a machine."""
+    parts = program, batched, force, machine, SOURCE, _versions(), settings()
     return hashlib.sha256(repr(parts).encode()).hexdigest()

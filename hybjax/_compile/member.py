@@ -1,4 +1,4 @@
-"""The choice between native code and XLA, for a function of one member of a batch."""
+"""A function of one member of a batch, as native code for a CPU or a GPU, or else on XLA."""
 
 import contextlib
 import functools
@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .. import _internals as internals
 from .. import _native as native
-from .._internals import evaluate
-from . import store, xla
+from .._internals import Target
+from . import policy, store, xla
 from .batches import Batch
 from .collector import collecting_rarely
 from .fingerprint import AS_IT_IS, Scope, fingerprint
 from .keys import key_of
+from .routine import Routine
 
 _logger = logging.getLogger("hybjax")
 
@@ -26,6 +28,16 @@ SLOW_COMPILATION = 5.0
 # On a CPU, XLA runs so many members side by side. They stay in the cache, and a slow one holds up
 # only its own chunk.
 _XLA_CHUNK = 256
+# A GPU's thread has the tape that a member has among so many, however large its batch is.
+_GPU_BATCH_WIDTH = 128
+_COMPILERS = {"cpu": native.cpu, "cuda": native.gpu}
+# The primitives whose `spec` has a `member` and a `batch`.
+_CALLS_OF_MEMBERS = "hybrid_run", "compiled_call"
+_NOT_PORTABLE = (
+    "This executable calls native code that hybjax has loaded into this process, so no other "
+    'process could run it. Serialise one that was compiled with Integrator(backend="xla"). Or '
+    "compile it again in each process, which finds the native code on disk."
+)
 
 
 class Member:
@@ -34,8 +46,9 @@ class Member:
     Args:
         trace: gives its closed jaxpr, given how many members will run side by side.
         results: the shapes of its results.
-        backend: as in `Integrator`.
+        backend: as in `Integrator`, or `policy.PREFER_NATIVE`.
         foresee: gives a fingerprint of what `trace` would give, without tracing, or else None.
+        model: if it is a run, the jaxprs that it evaluates in each step.
     """
 
     def __init__(
@@ -44,13 +57,16 @@ class Member:
         results: Sequence,
         backend: str,
         foresee: Callable[[Scope], str | None] = lambda _: None,
+        model: Sequence | None = None,
     ):
         self._trace = trace
         self._foresee = foresee
+        self._model = model
         self.results = results
         self.backend = backend
         self._jaxprs: dict[int, Any] = {}
-        self._kernels: dict[tuple, native.Kernel | native.Unsupported] = {}
+        self._kernels: dict[tuple, Any] = {}
+        self._jitted: dict[Batch, Callable] = {}
 
     def jaxpr(self, batch_width: int = 1) -> Any:
         if batch_width not in self._jaxprs:
@@ -68,64 +84,82 @@ class Member:
             return None
         return fingerprint(self.jaxpr(), scope)
 
-    def kernel(self, batched: tuple[bool, ...]) -> native.Kernel:
-        """Its native code, which serves any size of batch. Raises `Unsupported` if it has none."""
-        if self.backend == "xla":
-            raise native.Unsupported("a run whose integrator asks for XLA")
-        if batched not in self._kernels:
-            try:
-                with _warning_if_slow(), collecting_rarely():
-                    self._kernels[batched] = self._find_or_compile(batched)
-            except native.Unsupported as error:
-                self._kernels[batched] = error.with_traceback(None)
-        if isinstance(found := self._kernels[batched], native.Unsupported):
-            raise found
-        return found
+    def call_eagerly(self, bind: Callable, batch: Batch, operands: Sequence[Array]) -> list[Array]:
+        """`bind(batch, operands)` under jit, even if that is disabled, so that JAX lowers the
+        primitive for the device that holds the operands.
+        """
+        if batch not in self._jitted:
+            self._jitted[batch] = jax.jit(functools.partial(bind, batch))
+        with jax.disable_jit(False):
+            return self._jitted[batch](operands)
 
-    def _find_or_compile(self, batched: tuple[bool, ...]) -> native.Kernel:
-        native.machine()  # Raises at once on a platform without native code.
-        force = self.backend == "native"
-        program = self.fingerprint()
-        key = program and key_of(program, batched, force)
-        if image := key and store.find(key):
-            return native.load(image, self.results)
-        kernel = native.compile_jaxpr(self.jaxpr(), batched, force)
-        if key:
-            store.keep(key, kernel.image)
-        return kernel
-
-    def compute(self, batch: Batch, operands: Sequence[Array], target: str) -> list[Array]:
+    def compute(self, batch: Batch, operands: Sequence[Array], target: Target) -> list[Array]:
         """The results of a batch, from native code if the target has any, or else from XLA."""
-        if target == "eager":
-            with jax.disable_jit(False):
-                return self._jitted(batch, operands)
         if batch.size == 0:
             return [jnp.zeros(x.shape, x.dtype) for x in batch.shapes(self.results)]
-        try:
-            if target != "cpu":
-                purpose = "jax.export" if "export" in target else "an accelerator"
-                raise native.Unsupported(f"code for {purpose}")
-            results = self.kernel(batch.batched)(operands, batch.size or 1)
-            return [x[0] for x in results] if batch.size is None else results
-        except native.Unsupported as error:
-            cause = f"cannot compile {error}" + (f", at {error.place}" if error.place else "")
-            if self.backend == "native":
-                remedy = 'With Integrator(backend="auto") XLA runs it.'
-                raise NotImplementedError(f"The native back end {cause}. {remedy}") from None
-            if self.backend == "auto" and target == "cpu":
-                _logger.info("XLA takes over, as the native back end %s.", cause)
-        if target.startswith("accelerator"):
+        if self.backend != "xla":
+            try:
+                return self._natively(batch, operands, target)
+            except native.Unsupported as error:
+                policy.give_way(error, self.backend, target, is_run=self._model is not None)
+        if target.platform != "cpu":
             return self._on_accelerator(batch, operands)
-        on_cpu = functools.partial(self._on_cpu, exported="export" in target)
+        on_cpu = functools.partial(self._on_cpu, exported=target.exported)
         if batch.size is None:
             return on_cpu(batch, operands)
         return batch.in_chunks(on_cpu, operands, _XLA_CHUNK, [None] * len(self.results))
 
-    @functools.cached_property
-    def _jitted(self) -> Callable:
-        """For a derivative or a batch while jit is disabled, as those are not run in Python."""
-        target = "cpu" if jax.default_backend() == "cpu" else "accelerator"
-        return jax.jit(lambda batch, x: self.compute(batch, x, target), static_argnums=0)
+    def _natively(self, batch: Batch, operands: Sequence[Array], target: Target) -> list[Array]:
+        if target.exported:
+            raise native.Unsupported("code for jax.export")
+        if target.platform not in _COMPILERS:
+            raise native.Unsupported("code for an accelerator other than NVIDIA's GPUs")
+        members = batch.size or 1
+        if target.platform == "cuda":
+            native.probe.require_passed(needs_device=self.backend == "auto")
+            if self.backend == "auto":
+                policy.require_gain_on_gpu(members, self._repeated_jaxprs())
+        results = self.kernel(batch.batched, target.platform)(operands, members)
+        if target.platform == "cpu":
+            target.refuse_pickling(_NOT_PORTABLE)
+        return [x[0] for x in results] if batch.size is None else results
+
+    def _repeated_jaxprs(self) -> Iterator[Any]:
+        """Those in which it spends its time: a run's model, or else its own and its runs'."""
+        if self._model is not None:
+            yield from self._model
+            return
+        yield self.jaxpr()
+        for eqn in internals.equations(self.jaxpr()):
+            if eqn.primitive.name in _CALLS_OF_MEMBERS:
+                yield from eqn.params["spec"].member._repeated_jaxprs()
+
+    def kernel(self, batched: tuple[bool, ...], platform: str) -> Any:
+        """Its native code, which serves any size of batch. Raises `Unsupported` if it has none."""
+        key = batched, platform
+        if key not in self._kernels:
+            try:
+                with _warning_if_slow(), collecting_rarely():
+                    self._kernels[key] = self._find_or_compile(batched, platform)
+            except native.Unsupported as error:
+                self._kernels[key] = error.with_traceback(None)
+        if isinstance(found := self._kernels[key], native.Unsupported):
+            raise found
+        return found
+
+    def _find_or_compile(self, batched: tuple[bool, ...], platform: str) -> Any:
+        compiler = _COMPILERS[platform]
+        machine = compiler.identity()  # Raises at once where there is no native code.
+        force = self.backend == "native"
+        program = self.fingerprint()
+        key = program and key_of(program, batched, force, machine)
+        if image := key and store.find(key):
+            return compiler.load(image, self.results)
+        jaxpr = self.jaxpr(_GPU_BATCH_WIDTH if platform == "cuda" else 1)
+        kernel = compiler.compile_jaxpr(jaxpr, batched, force)
+        if key:
+            store.keep(key, kernel.image)
+        return kernel
 
     def _jaxpr_for(self, batch: Batch) -> Any:
         return self.jaxpr(batch.size if isinstance(batch.size, int) else 1)
@@ -136,23 +170,37 @@ class Member:
 
     def _on_accelerator(self, batch: Batch, operands: Sequence[Array]) -> list[Array]:
         """Every kernel is a launch there, so XLA is left to fuse all that it can."""
-        jaxpr = self._jaxpr_for(batch)
-        typed = lambda x, like: jnp.asarray(x, like.dtype)  # A constant comes back as a number.
-        one = lambda *operands: list(map(typed, evaluate(jaxpr, operands), self.results))
+        one = Routine(internals.with_precise_products(self._jaxpr_for(batch))).inline
         if batch.size is None:
             return one(*operands)
         axes = tuple(0 if batched else None for batched in batch.batched)
         return jax.vmap(one, axes, axis_size=batch.size)(*operands)
 
+    def _in_one_thread(self, batch: Batch, *operands: Array) -> list[Array]:
+        """The members of a batch in turn, as a part of another kernel for a GPU."""
+        one = Routine(self.jaxpr(_GPU_BATCH_WIDTH)).inline
+        if batch.size is None:
+            return one(*operands)
 
-@native.rule("hybrid_run", "compiled_call")
+        def member(i: Array) -> list[Array]:
+            pairs = zip(operands, batch.batched, strict=True)
+            return one(*(x[i] if batched else x for x, batched in pairs))
+
+        return jax.lax.map(member, jnp.arange(batch.size, dtype=jnp.uint32))
+
+
+@native.rule(*_CALLS_OF_MEMBERS)
 def _call_from_kernel(eqn: Any, *operands: Any) -> list:
-    """The native rule for a run inside a `compiled` analysis: it calls the run's own kernel. The
-    caller gives up its lanes, and the run's kernel keeps its own.
+    """The native rule for a run inside a `compiled` analysis. On a CPU it calls the run's own
+    kernel. The caller gives up its lanes, and the run's kernel keeps its own.
     """
-    native.require_one_lane()
     member, batch = eqn.params["spec"].member, eqn.params["spec"].batch
-    return member.kernel(batch.batched).call_from_kernel(eqn, operands, batch.size or 1)
+    if member.backend == "xla":
+        raise native.Unsupported("a run whose integrator asks for XLA")
+    if native.is_for_gpu():
+        return native.expand(eqn, functools.partial(member._in_one_thread, batch), operands)
+    native.require_one_lane()
+    return member.kernel(batch.batched, "cpu").call_from_kernel(eqn, operands, batch.size or 1)
 
 
 @contextlib.contextmanager

@@ -21,7 +21,10 @@ Results = TypeVar("Results")
 # The most members in a default chunk, and the most bytes of their arguments and results. A CPU
 # wants chunks that stay in cache and spread over the cores; an accelerator wants to be filled.
 _CPU_CHUNK = 128, 2**25
-_ACCELERATOR_CHUNK = 32768, 2**30
+_ACCELERATOR_CHUNK = 2**20, 2**30
+# A batch is padded to a whole chunk. So on an accelerator the chunk is halved for a small batch,
+# down to this size, which takes little longer than one member does.
+_LEAST_ACCELERATOR_CHUNK = 2**15
 
 
 def ensemble(
@@ -45,9 +48,10 @@ def ensemble(
         fn: a pure function of one member. It compiles again when a variable that it reads has
             changed. If it is an equinox module or a `functools.partial`, its arrays and floats
             are shared by all members, and new values of them compile nothing.
-        chunk_size: the members that one call handles on one device. By default 128 on a CPU and
-            32,768 on an accelerator, or fewer if their arguments and results are large. A smaller
-            batch is padded to this size, so lower it for a few costly members.
+        chunk_size: the members that one call handles on one device. By default 128 on a CPU. On
+            an accelerator it is the power of two, from 2¹⁵ to 2²⁰, that holds the batch. It is
+            less if the arguments and results are large. A smaller batch is padded to this size,
+            so lower it for a few costly members.
         devices: the devices that share the members, such as `jax.devices()`. After
             `jax.distributed.initialize` they may span hosts: every process then makes the same
             call on the whole batch, and gets all the results. By default, where the arguments are.
@@ -82,21 +86,25 @@ def ensemble(
         if not succeeds(measure, member):
             # `fn` may need the value of one of its own floats, which jax.vmap would let it have.
             member = member.with_static(needed_constants(member, measure))
-        size = measure(member)
+        size_on = functools.partial(_chunk_size, chunk_size, count, measure(member))
         if is_transformed() or is_jit_disabled() or count == 0:
-            return run_staged(member, batch, _chunk_size(chunk_size, size, chosen), chosen)
+            return run_staged(member, batch, size_on(chosen), chosen)
         mesh = mesh_holding(jax.tree.leaves((member, batch))) if chosen is None else chosen
         with without_callers_mesh():
-            return run_eagerly(member, batch, _chunk_size(chunk_size, size, mesh), mesh, progress)
+            return run_eagerly(member, batch, size_on(mesh), mesh, progress)
 
     return mapped
 
 
-def _chunk_size(chunk_size: int | None, bytes_each: int, mesh: Mesh | None) -> int:
+def _chunk_size(chunk_size: int | None, count: int, bytes_each: int, mesh: Mesh | None) -> int:
     if chunk_size is not None:
         return int(chunk_size)
     device = default_device() if mesh is None else mesh.devices[0]
     members, most_bytes = _CPU_CHUNK if device.platform == "cpu" else _ACCELERATOR_CHUNK
+    if isinstance(count, int):  # `jax.export` can leave it symbolic.
+        share = count / (1 if mesh is None else mesh.size)
+        while members > _LEAST_ACCELERATOR_CHUNK and members // 2 >= share:
+            members //= 2
     while members > 1 and members * bytes_each > most_bytes:
         members //= 2
     return members

@@ -161,8 +161,7 @@ def div(a: Value, b: Value) -> Value:
 
 
 def rem(a: Value, b: Value) -> Value:
-    if a.type.kind == "f":
-        return emit("frem {0:t}, {1}", a.type, a, b)
+    """Of integers. That of floats is the library's `fmod`."""
     return _divide_integers("rem", a, b, a)
 
 

@@ -234,7 +234,8 @@ def count(start: Any, stop: Any, step: Callable, carry: Sequence[Value] = ()) ->
 
 def can_vectorise(length: int) -> bool:
     function = ir.current()
-    return function.module.lanes == function.vector == 1 and length >= VECTOR
+    has_lanes_to_spare = function.module.lanes == function.vector == 1
+    return has_lanes_to_spare and length >= VECTOR and not function.module.on_gpu
 
 
 def each(shape: Shape, body: Callable[[Index], Any], *, ordered: bool = False) -> None:

@@ -14,7 +14,7 @@ from jax.extend.core import Literal
 
 from . import arrays, ir
 from .arrays import Array, Stored, Values
-from .ir import TYPES, U64, Type, Unsupported, constant
+from .ir import TYPES, U64, FasterOnXLA, Type, Unsupported, constant
 from .memory import Buffer
 
 # A rule takes the equation and its operands, and returns its result or a list of them.
@@ -159,4 +159,4 @@ def expand(eqn: Any, fn: Callable, operands: Sequence[Array]) -> list[Array]:
 
 def leave_to_xla_if(slower: bool, what: str) -> None:
     if slower and not ir.current().module.force:
-        raise Unsupported(f"{what}, which XLA runs faster")
+        raise FasterOnXLA(f"{what}, which XLA runs faster")

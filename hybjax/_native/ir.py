@@ -17,9 +17,16 @@ import numpy as np
 
 
 class Unsupported(Exception):
-    """The program holds something that is not compiled here. `place` is the line that wrote it."""
+    """The program holds something that is not compiled here. `place` is the line that wrote it.
+
+    The message completes "The native back end cannot compile ...".
+    """
 
     place = ""
+
+
+class FasterOnXLA(Unsupported):
+    """The program could be compiled, but XLA would run it faster."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -172,10 +179,14 @@ class Module:
         lanes: how many members of a batch it runs at once.
         force: whether to compile even what XLA would run faster.
         linker: holds the LLVM text of its functions and tables.
+        on_gpu: whether it is for one thread of a GPU, which has no vectors and no libraries.
     """
 
-    def __init__(self, lanes: int, force: bool, linker: Any):
-        self.lanes, self.force, self.linker = lanes, force, linker
+    def __init__(self, lanes: int, force: bool, linker: Any, on_gpu: bool = False):
+        self.lanes = lanes
+        self.force = force
+        self.linker = linker
+        self.on_gpu = on_gpu
         self.constants: dict[tuple, Value] = {}
         self.subroutines: dict[tuple, Any] = {}
 
@@ -188,6 +199,7 @@ class Function:
         mask: the lanes that take the present branch, or None if all do.
         vector: inside a loop over the elements of an array, how many it takes at once.
         sources, widths: the values that a taint can name, and the set of those with n lanes.
+        workspace, workspace_size: its memory, and the bytes of that, which `finish` fills in.
     """
 
     def __init__(self, module: Module):
@@ -200,6 +212,7 @@ class Function:
         self.mask: Value | None = None
         self.vector, self.count = 1, 0
         self.workspace = self.parameter(POINTER)
+        self.workspace_size = Value(I64)
 
     def parameter(self, type: Type, lanes: int = 1) -> Value:
         self.parameters.append(self.named(Value(type, lanes), self.body))
@@ -216,6 +229,10 @@ _thread = threading.local()
 
 def current() -> Function:
     return _thread.function
+
+
+def is_for_gpu() -> bool:
+    return current().module.on_gpu
 
 
 @contextlib.contextmanager

@@ -9,7 +9,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 from . import symbols
-from .ir import Unsupported
 from .machine import machine
 
 _GLOBAL_NAME = re.compile(r"@\w+")
@@ -39,14 +38,14 @@ def load(files: tuple[ObjectFile, ...]) -> int:
 def _compile(symbol: str, text: str) -> ObjectFile:
     if symbol in _known:
         return _known[symbol]
-    try:
-        return ObjectFile(symbol, symbols.used_in(text), machine().compile(text))
-    except RuntimeError as error:
-        raise Unsupported(f"this program, which LLVM refuses ({str(error)[:200]})") from None
+    return ObjectFile(symbol, symbols.used_in(text), machine().compile(text))
 
 
 class Linker:
-    """Collects the text of one kernel. Every name here begins with `@`. It has to be closed."""
+    """Collects the text of one kernel. Every name here begins with `@`.
+
+    Once it has started compiling, it has to be closed.
+    """
 
     def __init__(self) -> None:
         self._definitions: dict[str, str] = {}
@@ -96,6 +95,22 @@ class Linker:
         add_callees(root)
         private = self._text(root).replace(f"define void {root}", f"define private void {root}")
         return *files.values(), _compile(symbol, private + wrappers)
+
+    def whole_text(self, root: str) -> str:
+        """The root and all that it uses as one module, whose functions are internal."""
+        texts: dict[str, str] = {}
+
+        def add(name: str) -> None:
+            if name in self._definitions:
+                for other in self._uses(name):
+                    if other not in texts:
+                        add(other)
+                texts[name] = self._definitions[name].replace("define", "define internal", 1)
+            else:
+                texts[name] = self._preambles[name]
+
+        add(root)
+        return "\n".join(texts.values())
 
     def close(self) -> None:
         self._worker.shutdown(cancel_futures=True)

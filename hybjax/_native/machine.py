@@ -1,11 +1,11 @@
-"""From LLVM's text to machine code, and from that into this process."""
+"""From LLVM's text to machine code, and from that into this process, or to PTX for a GPU."""
 
 import functools
 import importlib
 import os
 import sys
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,38 @@ from .ir import Unsupported
 
 # The level of LLVM's code generator. Level 2 compiles for longer, and its code is no faster.
 _OPTIMISATION = 1
+# The oldest GPU that is served. A driver compiles PTX for any later one.
+_GPU_ARCHITECTURE = "sm_70"
 _lock = threading.RLock()
+
+
+def _emit(llvm: Any, target: Any, text: str, emit: Callable[[Any], Any]) -> Any:
+    """`emit` of the text as a module for this target."""
+    try:
+        # A context keeps every constant that it has seen, so each module gets its own.
+        with _lock, llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+            module.triple = target.triple
+            module.data_layout = str(target.target_data)
+            module.verify()
+            return emit(module)
+    except RuntimeError as error:
+        raise Unsupported(f"this program, which LLVM refuses ({str(error)[:200]})") from None
+
+
+class PtxCompiler:
+    """LLVM's back end for NVIDIA's GPUs, which works on any processor."""
+
+    def __init__(self, llvm: Any):
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
+        options = dict(cpu=_GPU_ARCHITECTURE, opt=_OPTIMISATION)
+        self.llvm = llvm
+        self.target = target.create_target_machine(**options)
+        self.identity = repr((llvm.llvm_version_info, target.triple, options))
+
+    def compile(self, text: str) -> bytes:
+        return _emit(self.llvm, self.target, text, self.target.emit_assembly).encode()
 
 
 class Machine:
@@ -36,12 +67,7 @@ class Machine:
 
     def compile(self, text: str) -> bytes:
         """An object file."""
-        # A context keeps every constant that it has seen, so each module gets its own.
-        llvm = self.llvm
-        with _lock, llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
-            module.triple, module.data_layout = self.target.triple, str(self.target.target_data)
-            module.verify()
-            return self.target.emit_object(module)
+        return _emit(self.llvm, self.target, text, self.target.emit_object)
 
     def load(self, code: bytes, symbol: str, externs: Iterable[str] = ()) -> int:
         """The address of a function in an object file. Later ones may call any of its functions."""
@@ -56,19 +82,27 @@ class Machine:
 
 
 @functools.cache
-def _start() -> Machine | str:
-    """The machine, or why there is none. A failure is returned so that it is cached too."""
+def _start(kind: type) -> Any:
+    """A compiler of this kind, or why there is none. A failure is returned so that it is cached."""
     if os.name != "posix" or sys.byteorder != "little" or sys.maxsize < 2**32:
         return "any program on this platform"
     try:
-        return Machine(importlib.import_module("llvmlite.binding"))
-    except (ImportError, OSError, RuntimeError) as error:
+        return kind(importlib.import_module("llvmlite.binding"))
+    except (ImportError, OSError, RuntimeError, Unsupported) as error:
         return f"any program, because llvmlite does not work here ({error})"
 
 
-def machine() -> Machine:
+def _started(kind: type) -> Any:
     with _lock:
-        started = _start()
+        started = _start(kind)
     if isinstance(started, str):
         raise Unsupported(started)
     return started
+
+
+def machine() -> Machine:
+    return _started(Machine)
+
+
+def ptx_compiler() -> PtxCompiler:
+    return _started(PtxCompiler)

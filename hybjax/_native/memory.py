@@ -1,6 +1,11 @@
 """Buffers, and the instructions that read and write them.
 
 Nothing here checks an offset: each rule clamps the indices that come from data, as XLA does.
+
+On a GPU the threads of a warp share a workspace. An element there takes one *cell* in each thread,
+and those of the warp lie side by side, so that it reads them in one access. Cells have one size
+whatever their type. Otherwise threads that have drifted apart, and so keep different arrays in the
+same part of the workspace, would write to each other's bytes.
 """
 
 import hashlib
@@ -15,6 +20,8 @@ from .lanes import ramp
 
 # Elements at most so far apart, as in a column of a narrow matrix, are loaded in one wide read.
 _SHORT_STRIDE = 4
+# The threads of a warp, and the bytes of a cell.
+WARP, CELL = 32, 8
 
 
 class Allocation(Value):
@@ -42,21 +49,30 @@ class Buffer:
     """Elements in memory. With lanes, those of each element lie side by side.
 
     Attributes:
+        in_cells: whether it lies in a GPU's workspace.
         mutable: whether it may be overwritten once no array needs its contents.
         users: how many arrays do.
         is_finite: a flag, for a large matrix that the kernel only reads: see `sparse`.
     """
 
     is_finite: Value | None = None
+    mutable = False
 
-    def __init__(self, pointer: Value, type: Type, lanes: int = 1, mutable: bool = False):
-        self.pointer, self.type, self.lanes, self.mutable = pointer, type, lanes, mutable
+    def __init__(self, pointer: Value, type: Type, lanes: int = 1, in_cells: bool = False):
+        self.pointer = pointer
+        self.type = type
+        self.lanes = lanes
+        self.in_cells = in_cells
         self.stored = TYPES["uint8"] if type is BOOL else type
         self.users = 0
 
     @staticmethod
     def new(type: Type, count: int, lanes: int = 1) -> "Buffer":
-        return Buffer(allocate(count * lanes * type.bits // 8), type, lanes, mutable=True)
+        in_cells = ir.is_for_gpu()
+        size = WARP * CELL if in_cells else lanes * type.bits // 8
+        buffer = Buffer(allocate(count * size), type, lanes, in_cells)
+        buffer.mutable = True
+        return buffer
 
     @staticmethod
     def table(type: Type, data: np.ndarray) -> "Buffer":
@@ -79,11 +95,15 @@ class Buffer:
             return offset * self.lanes + ramp(constant(I64, 0), self.lanes), self.lanes
         return offset.ramp[0] if offset.ramp and offset.ramp[1] == 1 else offset, offset.lanes
 
+    def _element_pointer(self) -> str:
+        step = f"[{WARP * CELL} x i8]" if self.in_cells else self.stored.llvm
+        return f"{{r}}.at = getelementptr {step}, {{0:t}}, {{1:t}}\n"
+
     def load(self, offset: int | Value) -> Value:
         at, lanes = self._address(offset)
-        text = f"{{r}}.at = getelementptr {self.stored.llvm}, {{0:t}}, {{1:t}}\n"
+        text = self._element_pointer()
         if at.lanes == 1:
-            text += "load {r:T}, ptr {r}.at, align 1"
+            text += f"load {{r:T}}, ptr {{r}}.at, align {self.stored.bits // 8}"
         elif at.ramp and 1 < at.ramp[1] <= _SHORT_STRIDE:
             at, stride = at.ramp
             text += _strided(self.stored, lanes, stride)
@@ -98,9 +118,9 @@ class Buffer:
 
     def store(self, offset: int | Value, value: Value) -> None:
         at, lanes = self._address(offset)
-        text = f"{{r}}.at = getelementptr {self.stored.llvm}, {{0:t}}, {{1:t}}\n"
+        text = self._element_pointer()
         if at.lanes == 1:
-            text += "store {2:t}, ptr {r}.at, align 1"
+            text += f"store {{2:t}}, ptr {{r}}.at, align {self.stored.bits // 8}"
         else:
             text += f"call void @llvm.masked.scatter({{2:t}}, {', '.join(_scattered(lanes))})"
         value = ir.splat(cast(value, self.stored), lanes)
@@ -118,4 +138,5 @@ def _strided(type: Type, lanes: int, stride: int) -> str:
 
 
 def _scattered(lanes: int) -> tuple[str, str]:
-    return f"<{lanes} x ptr> align 1 {{r}}.at", f"<{lanes} x i1> splat (i1 true)"
+    """The addresses with their alignment, and the mask. LLVM 22 rewrites this older form itself."""
+    return f"<{lanes} x ptr> {{r}}.at, i32 1", f"<{lanes} x i1> splat (i1 true)"

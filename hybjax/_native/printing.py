@@ -1,6 +1,7 @@
 """A finished function as LLVM's text, without its dead instructions."""
 
 import hashlib
+import math
 from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ _CACHE_LINE = 64
 # LLVM compiles so many in about 15 s. A longer function is left to XLA, which keeps arrays whole.
 _MOST_INSTRUCTIONS = 200_000
 # LLVM schedules a basic block in quadratic time, so a longer one is cut. An empty piece of
-# assembly ends each part, as plain jumps would be merged again.
+# assembly ends each part, as plain jumps would be merged again. PTX has no such jump.
 _LONGEST_BLOCK = 500
 # Tells LLVM that a branch's first arm is rarely taken.
 UNLIKELY = ', !prof !{!"branch_weights", i32 1, i32 2000}'
@@ -54,7 +55,8 @@ def finish(function: Function, written: Sequence[Value]) -> Procedure:
     """Adds the function to its module. It is named by its text, so equal ones become one."""
     _mark_live(list(written))
     workspace = _place_buffers(function.body)
-    printer = _Printer()
+    function.workspace_size.name = str(workspace)
+    printer = _Printer(math.inf if function.module.on_gpu else _LONGEST_BLOCK)
     printer.block(function.body)
     lines = printer.lines
     if len(lines) > _MOST_INSTRUCTIONS:
@@ -118,7 +120,8 @@ def round_to_cache_lines(size: int) -> int:
 class _Printer:
     """`label` is that of the basic block which the next line joins, and `start` its first line."""
 
-    def __init__(self) -> None:
+    def __init__(self, longest_block: float) -> None:
+        self.longest_block = longest_block
         self.lines: list[str] = []
         self.label, self.start = "%entry", 0
 
@@ -133,7 +136,7 @@ class _Printer:
             elif value.text:
                 *steps, last = value.text.format(*value.args, r=value).split("\n")
                 self.lines += [*steps, last if last.startswith(_NO_VALUE) else f"{value} = {last}"]
-                if len(self.lines) - self.start > _LONGEST_BLOCK:
+                if len(self.lines) - self.start > self.longest_block:
                     self.lines.append(f'callbr void asm "", ""() to label {value}.more []')
                     self._begin(f"{value}.more")
             else:  # The test of a loop.

@@ -10,8 +10,15 @@ from .ir import Unsupported
 
 _PREFIX = "hybjax_extern_"
 _SYMBOL = re.compile(rf"@({_PREFIX}\w+)")
-_C_LIBRARY = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt pow log2 erf erfc"
-_LAPACK = "dgesdd", "sgesdd"
+_C_LIBRARY = "fmod tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt pow log2 erf erfc"
+# The signature of each routine of LAPACK, in which `real` stands for its type of float. A SciPy
+# with 64-bit integers has another, and would read and write past the end of ours.
+_GESDD = (
+    "void (char *, int *, int *, real *, int *, real *, real *, int *, real *, int *, real *, "
+    "int *, int *, int *)"
+)
+_LAPACK = {"dgesdd": _GESDD, "sgesdd": _GESDD}
+_REAL = re.compile(r"__pyx_t_\w+_[sd]\b")
 
 
 def function(name: str) -> tuple[str, int]:
@@ -19,8 +26,12 @@ def function(name: str) -> tuple[str, int]:
     return _declare(name), int(name not in _C_LIBRARY.split())
 
 
-def lapack(name: str) -> str:
-    return _declare(name)
+def lapack(name: str) -> str | None:
+    """The symbol of a routine, or None if this SciPy does not have it as a kernel would call it."""
+    try:
+        return _declare(name)
+    except Unsupported:
+        return None
 
 
 def _declare(name: str) -> str:
@@ -39,11 +50,11 @@ def address(symbol: str) -> int:
     if name in _C_LIBRARY.split():
         return ctypes.cast(getattr(ctypes.CDLL(None), name), ctypes.c_void_p).value or 0
     if name in _LAPACK:
-        return _exported("scipy.linalg.cython_lapack", name, b"void (")
-    return _exported("scipy.special.cython_special", name, b"double (double")
+        return _exported("scipy.linalg.cython_lapack", name, _LAPACK[name])
+    return _exported("scipy.special.cython_special", name, "double (double")
 
 
-def _exported(module: str, name: str, signature: bytes) -> int:
+def _exported(module: str, name: str, signature: str) -> int:
     """The address of a Cython function whose signature begins so. A function with several types is
     listed once for each, under a prefix.
     """
@@ -54,6 +65,6 @@ def _exported(module: str, name: str, signature: bytes) -> int:
     )
     for key, capsule in getattr(importlib.import_module(module), "__pyx_capi__", {}).items():
         plain = key.removeprefix("__pyx_fuse_").lstrip("0123456789_")
-        if plain == name and name_of(capsule).startswith(signature):
+        if plain == name and _REAL.sub("real", name_of(capsule).decode()).startswith(signature):
             return open_capsule(capsule, name_of(capsule))
-    raise Unsupported(f"`{name}`, which this SciPy does not export")
+    raise Unsupported(f"`{name}`, which this SciPy does not export with the usual signature")

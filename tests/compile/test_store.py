@@ -10,7 +10,7 @@ import jax
 import pytest
 
 from hybjax._compile import collecting_rarely, keys, store
-from hybjax._native import Image, ObjectFile
+from hybjax._native import Image, ObjectFile, cpu
 
 FILES = ObjectFile("inner", ("sin",), b"\n\0code"), ObjectFile("outer", (), bytes(1000))
 IMAGE, KEY, OTHER = Image("kernel", 4, 128, FILES), "a" * 64, "b" * 64
@@ -127,7 +127,9 @@ def test_which_folder_is_chosen(monkeypatch):
 
 
 def test_a_key_covers_the_batch_the_settings_the_versions_and_the_processor(monkeypatch):
-    key = lambda program="a", batched=(True,), force=False: keys.key_of(program, batched, force)
+    key = lambda program="a", batched=(True,), force=False: keys.key_of(
+        program, batched, force, cpu.identity()
+    )
     found = [key(), key("b"), key(batched=(False,)), key(force=True)]
     with jax.threefry_partitionable(False):
         found.append(key())

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from hybjax._compile import subroutine
-from hybjax._native import compile_jaxpr
+from hybjax._native.cpu import compile_jaxpr
 from hybjax._native.linking import Linker
 from tests.native.harness import assert_same, natively, normal
 

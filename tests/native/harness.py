@@ -4,18 +4,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hybjax._native import compile_jaxpr
+from hybjax._native import cpu
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, np.inf, -np.inf, np.nan, 1e22, -3e9, 1e-30, 710.0, -7.0]
 MEMBERS = 11  # No multiple of any vector width.
 
 
-def natively(fn, *args, batched=None):
+def natively(fn, *args, batched=None, compiler=cpu):
     """`fn(*args)`, or its `vmap` over the arguments that `batched` marks."""
     flags = batched or [False] * len(args)
     member = [x[0] if own else x for x, own in zip(args, flags, strict=True)]
     jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*member)
-    kernel = compile_jaxpr(jaxpr, flags, force=True)
+    kernel = compiler.compile_jaxpr(jaxpr, flags, force=True)
     count = len(args[flags.index(True)]) if batched else 1
     results = jax.jit(lambda *args: kernel(args, count))(*args)
     return jax.tree.structure(shapes).unflatten(x if batched else x[0] for x in results)

@@ -57,8 +57,8 @@ def test_inexact_functions_of_one_float(name, dtype):
 @pytest.mark.parametrize(
     ("name", "exact", "low", "high"),
     [
-        ("sin", np.sin, -1e12, 1e12),
-        ("cos", np.cos, -1e12, 1e12),
+        ("sin", np.sin, -np.inf, np.inf),
+        ("cos", np.cos, -np.inf, np.inf),
         ("exp", np.exp, -708, 709.7),
         ("expm1", np.expm1, -708, 709.7),
         ("tanh", np.tanh, -50, 50),

@@ -2,6 +2,7 @@
 
 A user's function may close over traced values, which a custom rule cannot see. So the rules take
 functions in `explicit` form: as pytrees, whose leaves are the arrays that they closed over.
+A rule is traced after the analysis has returned, so it asks for precise products itself.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
+
+from ..._compile import precise_products
 
 
 def explicit(fn: Callable, *example: Any) -> Callable:
@@ -75,6 +78,7 @@ def known(value: PyTree, fn: Callable[[], PyTree]) -> PyTree:
 
 
 @known.def_jvp
+@precise_products()
 def _known_jvp(primals: tuple, tangents: tuple) -> tuple:
     return known(*primals), _change(primals[1], tangents[1])
 
@@ -101,6 +105,7 @@ def implicit_root(
 
 
 @implicit_root.def_jvp
+@precise_products()
 def _implicit_root_jvp(primals: tuple, tangents: tuple) -> tuple:
     fn, _, _, fixed, inverse = primals
     x, values = implicit_root(*primals)
@@ -124,6 +129,7 @@ def by_forward_mode(fn: Callable[[], tuple[Array, PyTree]]) -> tuple[Array, PyTr
 
 
 @by_forward_mode.def_jvp
+@precise_products()
 def _by_forward_mode_jvp(primals: tuple, tangents: tuple) -> tuple:
     def value_beside_jacobian(moving: Any, fixed: Any) -> tuple[Array, PyTree]:
         x, unravel = ravel_pytree(moving)

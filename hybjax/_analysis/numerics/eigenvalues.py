@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from ..._compile import precise_products
+
 # Singular values within this many roundings of the least belong to the same repeated eigenvalue.
 _REPEATED = 100
 # Enough to separate eigenvalues a factor of ten apart. Closer ones do each other no harm.
@@ -19,11 +21,18 @@ def sorted_eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
     JAX's own derivative inverts the matrix of eigenvectors, so one defective eigenvalue
     spoils all the others. A reset that loses rank makes defective zeros as a rule.
     """
-    values = jnp.linalg.eigvals(matrix)
+    # On a GPU the default is cuSOLVER, which is called once for each matrix of a batch.
+    (values,) = jax.lax.linalg.eig(
+        matrix,
+        compute_left_eigenvectors=False,
+        compute_right_eigenvectors=False,
+        implementation=jax.lax.linalg.EigImplementation.LAPACK,
+    )
     return values[jnp.argsort(-jnp.abs(values), stable=True)]
 
 
 @sorted_eigenvalues.defjvp
+@precise_products()
 def _sorted_eigenvalues_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """An eigenvalue changes by the trace of its projector times the change in the matrix."""
     (matrix,), (change,) = primals, tangents

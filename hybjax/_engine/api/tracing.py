@@ -12,7 +12,7 @@ from jaxtyping import Array, Int, PyTree
 
 from ..._atlas.atlas import Atlas
 from ..._atlas.state import flowing, is_discrete, is_key
-from ..._compile import call_by_content, collecting_rarely, on_each_device
+from ..._compile import call_by_content, collecting_rarely, on_each_device, precise_products
 from ..._internals import is_concrete, is_jit_disabled
 from ..._partition import (
     Partition,
@@ -37,7 +37,7 @@ def jit(fn: Callable[_P, _T]) -> Callable[_P, _T]:
         return partition(results, is_array)
 
     def run(static: tuple, traced: list) -> Partition:
-        with collecting_rarely():
+        with collecting_rarely(), precise_products():
             return on_each_device(functools.partial(plain, static), traced)
 
     run.__name__ = run.__qualname__ = getattr(fn, "__name__", "run")

@@ -60,7 +60,9 @@ class Evaluation(Described):
     @property
     def member(self) -> Member:
         """One `Member` serves every batch, so that nothing is traced or compiled twice."""
-        member = Member(self._trace, self.results, self.config.backend, self._foresee)
+        atlas = self.config.atlas
+        model = [fn.jaxpr for fn in (*atlas.fields, *atlas.guard_vectors) if fn]
+        member = Member(self._trace, self.results, self.config.backend, self._foresee, model)
         return self.config.compiled.setdefault(self._task(), member)
 
     def _task(self) -> tuple:

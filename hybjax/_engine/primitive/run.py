@@ -14,7 +14,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._compile import Batch
-from ..._internals import define_primitive, is_jit_disabled, is_linear_input, is_zero, zero_tangent
+from ..._internals import (
+    Target,
+    define_primitive,
+    is_jit_disabled,
+    is_linear_input,
+    is_zero,
+    zero_tangent,
+)
 from ..derivatives.maps import MAX_ORDER
 from ..model.lockstep import is_float
 from ..records.config import Config, Named, Problem, has_derivative, named
@@ -160,17 +167,22 @@ def _prune(spec: Evaluation, used: Sequence[bool]) -> tuple[Evaluation, list[boo
     return dataclasses.replace(spec, wanted=wanted, values=values), [True] * len(spec.batch.batched)
 
 
-def _compute(spec: Evaluation, operands: Sequence[Array], target: str) -> list[Array]:
+def _compute(spec: Evaluation, operands: Sequence[Array], target: Target) -> list[Array]:
     if spec.wanted == ("saved",) and not spec.order:  # Its value is zero, whatever the run does.
         return list(map(jnp.zeros_like, spec.batch.shapes(spec.results)))
-    if target == "eager" and is_jit_disabled() and spec.batch.size is None and not spec.order:
-        return spec.compute(1, operands)  # In Python, where a debugger can follow it.
     return spec.member.compute(spec.batch, operands, target)
+
+
+def _compute_eagerly(spec: Evaluation, operands: Sequence[Array]) -> list[Array]:
+    if is_jit_disabled() and spec.batch.size is None and not spec.order:
+        return spec.compute(1, operands)  # In Python, where a debugger can follow it.
+    return spec.member.call_eagerly(_binder(spec), spec.batch, operands)
 
 
 _run = define_primitive(
     "hybrid_run",
     compute=_compute,
+    eager=_compute_eagerly,
     shapes=lambda spec, _: (spec.batch.shapes(spec.results), spec.config.effects),
     jvp=_jvp,
     transpose=_transpose,

@@ -42,9 +42,9 @@ class Integrator(eqx.Module):
             and 16,384 with `dense=True`, where every step is stored.
         max_events: the budget of events and the length of the event log. By default it is 2048,
             plus the times of any schedules, if the log is kept, and unlimited if not.
-        backend: `"auto"` compiles a run to native code where that is possible and faster, and
-            otherwise leaves it to XLA. `"native"` and `"xla"` insist, and `"native"` raises an
-            error that names what it cannot compile.
+        backend: `"auto"` compiles a run to native code, for a CPU or an NVIDIA GPU, where that is
+            possible and faster, and otherwise leaves it to XLA. `"native"` and `"xla"` insist, and
+            `"native"` raises an error that names what it cannot compile.
     """
 
     rtol: ArrayLike | None = None

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .. import arrays, divergence, ir, sharing, sparse
+from .. import arrays, divergence, ir, sharing
 from ..arrays import Array, Stored, Values
 from ..interpreter import evaluate, expand, is_carried_in_registers, rule
 from ..ir import BOOL, POINTER, Function, Type, Value
@@ -73,7 +73,8 @@ def _call_subroutine(eqn: Any, *operands: Array) -> list[Array]:
     subroutine: _Subroutine = caller.module.subroutines[key]
     if subroutine.procedure.length < _SHORTEST_SUBROUTINE:
         return evaluate(spec.jaxpr, operands)
-    caller.module.linker.start_compiling(subroutine.procedure.name)
+    if not caller.module.on_gpu:  # PTX is compiled in one piece.
+        caller.module.linker.start_compiling(subroutine.procedure.name)
     results = _emit_call(subroutine, mask + [value for x in passed for value in _scalars(x)])
     for jaxpr in (spec.jaxpr, *spec.origins):
         sharing.remember(jaxpr, given, results)
@@ -89,7 +90,9 @@ def _in_registers(x: Array) -> Array:
 
 def _form(x: Array) -> tuple:
     """What a subroutine's code depends on, of an operand."""
-    return x.lanes, isinstance(x, Stored), sparse.finiteness(x) is None
+    if not isinstance(x, Stored):
+        return (x.lanes,)
+    return x.lanes, x.buffer.in_cells, x.buffer.is_finite is None
 
 
 def _scalars(x: Array) -> list[Value]:
@@ -125,7 +128,7 @@ def _define(jaxpr: Any, operands: Sequence[Array], mask: list[Value]) -> _Subrou
         def new_buffer(type: Type, lanes: int) -> Buffer:
             written.append(function.parameter(POINTER))
             written[-1].writes = []
-            return Buffer(written[-1], type, lanes)
+            return Buffer(written[-1], type, lanes, function.module.on_gpu)
 
         small = [is_carried_in_registers(x.shape) for x in results]
         for x, is_small in zip(results, small, strict=True):
@@ -157,7 +160,7 @@ def _define(jaxpr: Any, operands: Sequence[Array], mask: list[Value]) -> _Subrou
 def _received(x: Array, function: Function) -> Array:
     """The new parameters of the function that stand for an operand."""
     if isinstance(x, Stored):
-        buffer = Buffer(function.parameter(POINTER), x.type, x.lanes)
+        buffer = Buffer(function.parameter(POINTER), x.type, x.lanes, x.buffer.in_cells)
         buffer.is_finite = x.buffer.is_finite and function.parameter(BOOL)
         return Stored(x.shape, buffer)
     return Values(x.shape, x.type, [function.parameter(x.type, x.lanes) for _ in range(x.size)])

@@ -218,7 +218,8 @@ def _scan(eqn: Any, *operands: Array) -> list[Array]:
 
 @rule("platform_index")
 def _platform_index(eqn: Any) -> Array:
-    fits = [names is None or "cpu" in names for names in eqn.params["platforms"]]
+    platform = "cuda" if ir.is_for_gpu() else "cpu"
+    fits = [names is None or platform in names for names in eqn.params["platforms"]]
     return scalar(constant(result_of(eqn)[1], fits.index(True)))
 
 

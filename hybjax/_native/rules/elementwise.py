@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .. import arithmetic as scalar
-from .. import elementary
+from .. import elementary, library
 from ..arithmetic import absolute, bitcast, cast, compare, equal, intrinsic, is_nan, select
 from ..arrays import Array, Index, Shape, Values, build, is_small
 from ..interpreter import RULES, result_of, rule
@@ -85,16 +85,22 @@ def _integer_pow(x: Value, exponent: int) -> Value:
 def _pow(x: Value, exponent: Value) -> Value:
     if exponent.const in _PLAIN_EXPONENTS:
         return _integer_pow(x, int(exponent.const))
-    return elementary.library("pow", x, exponent)
+    return library.call("pow", x, exponent)
+
+
+def _rem(a: Value, b: Value) -> Value:
+    if a.type.kind != "f":
+        return scalar.rem(a, b)
+    return _in_float64(functools.partial(library.call, "fmod"))(a, b)
 
 
 def _lgamma(x: Value) -> Value:
-    return select(equal(absolute(x), math.inf), like(x, math.inf), elementary.library("gammaln", x))
+    return select(equal(absolute(x), math.inf), like(x, math.inf), library.call("gammaln", x))
 
 
 def _digamma(x: Value) -> Value:
     pole = (x < 0) & equal(x, intrinsic("floor", x))
-    return select(pole, like(x, math.nan), elementary.library("psi", x))
+    return select(pole, like(x, math.nan), library.call("psi", x))
 
 
 _sqrt = functools.partial(intrinsic, "sqrt", fold=np.sqrt)
@@ -137,17 +143,17 @@ _LIBRARY = {
 }
 _IN_FLOAT64: dict[str, Callable] = {
     **{name: getattr(elementary, name) for name in "sin cos exp expm1 log log1p tanh".split()},
-    **{name: functools.partial(elementary.library, own) for name, own in _LIBRARY.items()},
+    **{name: functools.partial(library.call, own) for name, own in _LIBRARY.items()},
     "logistic": elementary.logistic,
-    "exp2": lambda x: elementary.library("pow", like(x, 2), x),
-    "log2": lambda x: elementary.library("log2", x),
+    "exp2": lambda x: library.call("pow", like(x, 2), x),
+    "log2": lambda x: library.call("log2", x),
     "pow": _pow,
     "lgamma": _lgamma,
     "digamma": _digamma,
 }
 _COSTLY: dict[str, Callable] = {
     **{name: _in_float64(fn) for name, fn in _IN_FLOAT64.items()},
-    **{"div": scalar.div, "rem": scalar.rem, "sqrt": _sqrt, "rsqrt": lambda x: 1 / _sqrt(x)},
+    **{"div": scalar.div, "rem": _rem, "sqrt": _sqrt, "rsqrt": lambda x: 1 / _sqrt(x)},
 }
 
 

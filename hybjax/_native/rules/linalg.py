@@ -1,13 +1,14 @@
 """Factorisations and solves. Small ones are written out, and larger ones are loops in memory."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .. import arrays, ir, symbols
+from .. import arrays, ir, jacobi, symbols
 from ..arithmetic import absolute, cast, equal, intrinsic, select
 from ..arrays import Array, Index, Stored, blank, copy, lanes_of
-from ..interpreter import evaluate, leave_to_xla_if, result_of, rule
+from ..interpreter import evaluate, expand, leave_to_xla_if, result_of, rule
 from ..ir import BOOL, F64, I64, TYPES, Unsupported, Value, constant
 from ..memory import Buffer, effect
 from .calls import require_one_lane
@@ -171,15 +172,21 @@ def _custom_linear_solve(eqn: Any, *operands: Array) -> list[Array]:
 
 @rule("svd")
 def _svd(eqn: Any, matrix: Array) -> list[Array]:
-    """Calls LAPACK's `gesdd` as XLA does, so that the singular vectors have the same signs."""
     options = eqn.params
-    if (
-        len(matrix.shape) > 2
-        or not matrix.size
-        or options["subset_by_index"]
-        or options["algorithm"]
-    ):
+    is_plain = not (options["subset_by_index"] or options["algorithm"])
+    if len(matrix.shape) > 2 or not matrix.size or not is_plain:
         raise Unsupported("this form of `svd`")
+    routine = "dgesdd" if matrix.type is F64 else "sgesdd"
+    if not ir.is_for_gpu() and (symbol := symbols.lapack(routine)):
+        return _svd_by_lapack(eqn, matrix, symbol)
+    leave_to_xla_if(max(matrix.shape) >= _LARGE_MATRIX, f"`svd` of order {max(matrix.shape)}")
+    by_jacobi = functools.partial(jacobi.svd, full_matrices=options["full_matrices"])
+    return expand(eqn, by_jacobi, [matrix])[: len(eqn.outvars)]
+
+
+def _svd_by_lapack(eqn: Any, matrix: Array, symbol: str) -> list[Array]:
+    """Calls `gesdd` as XLA does, so that the singular vectors have the same signs."""
+    options = eqn.params
     require_one_lane()
     m, n = eqn.invars[0].aval.shape
     type, nan = matrix.type, constant(matrix.type, math.nan)
@@ -200,7 +207,6 @@ def _svd(eqn: Any, matrix: Array) -> list[Array]:
     buffers = [number(job), number(m), number(n), columns.buffer, number(m), s.buffer, u.buffer]
     buffers += [number(m), vt.buffer, number(shapes[2][1]), Buffer.new(type, work_size)]
     buffers += [number(work_size), Buffer.new(whole, 8 * k), info := number(0)]
-    symbol = symbols.lapack("dgesdd" if type is F64 else "sgesdd")
     ir.current().module.linker.declare(symbol, f"declare void {symbol}({', '.join(['ptr'] * 14)})")
     pointers, operands = [x.pointer for x in buffers], ", ".join(f"{{{i}:t}}" for i in range(14))
     effect(f"call void {symbol}({operands})", pointers, pointers)

@@ -1,6 +1,7 @@
 """The choice of back end, batches of any size, and the reuse of compiled code."""
 
 import logging
+import pickle
 import re
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 
 import hybjax as hj
 from hybjax._compile import batches, compiled, member
@@ -28,6 +30,11 @@ def height(e, integrator=NATIVE, drop=DROP):
 
 def kernels(fn, *args):
     return set(re.findall(r"@(hybjax_\w+)", jax.jit(fn).lower(*args).as_text()))
+
+
+def fallbacks(caplog):
+    warnings = (x.getMessage() for x in caplog.records if x.levelno == logging.WARNING)
+    return [x for x in warnings if "XLA takes over" in x]
 
 
 def flowing(field):
@@ -70,16 +77,45 @@ def test_what_cannot_be_compiled_is_named_or_left_to_xla(caplog):
     line = _by_eigenvalues.__code__.co_firstlineno + 1
     with pytest.raises(NotImplementedError, match=rf"`eigh`, at .*test_backends.py:{line}"):
         hj.simulate(atlas, 0.0, 1.0, y0, integrator=NATIVE)
-    with caplog.at_level(logging.INFO, "hybjax"):
-        close(hj.simulate(atlas, 0.0, 1.0, y0).y, y0 / np.e, 1e-8)
-    assert "XLA takes over" in caplog.text and "`eigh`" in caplog.text
+    close(hj.simulate(atlas, 0.0, 1.0, y0).y, y0 / np.e, 1e-8)
+    assert not kernels(jax.vmap(lambda y: hj.simulate(atlas, 0.0, 1.0, y).y), y0[None])
+    (warning,) = fallbacks(caplog)
+    assert "`eigh`" in warning
+
+
+def test_an_xla_that_refuses_our_interface_is_warned_of(monkeypatch, caplog):
+    def refuse(*args, **options):
+        raise RuntimeError("API version (0.3) is incompatible")
+
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", refuse)
+    close(hj.simulate(flowing(lambda t, y, _: 0.246 * t), 0.0, 1.0, 0.0).y, 0.123)
+    (warning,) = fallbacks(caplog)
+    assert "API version (0.3)" in warning
+
+
+def test_an_executable_with_a_kernel_refuses_to_be_serialised():
+    with pytest.raises(NotImplementedError, match=r'no other process.*backend="xla"'):
+        serialize_executable.serialize(jax.jit(height).lower(0.5).compile())
 
 
 @pytest.mark.slow
-def test_a_large_product_goes_to_xla_unless_native_code_is_asked_for():
+def test_an_executable_of_xla_runs_in_a_new_process(tmp_path):
+    program = jax.jit(lambda e: height(e, XLA)).lower(0.5).compile()
+    (tmp_path / "program").write_bytes(pickle.dumps(serialize_executable.serialize(program)))
+    script = """
+import pickle, sys, jax
+from jax.experimental.serialize_executable import deserialize_and_load
+jax.config.update("jax_enable_x64", True)
+print(round(float(deserialize_and_load(*pickle.load(open(sys.argv[1], "rb")))(0.6)), 6))
+"""
+    assert _run(script, tmp_path / "program") == ["1.75"]
+
+
+@pytest.mark.slow
+def test_a_large_product_goes_to_xla_unless_native_code_is_asked_for(caplog):
     atlas, y0 = flowing(lambda t, y, a: a @ y), jnp.ones((64, 64))
     end = lambda how: lambda a: hj.simulate(atlas, 0.0, 1.0, y0, a, integrator=how).y
-    assert not kernels(end(hj.Integrator()), jnp.eye(64))
+    assert not kernels(end(hj.Integrator()), jnp.eye(64)) and not fallbacks(caplog)
     close(end(NATIVE)(-jnp.eye(64)), y0 / np.e, 1e-8)
 
 

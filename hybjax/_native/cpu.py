@@ -1,24 +1,23 @@
-"""A jaxpr as a function that XLA, or another kernel, calls on a batch of any size."""
+"""A jaxpr as a function that XLA, or another kernel, calls on a CPU for a batch of any size."""
 
 import contextlib
 import dataclasses
 import hashlib
-import math
 import os
 import threading
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from . import arrays, ir, lanes, linking, sparse
+from . import arrays, entry, ir, lanes, linking
 from .arithmetic import minimum
-from .arrays import Array, Stored, offset
-from .interpreter import evaluate, opened, result_of, type_of
+from .arrays import Array
+from .entry import Image
+from .interpreter import opened, result_of, type_of
 from .ir import I64, POINTER, Function, Module, Unsupported, Value, constant
-from .linking import Linker, ObjectFile
+from .linking import Linker
 from .machine import machine
 from .memory import Buffer
 from .printing import Procedure, finish, round_to_cache_lines
@@ -47,23 +46,6 @@ def count_cores() -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class Image:
-    """Machine code, with all that a process needs in order to load it.
-
-    Attributes:
-        name: a hash of its content.
-        lanes: how many members it runs at once.
-        workspace: the bytes that it needs meanwhile.
-        files: its own comes last, after those of the subroutines and kernels that it calls.
-    """
-
-    name: str
-    lanes: int
-    workspace: int
-    files: tuple[ObjectFile, ...] = dataclasses.field(repr=False)
-
-
-@dataclasses.dataclass(frozen=True)
 class Kernel:
     """Loaded code. Its results have a leading axis over the members, as have some operands.
 
@@ -80,12 +62,12 @@ class Kernel:
         # Three more results tell runtime.ll the size of the batch, by a shape alone, and give it a
         # workspace for each thread and room for its `Job`.
         extras = (members, 0), (threads, self.image.workspace), (round_to_cache_lines(job),)
-        shapes = [_ffi_result(x, members) for x in self.results]
-        shapes += [jax.ShapeDtypeStruct(shape, np.uint8) for shape in extras]
-        operands = [jax.random.key_data(x) if _is_key(x) else x for x in operands]
-        found = jax.ffi.ffi_call(self.image.name, shapes)(*operands)
-        wrap = lambda x, like: jax.random.wrap_key_data(x, dtype=like.dtype) if _is_key(like) else x
-        return list(map(wrap, found, self.results))
+        rooms = [jax.ShapeDtypeStruct(shape, np.uint8) for shape in extras]
+
+        def call(operands: list, shapes: list) -> Sequence[jax.Array]:
+            return jax.ffi.ffi_call(self.image.name, shapes + rooms)(*operands)
+
+        return entry.call_batch(call, operands, self.results, members)
 
     def call_from_kernel(self, eqn: Any, operands: Sequence[Array], members: int) -> list[Array]:
         """Emits a call of it for an equation, in a kernel that has no lanes of its own."""
@@ -106,15 +88,9 @@ class Kernel:
         return results
 
 
-def _is_key(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
-def _ffi_result(x: jax.ShapeDtypeStruct, members: int) -> jax.ShapeDtypeStruct:
-    """The shape of a result of all members as XLA passes it. A random key is two words."""
-    if _is_key(x):
-        return jax.ShapeDtypeStruct((members, *x.shape, 2), np.uint32)
-    return jax.ShapeDtypeStruct((members, *x.shape), x.dtype)
+def identity() -> str:
+    """What the code depends on, beside the program. Raises `Unsupported` if there can be none."""
+    return machine().identity
 
 
 def compile_jaxpr(jaxpr: Any, batched: Sequence[bool], force: bool = False) -> Kernel:
@@ -162,32 +138,9 @@ def _translate(jaxpr: Any, batched: Sequence[bool], module: Module) -> Procedure
     """Emits the kernel's root, `(workspace, pointers, first, members)`, which runs one group of
     lanes from the member `first` on. Lanes beyond the last member repeat that one.
     """
-    inputs = [var.aval for var in opened(jaxpr)[0].invars]
     with np.errstate(all="ignore"), ir.building(Function(module)) as function:
         table = Buffer(function.parameter(POINTER), POINTER)
         member, members = function.parameter(I64), function.parameter(I64)
         if module.lanes > 1:
             member = minimum(lanes.ramp(member, module.lanes), members - 1)
-        operands = [
-            _operand(Buffer(table.load(i), type_of(x.dtype)), x.shape, member if own else None)
-            for i, (x, own) in enumerate(zip(inputs, batched, strict=True))
-        ]
-        written = []
-        for i, x in enumerate(evaluate(jaxpr, operands), len(inputs)):
-            written.append(pointer := table.load(i))
-            pointer.writes = []
-            _write_result(x, Buffer(pointer, x.type), member)
-        return finish(function, written)
-
-
-def _operand(buffer: Buffer, shape: arrays.Shape, member: Value | None) -> Array:
-    if member is None:
-        return sparse.mark_if_finite(Stored(shape, buffer))
-    at = lambda index: buffer.load(member * math.prod(shape) + offset(shape, index))
-    own = arrays.build(shape, buffer.type, at, arrays.scalar(member))
-    return own if arrays.is_small(shape) else arrays.stored(own)
-
-
-def _write_result(x: Array, buffer: Buffer, member: Value) -> None:
-    write = lambda index: buffer.store(member * x.size + offset(x.shape, index), x.at(index))
-    arrays.each(x.shape, write)
+        return finish(function, entry.emit_member(jaxpr, batched, table.load, member))
