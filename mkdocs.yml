@@ -13,7 +13,7 @@ nav:
   - Start: [tutorial.md, recipes.md, migrating.md, comparison.md]
   - Simulation: [concepts.md, schedules.md, contacts.md, events.md, derivatives.md, results.md, models.md, plots.md]
   - Analysis: [orbits.md, bifurcations.md, shooting.md, attractors.md, tuning.md]
-  - Scale: [transformations.md, ensembles.md, backends.md, speed.md]
+  - Scale: [transformations.md, ensembles.md, backends.md, gpus.md, speed.md]
   # `make docs` writes these from notebooks/.
   - Notebooks:
       - notebooks/1_the_paper.md
