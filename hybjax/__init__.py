@@ -19,11 +19,11 @@ from ._atlas.filippov import filippov
 from ._atlas.section import Section
 from ._atlas.state import Discrete
 from ._atlas.transition import Stop, Transition
-from ._convert import to_pandas, to_xarray
 from ._engine import RESULTS, Crossings, Events, Integrator, Solution, poincare, resume, simulate
 from ._ensemble.ensemble import ensemble
 from ._mechanics.contact import Contact
 from ._mechanics.mechanical import mechanical
+from ._tables.convert import to_pandas, to_xarray
 from ._tune.constraints import subject_to
 from ._tune.result import Tuning
 from ._tune.smoothed import smoothed

@@ -48,7 +48,8 @@ cache = _cache
 outside_any_trace = eval_context
 is_linear_input = is_undefined_primal
 # Reductions over the members of every enclosing `vmap`, whose results the members share.
-any_member, largest_of_members = unvmap_any, unvmap_max
+any_member = unvmap_any
+largest_of_members = unvmap_max
 
 
 def is_concrete(value: Any) -> bool:
@@ -99,8 +100,12 @@ def trace(fn: Callable, *args: PyTree) -> tuple[Any, list, PyTree]:
     """
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     jaxpr, consts = opened(closed)
-    is_index = lambda eqn: eqn.primitive.name == "axis_index"
-    indices, rest = list(filter(is_index, jaxpr.eqns)), list(filterfalse(is_index, jaxpr.eqns))
+
+    def is_index(eqn):
+        return eqn.primitive.name == "axis_index"
+
+    indices = list(filter(is_index, jaxpr.eqns))
+    rest = list(filterfalse(is_index, jaxpr.eqns))
     gone = {x for eqn in indices for x in eqn.effects} - {x for eqn in rest for x in eqn.effects}
     free = jex.Jaxpr(
         (),
@@ -288,7 +293,10 @@ def with_batched_callbacks(jaxpr: Any) -> Any:
 
     The engine has a `vmap` of its own, over the saved times, which the user cannot know of.
     """
-    lacks = lambda params: params.get("vmap_method", "") is None
+
+    def lacks(params):
+        return params.get("vmap_method", "") is None
+
     if not any(lacks(eqn.params) for eqn in equations(jaxpr)):
         return jaxpr
     return _with_params(jaxpr, lambda _, p: p | {"vmap_method": "sequential"} if lacks(p) else p)
@@ -302,15 +310,27 @@ def in_forward_mode(fn: Callable, *args: PyTree) -> PyTree:
     if is_jit_disabled() and all(map(has_value, jax.tree.leaves(args))):
         return fn(*args)
     jaxpr, consts, shapes = trace(fn, *args)
-    plain = lambda *operands: list(map(jnp.asarray, evaluate(jaxpr, operands)))
+
+    def plain(*operands):
+        return list(map(jnp.asarray, evaluate(jaxpr, operands)))
+
     call: Any = plain
 
     def jvp(primals: tuple, tangents: tuple) -> tuple[list, list]:
-        moves = lambda x: type(x) is not SymbolicZero and jnp.issubdtype(x.dtype, jnp.inexact)
+        def moves(x):
+            return type(x) is not SymbolicZero and jnp.issubdtype(x.dtype, jnp.inexact)
+
         moving = tuple(i for i, x in enumerate(tangents) if moves(x))
-        times = lambda block, i: jnp.tensordot(block, tangents[i], tangents[i].ndim).real
-        results, rows = call(*primals), in_forward_mode(jax.jacrev(plain, moving), *primals)
-        total = lambda x, row: sum(map(times, row, moving), jnp.zeros_like(x)).astype(x.dtype)
+
+        def times(block, i):
+            return jnp.tensordot(block, tangents[i], tangents[i].ndim).real
+
+        results = call(*primals)
+        rows = in_forward_mode(jax.jacrev(plain, moving), *primals)
+
+        def total(x, row):
+            return sum(map(times, row, moving), jnp.zeros_like(x)).astype(x.dtype)
+
         return results, list(map(total, results, rows))
 
     if any(eqn.primitive.name == "custom_vjp_call" for eqn in equations(jaxpr)):
@@ -424,7 +444,10 @@ def define_primitive(
 
     def lower(platform: str, context: Any, *operands: Any, spec: Any) -> Any:
         target = Target(platform, context.module_context)
-        on_target = lambda *operands: compute(spec, operands, target)
+
+        def on_target(*operands):
+            return compute(spec, operands, target)
+
         with ignoring_devices():
             plain = [ShapedArray(x.shape, x.dtype, x.weak_type) for x in context.avals_in]
             lowered = mlir.lower_fun(on_target, multiple_results=True)
@@ -444,7 +467,8 @@ def define_primitive(
             return [False] * len(eqn.invars), None
         assert prune is not None
         spec, needed = prune(eqn.params["spec"], used)
-        inputs, results = list(compress(eqn.invars, needed)), list(compress(eqn.outvars, used))
+        inputs = list(compress(eqn.invars, needed))
+        results = list(compress(eqn.outvars, used))
         return list(needed), eqn.replace(invars=inputs, outvars=results, params={"spec": spec})
 
     def on_arrays(*operands: Any, spec: Any) -> list:
@@ -466,14 +490,21 @@ def _on_each_device(batch: Callable, operands: Sequence, axes: Sequence, members
     """A batching rule, applied to each device's share of an explicitly sharded batch."""
     pairs = list(zip(operands, axes, strict=True))
     mesh = mesh_of(operands)
-    shared, own = PartitionSpec(), PartitionSpec(members.explicit_mesh_axis)
+    shared = PartitionSpec()
+    own = PartitionSpec(members.explicit_mesh_axis)
     layouts = [shared if axis is None else own for axis in axes]
-    place = lambda x, axis: jax.reshard(jnp.moveaxis(x, axis, 0), NamedSharding(mesh, own))
+
+    def place(x, axis):
+        return jax.reshard(jnp.moveaxis(x, axis, 0), NamedSharding(mesh, own))
+
     operands = [x if axis is None else place(x, axis) for x, axis in pairs]
 
     def share(parts: list) -> list:
         size = next(len(x) for x, layout in zip(parts, layouts, strict=True) if layout is own)
-        spread = lambda x, axis: jax.lax.broadcast(x, (size,)) if axis is None else x
+
+        def spread(x, axis):
+            return jax.lax.broadcast(x, (size,)) if axis is None else x
+
         return list(map(spread, *batch(parts, [None if axis is None else 0 for axis in axes])))
 
     run = jax.shard_map(share, mesh=mesh, in_specs=(layouts,), out_specs=own, check_vma=False)

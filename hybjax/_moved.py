@@ -1,9 +1,10 @@
-"""A pickle names a class by its module. These modules were released, and have since moved."""
+"""A pickle names a class or a function by its module. These were released, and have moved."""
 
 import importlib
+import pkgutil
 import sys
 
-_NEW_NAMES = {
+_MODULES = {
     "._analysis.basins": "._analysis.attractors.basins",
     "._analysis.diagram": "._analysis.attractors.diagram",
     "._analysis.equilibrium": "._analysis.local.equilibrium",
@@ -13,8 +14,17 @@ _NEW_NAMES = {
     "._engine.results": "._engine.records.results",
     "._engine.solution": "._engine.api.solution",
 }
+# From `module:name` to where that is now.
+_NAMES = {
+    "._engine.model.context:Appointment": "._engine.model.context:ScheduledTime",
+}
 
 
 def keep_old_names() -> None:
-    for old, new in _NEW_NAMES.items():
+    for old, new in _MODULES.items():
         sys.modules["hybjax" + old] = importlib.import_module(new, "hybjax")
+    for old, new in _NAMES.items():
+        module, name = old.split(":")
+        setattr(
+            importlib.import_module(module, "hybjax"), name, pkgutil.resolve_name("hybjax" + new)
+        )

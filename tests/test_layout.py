@@ -17,15 +17,16 @@ import hybjax
 PACKAGE = Path(hybjax.__file__).parent
 # A part imports only from the groups before its own. Any other part comes after the last.
 PARTS = [
-    "_native _reads _chunks",
-    "_internals _partition",
+    "_native",
+    "_internals",
     "_compile",
+    "_numerics",
     "_atlas",
     "_engine",
     "_ensemble",
     "_analysis",
 ]
-ENGINE = "switches model stepping records events loop derivatives primitive api".split()
+ENGINE = "switches model stepping records events loop derivatives primitive api pointwise".split()
 PRIVATE = re.compile(
     r"(jax\.(core|_src|interpreters|experimental)|equinox\.internal)\b|(diffrax|equinox)\._(?!_)"
 )

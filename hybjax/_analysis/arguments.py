@@ -15,7 +15,8 @@ from .._engine import Integrator, check_integrator, float_type, tolerances_of
 # The tightest relative tolerance of a search, in roundings.
 _LEAST_RTOL = 10
 # The default tolerances for an orbit in float64. `orbit_integrator` says why they are tight.
-_ORBIT_RTOL, _ORBIT_ATOL = 1e-10, 1e-12
+_ORBIT_RTOL = 1e-10
+_ORBIT_ATOL = 1e-12
 
 
 def as_count(value: Any, name: str, least: int, counted: str = "crossings of the section") -> int:
@@ -52,7 +53,8 @@ def orbit_integrator(integrator: Integrator | None, y0: PyTree) -> Integrator:
 
     An orbit's error is that of the return map divided by the distance of a multiplier from 1.
     """
-    integrator, dtype = Integrator() if integrator is None else integrator, float_type(y0)
+    integrator = Integrator() if integrator is None else integrator
+    dtype = float_type(y0)
     check_integrator(integrator, dtype)
     given = (integrator.rtol, integrator.atol, integrator.stepsize_controller)
     if dtype != jnp.float64 or any(option is not None for option in given):

@@ -41,7 +41,10 @@ class Sliding(Constrained):
     def rate(self, field: Callable, t: Array, y: PyTree, args: Any) -> Array:
         """How fast `field` changes the switching function."""
         tangents = (jnp.ones_like(t), as_rate(y, field(t, y, args)))
-        switch = lambda t, part: self.switch(t, with_flowing(y, part), args)
+
+        def switch(t, part):
+            return self.switch(t, with_flowing(y, part), args)
+
         return jax.jvp(lambda *at: in_forward_mode(switch, *at), (t, flowing(y)), tangents)[1]
 
     def _differences(self, t: Array, y: PyTree, args: Any) -> tuple[PyTree, Array]:

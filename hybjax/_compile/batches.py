@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._chunks import scan_chunks
 from .._internals import varying, varying_axes
+from .chunks import scan_chunks
 
 # Each member has its own gradient in a shared array, and these are then summed. A batch is cut
 # into chunks so that they take at most so many bytes at once. A GPU needs many to be busy.
-_MOST_SUMMANDS, _MOST_SUMMANDS_ON_ACCELERATOR = 2**25, 2**30
+_MOST_SUMMANDS = 2**25
+_MOST_SUMMANDS_ON_ACCELERATOR = 2**30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,19 +77,29 @@ class Batch:
 
         `summed` has None for each result, or its shape if it is to be summed over the members.
         """
-        size, total = self.size, lambda x, shape: x if shape is None else x.sum(0)
+        size = self.size
+
+        def total(x, shape):
+            return x if shape is None else x.sum(0)
+
         if not isinstance(size, int) or size <= most:  # `jax.export` can leave it symbolic.
             return list(map(total, fn(self, list(operands)), summed))
 
         def one(sums: list, parts: list, real: Array) -> tuple[list, list]:
             chunk = [x if part is None else part for x, part in zip(operands, parts, strict=True)]
             pairs = list(zip(sums, fn(Batch(len(real), self.batched), chunk), strict=True))
-            add = lambda s, x: s + jnp.where(real.reshape(-1, *[1] * s.ndim), x, 0).sum(0)
+
+            def add(s, x):
+                return s + jnp.where(real.reshape(-1, *[1] * s.ndim), x, 0).sum(0)
+
             sums = [None if s is None else add(s, x) for s, x in pairs]
             return sums, [x if s is None else None for s, x in pairs]
 
         parts = [x if own else None for x, own in zip(operands, self.batched, strict=True)]
-        zero = lambda x: varying(jnp.zeros(x.shape, x.dtype), varying_axes(operands))
+
+        def zero(x):
+            return varying(jnp.zeros(x.shape, x.dtype), varying_axes(operands))
+
         zeros = [None if x is None else zero(x) for x in summed]
         sums, results = scan_chunks(one, zeros, parts, size, most)
         return [x if s is None else s for s, x in zip(sums, results, strict=True)]

@@ -18,10 +18,10 @@ from jaxtyping import Array
 from .. import _internals as internals
 from .._internals import define_primitive, is_linear_input, is_zero, zero_tangent
 from .._native import SUBROUTINE
-from .._partition import Partition, is_array, partition
 from .batches import Batch
 from .fingerprint import Described, Scope
 from .member import Member
+from .partition import Partition, is_array, partition
 from .policy import PREFER_NATIVE
 from .routine import Routine, merged
 
@@ -155,11 +155,17 @@ def on_each_device(fn: Callable[[Any], _T], args: Any) -> _T:
     if not (mesh.explicit_axes or internals.tracks_varying_axes()):
         return fn(args)
     with internals.ignoring_devices():
-        kind = lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
+
+        def kind(x):
+            return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
+
         kinds = jax.tree.map(lambda x: kind(jax.typeof(x)), args)
         jaxpr, consts, shapes = internals.trace(fn, kinds)
     operands = list(map(jnp.asarray, [*consts, *operands]))
-    replicated = lambda x: jax.reshard(x, jax.NamedSharding(mesh, jax.P()))
+
+    def replicated(x):
+        return jax.reshard(x, jax.NamedSharding(mesh, jax.P()))
+
     operands = [replicated(x) if any(jax.typeof(x).sharding.spec) else x for x in operands]
     if internals.tracks_varying_axes():
         indexed = internals.named_axes(jaxpr).intersection(mesh.manual_axes)

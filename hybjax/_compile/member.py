@@ -194,7 +194,8 @@ def _call_from_kernel(eqn: Any, *operands: Any) -> list:
     """The native rule for a run inside a `compiled` analysis. On a CPU it calls the run's own
     kernel. The caller gives up its lanes, and the run's kernel keeps its own.
     """
-    member, batch = eqn.params["spec"].member, eqn.params["spec"].batch
+    member = eqn.params["spec"].member
+    batch = eqn.params["spec"].batch
     if member.backend == "xla":
         raise native.Unsupported("a run whose integrator asks for XLA")
     if native.is_for_gpu():

@@ -19,7 +19,8 @@ PREFER_NATIVE = "prefer native"
 # but pays for its launch. These are in numbers that a thread computes meanwhile, at a few
 # nanoseconds each: an equation's share of a launch of a few microseconds, and the engine's own
 # launches for each call of a model's function. They come from counts of launches, not from timing.
-_LAUNCH_PER_EQUATION, _LAUNCHES_PER_CALL = 100, 5000
+_LAUNCH_PER_EQUATION = 100
+_LAUNCHES_PER_CALL = 5000
 # So many threads keep a GPU busy, however much each has to do.
 _FILLING_BATCH = 4096
 # Equations that only hold or pass on arrays.

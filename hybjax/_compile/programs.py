@@ -72,7 +72,8 @@ def call_by_content(jitted: Any, static: Any, operands: list) -> Any:
         return jitted(static, operands)
     # Under a transformation it may be differentiated any number of times.
     scope = Scope(math.inf if internals.is_transformed() else 0, lasting=True)
-    known, tracers = _place_for(jitted, static, scope, *map(jax.typeof, operands)), []
+    known = _place_for(jitted, static, scope, *map(jax.typeof, operands))
+    tracers = []
     if known:
         run, structure = known
     else:

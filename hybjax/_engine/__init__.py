@@ -3,6 +3,7 @@
 This file is all that the rest of the package may import from the engine.
 """
 
+from . import pointwise
 from .api.dense import Interpolant
 from .api.errors import raise_unless_ok, refuse
 from .api.pieces import PieceEnd, begin, go_on, on_section, to_section
@@ -14,7 +15,6 @@ from .api.summary import has_values, named_leaves, outcome_text, state_text
 from .api.tracing import as_state, check_time, float_type, jit, patch_index, traceable
 from .model import calls
 from .model.integrand import Integrand, check_integrand
-from .model.lockstep import select
 from .records.results import RESULTS, code, is_ok, name_of
 from .stepping.integrator import Integrator, check_integrator, tolerances_of
 
@@ -48,11 +48,11 @@ __all__ = [
     "outcome_text",
     "patch_index",
     "poincare",
+    "pointwise",
     "raise_unless_ok",
     "refuse",
     "resume",
     "return_map",
-    "select",
     "simulate",
     "state_text",
     "to_section",

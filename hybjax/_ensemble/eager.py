@@ -14,9 +14,9 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from .._atlas.state import is_key
-from .._chunks import length, pad
+from .._compile.chunks import length, pad
+from .._compile.partition import Partition
 from .._native import count_cores
-from .._partition import Partition
 from . import devices
 from .member import abstract, run_all
 from .threads import for_each_chunk
@@ -33,7 +33,8 @@ class _CompiledChunk:
     """Runs one chunk on each device of this process, from and to flat lists of NumPy arrays."""
 
     def __init__(self, fn: Partition, batch: PyTree, chunk_size: int, mesh: Mesh | None) -> None:
-        self.chunk_size, self.threads = chunk_size, _count_threads(mesh)
+        self.chunk_size = chunk_size
+        self.threads = _count_threads(mesh)
         self.size = chunk_size * (1 if mesh is None else mesh.size)
         whole, parts = (devices.sharding(mesh, spec) for spec in (devices.WHOLE, devices.MEMBERS))
         chunk = jax.tree.map(lambda x: abstract(x, (self.size,), parts), batch)
@@ -55,7 +56,8 @@ class _CompiledChunk:
 def run_eagerly(
     fn: Partition, batch: PyTree, chunk_size: int, mesh: Mesh | None, progress: bool | None
 ) -> PyTree:
-    inputs, count = [_to_numpy(x) for x in jax.tree.leaves(batch)], length(batch)
+    inputs = [_to_numpy(x) for x in jax.tree.leaves(batch)]
+    count = length(batch)
     chunk = _CompiledChunk(fn, batch, chunk_size, None if mesh is None else mesh.local_mesh)
     run = functools.partial(_run_members, chunk, inputs)
     if mesh is not None and mesh.is_multi_process:
@@ -99,7 +101,10 @@ def _run_members(
 
 def _fail_together(run: Callable[[], list[np.ndarray]], mesh: Mesh) -> list[np.ndarray]:
     """`run()`, but an error in one process is raised in all. The others would wait for ever."""
-    any_failed = lambda failed: devices.join_shares(np.full(len(mesh.local_devices), failed), mesh)
+
+    def any_failed(failed):
+        return devices.join_shares(np.full(len(mesh.local_devices), failed), mesh)
+
     try:
         shares = run()
     except Exception:

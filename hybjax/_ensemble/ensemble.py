@@ -9,8 +9,8 @@ import equinox as eqx
 import jax
 from jax.sharding import Mesh
 
+from .._compile.partition import needed_constants, partition, succeeds
 from .._internals import is_jit_disabled, is_transformed
-from .._partition import needed_constants, partition, succeeds
 from .devices import Device, default_device, mesh_holding, mesh_of, without_callers_mesh
 from .eager import run_eagerly
 from .member import count_members, member_bytes
@@ -81,7 +81,8 @@ def ensemble(
         fn = eqx.Partial(fn.func, *fn.args, **fn.keywords)  # A pytree, so its arrays are traced.
 
     def mapped(*args: Any, **kwargs: Any) -> Results:
-        count, batch = count_members(args, kwargs), (args, kwargs)
+        count = count_members(args, kwargs)
+        batch = (args, kwargs)
         member, measure = partition(fn), lambda member: member_bytes(member, batch)
         if not succeeds(measure, member):
             # `fn` may need the value of one of its own floats, which jax.vmap would let it have.

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._partition import Partition
+from .._compile.partition import Partition
 
 
 @functools.partial(jax.jit, inline=True)

@@ -7,8 +7,8 @@ import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._chunks import length, pad, scan_chunks
-from .._partition import Partition
+from .._compile.chunks import length, pad, scan_chunks
+from .._compile.partition import Partition
 from .devices import WHOLE, sharding, spread
 from .member import run_all
 

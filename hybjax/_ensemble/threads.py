@@ -10,7 +10,8 @@ from tqdm import tqdm
 QUIET_SECONDS = 3.0  # A run that is shorter shows no progress unless it is asked for.
 _POLL_SECONDS = 0.1  # How often the bar is updated, and an interrupt can be noticed.
 # The least time between two drawings of the bar. A log file keeps every one, so it gets fewer.
-_TERMINAL_SECONDS, _LOG_SECONDS = 0.1, 1.0
+_TERMINAL_SECONDS = 0.1
+_LOG_SECONDS = 1.0
 
 
 class _Queue:
@@ -46,7 +47,8 @@ def for_each_chunk(
     After an error no more chunks are begun, and that of the earliest chunk is raised, whatever
     the order in which the threads met them. An interrupt does not wait for running chunks.
     """
-    queue, pool = _Queue(count, size), ThreadPoolExecutor(threads, "hybjax-ensemble")
+    queue = _Queue(count, size)
+    pool = ThreadPoolExecutor(threads, "hybjax-ensemble")
     bar = None
     try:
         pending = {pool.submit(queue.work, run) for _ in range(min(threads, -(-count // size)))}

@@ -17,16 +17,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._analysis.numerics.derivatives import frozen
 from .._compile import subroutine
-from .._engine import select
+from .._numerics.derivatives import frozen
+from .._numerics.lockstep import select
 from .elimination import Factors, factorise, substitute
 from .equations import Contacts, Coordinates, Response, Rows
 
 Mask = Bool[Array, " contacts"]
 
 # The tolerance is this power of the precision, but at least so many roundings.
-_TOLERANCE_POWER, _LEAST_ROUNDINGS = 0.75, 128
+_TOLERANCE_POWER = 0.75
+_LEAST_ROUNDINGS = 128
 # A guard fires once a force is a whole tolerance out of bounds. The search accepts only this share
 # of one, so after the event it cannot choose the same states again.
 _ACCEPTED = 0.25
@@ -37,7 +38,8 @@ _SQUARINGS = 3
 _BLOCK_PIVOTS = 6
 # Then come rounds that change one contact at a time, with so many pivots for each contact. Each
 # round begins from scrambled states, as friction can lead a search in circles.
-_ROUNDS, _PIVOTS_PER_CONTACT = 40, 4
+_ROUNDS = 40
+_PIVOTS_PER_CONTACT = 4
 # In the course of those rounds the tolerance grows by this factor, for ill-conditioned problems.
 _RELAXATION = 100.0
 # Odd multipliers that scramble the bits of a count.
@@ -97,7 +99,8 @@ def row_scale(response: Response) -> Rows:
 
 def _active_block(basis: Basis, matrix: Array) -> Array:
     """A matrix of rows by rows, scaled, and zero but for those that act."""
-    scale, acts = basis.scale, basis.acts
+    scale = basis.scale
+    acts = basis.acts
     return jnp.where(acts[:, None] & acts[None, :], scale[:, None] * matrix * scale[None, :], 0)
 
 
@@ -111,7 +114,10 @@ def basis_of(closed: Mask, direction: Contacts, response: Response) -> Basis:
     # With the small shift s, `s (G + s)⁻¹` has the eigenvalue 1 where G has 0, and next to 0
     # elsewhere. So its powers tend to the projector.
     near = lax.map(lambda column: substitute(factors, column, False), shift)
-    square = lambda _, x: lax.map(lambda row: row @ x, x)
+
+    def square(_, x):
+        return lax.map(lambda row: row @ x, x)
+
     return basis._replace(null_projector=lax.fori_loop(0, _SQUARINGS, square, near).ravel())
 
 
@@ -169,17 +175,26 @@ def reaction_solver(basis: Basis, response: Response) -> Callable[[Rows], Reacti
     Derivatives go through `W` and `M⁻¹ Wᵀ` in turn, which is far less code than through `G`.
     """
     factors = _factorise_active(*frozen((basis, response)))
-    scaled = lambda w: jnp.where(basis.acts, basis.scale * w, 0)
+
+    def scaled(w):
+        return jnp.where(basis.acts, basis.scale * w, 0)
+
     # `custom_linear_solve` only differentiates this, so it can leave out the constant projector.
-    linear = lambda x: scaled(response.rows @ _reaction(basis, response, x).of_v)
+    def linear(x):
+        return scaled(response.rows @ _reaction(basis, response, x).of_v)
+
     plain, transposed = (lambda _, b, t=t: substitute(factors, b, t) for t in (False, True))
-    solve = lambda free: lax.custom_linear_solve(linear, -scaled(free), plain, transposed)
+
+    def solve(free):
+        return lax.custom_linear_solve(linear, -scaled(free), plain, transposed)
+
     return lambda free: _reaction(basis, response, solve(free))
 
 
 def cone_margins(basis: Basis, friction: Contacts, forces: Rows) -> Contacts:
     """How far each force is inside its cone, in the unit of the unknowns."""
-    (normal, tangential), (push, grip) = _cone_edge(friction), basis.split(forces)
+    normal, tangential = _cone_edge(friction)
+    push, grip = basis.split(forces)
     push_scale, grip_scale = basis.split(basis.scale)
     # The engine would take `abs` for a switch, and stop at every change of sign.
     margins = tangential * push - normal * jnp.stack([grip, -grip]).max(0)
@@ -221,7 +236,8 @@ def choose_states(problem: ContactProblem) -> tuple[Basis, Bool[Array, ""]]:
 
     No contact closes unless one has to. The result has no derivative.
     """
-    contacts, scale = len(problem.candidates), row_scale(problem.response)
+    contacts = len(problem.candidates)
+    scale = row_scale(problem.response)
     round_length = _PIVOTS_PER_CONTACT * (contacts + 1)
     most = _BLOCK_PIVOTS + _ROUNDS * round_length
 
@@ -248,7 +264,8 @@ def choose_states(problem: ContactProblem) -> tuple[Basis, Bool[Array, ""]]:
     needed = (problem.candidates & (presses < -_ACCEPTED * tolerance(presses) * problem.size)).any()
     identity = jnp.eye(len(scale), dtype=scale.dtype)
     idle = Basis(jnp.zeros(contacts, bool), problem.sliding, scale, identity.ravel())
-    closed, direction = problem.candidates & problem.likely, _default_direction(problem, 1)
+    closed = problem.candidates & problem.likely
+    direction = _default_direction(problem, 1)
     first = _Search(closed, direction, idle, ~needed, jnp.int32(0))
     last = lax.while_loop(lambda now: ~now.solved & (now.pivots < most), pivot, first)
     return select(last.solved, last.basis, idle), last.solved

@@ -51,7 +51,9 @@ class State(NamedTuple):
 
     @staticmethod
     def of(mechanism: Mechanism, args: Any, t: Array, y: PyTree) -> "State":
-        shapes = lambda part: jax.tree.map(jnp.shape, part)
+        def shapes(part):
+            return jax.tree.map(jnp.shape, part)
+
         if not isinstance(y, tuple | list) or len(y) != 2 or shapes(y[0]) != shapes(y[1]):
             raise ValueError(
                 "The state of a mechanical system must be a tuple (q, v) whose two parts have the "
@@ -78,16 +80,18 @@ class State(NamedTuple):
 
 def _of_contact(at: State, name: str, role: str) -> Array:
     """The value of a contact's `"gap"`, `"slip"`, `"restitution"` or `"friction"`."""
-    what, given = f"Contact {name!r}: `{role}`", getattr(at.mechanism.contacts[name], role)
+    what = f"Contact {name!r}: `{role}`"
+    given = getattr(at.mechanism.contacts[name], role)
     return calls.real(at.call(0.0 if given is None else given, what, at.q), what, at.t)
 
 
 @traced_once
 def gaps_by_name(at: State) -> list[Array]:
     """Each `Contact`'s gap, in the shape that the user gave it."""
-    gaps = lambda t, q: [
-        _of_contact(at._replace(t=t, q=q), x, "gap") for x in at.mechanism.contacts
-    ]
+
+    def gaps(t, q):
+        return [_of_contact(at._replace(t=t, q=q), x, "gap") for x in at.mechanism.contacts]
+
     return in_forward_mode(gaps, at.t, at.q)
 
 
@@ -120,7 +124,9 @@ def coefficient(at: State, role: str) -> Contacts:
 
 
 def has_slip(at: State) -> Bool[Array, " contacts"]:
-    given = lambda name: jnp.asarray(at.mechanism.contacts[name].slip is not None, at.q.dtype)
+    def given(name):
+        return jnp.asarray(at.mechanism.contacts[name].slip is not None, at.q.dtype)
+
     return _by_contact(at, given, "slip") != 0
 
 
@@ -147,7 +153,10 @@ def _positions(at: State) -> Rows:
 
 def _along(fn: Callable[[State], Any], at: State) -> tuple[Any, Any]:
     """A function, and its rate while `v` stays as it is."""
-    moved = lambda t, q: fn(at._replace(t=t, q=q))
+
+    def moved(t, q):
+        return fn(at._replace(t=t, q=q))
+
     return jax.jvp(moved, (at.t, at.q), (jnp.ones_like(at.t), at.v))
 
 
@@ -165,7 +174,10 @@ def rows(at: State) -> Float[Array, "rows coordinates"]:
 
 def obstacle_motion(at: State) -> tuple[Rows, Rows]:
     """`t ∂/∂t` of the positions and of the rates, by which the rounding of `t` acts on them."""
-    moved = lambda t: (_positions(at._replace(t=t)), rates(at._replace(t=t)))
+
+    def moved(t):
+        return (_positions(at._replace(t=t)), rates(at._replace(t=t)))
+
     return jax.jvp(moved, (at.t,), (at.t,))[1]
 
 
@@ -203,8 +215,12 @@ def _applied_force(at: State) -> Coordinates:
     if at.mechanism.force is None:
         return jnp.zeros_like(at.q)
     force = at.call(at.mechanism.force, "The force", at.q, at.v)
-    flat, shapes = ravel_pytree(force)[0], jax.tree.map(jnp.shape, force)
-    is_plain = lambda x: isinstance(x, tuple | list) and all(map(jnp.isscalar, x))
+    flat = ravel_pytree(force)[0]
+    shapes = jax.tree.map(jnp.shape, force)
+
+    def is_plain(x):
+        return isinstance(x, tuple | list) and all(map(jnp.isscalar, x))
+
     wanted = jax.tree.map(lambda x: x.shape, at.like)
     # A list of numbers may stand for a vector, and a vector for a list.
     interchangeable = flat.shape == at.q.shape and (is_plain(force) or shapes == flat.shape)
@@ -263,5 +279,8 @@ def dynamics(at: State) -> tuple[Response, FreeMotion]:
 @traced_once
 def _accelerations(at: State, of_v: Coordinates) -> Rows:
     """`γ'`, if `v'` is this."""
-    moved = lambda t, q, v: rates(at._replace(t=t, q=q, v=v))
+
+    def moved(t, q, v):
+        return rates(at._replace(t=t, q=q, v=v))
+
     return jax.jvp(moved, (at.t, at.q, at.v), (jnp.ones_like(at.t), at.v, of_v))[1]

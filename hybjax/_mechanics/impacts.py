@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._analysis.numerics.derivatives import frozen
 from .._compile import subroutine, traced_once
+from .._numerics.derivatives import frozen
 from . import equations as eq
 from .complementarity import (
     Basis,
@@ -51,9 +51,14 @@ def _choose_impact(at: State, mode: Mode, fired: Mask, plastic: Array) -> _Impac
     approaches is struck too if it touches, and an impulse at a contact that `fired` would move it.
     Any other has its own event.
     """
-    small, sizes, count = tolerance(at.q), Sizes.at(at), len(fired)
-    response, rates = eq.response(at), eq.rates(at)
-    scale, parting, slow = row_scale(response), rates[:count], small * sizes.rate[:count]
+    small = tolerance(at.q)
+    sizes = Sizes.at(at)
+    count = len(fired)
+    response = eq.response(at)
+    rates = eq.rates(at)
+    scale = row_scale(response)
+    parting = rates[:count]
+    slow = small * sizes.rate[:count]
     touches = eq.gaps(at) <= small * sizes.gap
     couplings = abs(scale[:, None] * (response.rows @ response.of_v) * scale[None, :])
     feels = sum(split(couplings @ mode.basis.join(fired, fired).astype(scale.dtype), count)) > small
@@ -77,7 +82,8 @@ def is_invalid(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> Array:
     restitution, friction = (eq.coefficient(at, role) for role in ("restitution", "friction"))
     in_range = (restitution >= 0) & (restitution < jnp.inf) & (friction >= 0)
     # An impulse changes `v` in proportion only if the mass matrix does not depend on `v`.
-    mass, slower = eq.mass_matrix(at), eq.mass_matrix(at._replace(v=at.v / 2))
+    mass = eq.mass_matrix(at)
+    slower = eq.mass_matrix(at._replace(v=at.v / 2))
     varies = abs(mass - slower).max() > math.sqrt(tolerance(mass)) * abs(mass).max()
     return (involved & ~in_range).any() | varies
 
@@ -93,9 +99,11 @@ def _free_rates(at: State, basis: Basis, rebounds: Mask) -> Rows:
 @subroutine
 def _collide(at: State, basis: Basis, rebounds: Mask) -> tuple[Coordinates, Coordinates]:
     """`q` and `v` after the impulses of this basis, with its closed gaps made exactly zero."""
-    gap, at = present_gaps(at), just_after(at)
+    gap = present_gaps(at)
+    at = just_after(at)
     response = eq.response(at)
-    free, correction = _free_rates(at, basis, rebounds), corrector(basis, response)
+    free = _free_rates(at, basis, rebounds)
+    correction = corrector(basis, response)
     v = at.v + correction(free)
     q = at.q + correction(basis.join(gap, jnp.zeros_like(gap)))
     # Refine once: the rounding of the speeds before may be large beside the speeds after.
@@ -116,7 +124,8 @@ def _without_hops(at: State) -> State:
     A contact with friction that is not sliding is held while that is done, and so is not set
     sliding.
     """
-    mode, response = mode_at(frozen(at)), eq.response(frozen(at))
+    mode = mode_at(frozen(at))
+    response = eq.response(frozen(at))
     holds = mode.rough & ~mode.slides & (response.friction > 0)
     basis = basis_of(mode.basis.closed, jnp.where(holds, 0, mode.basis.direction), response)
     return settled(at, basis, mode.reach)
@@ -134,7 +143,8 @@ def collapse(t: Array, y: PyTree, epoch: EpochArgs) -> PyTree:
 
 def cannot_collapse(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
     """Whether no impulses solve the impact of `collapse`."""
-    at, none = frozen(epoch.state(t, y)), jnp.zeros_like(epoch.mode.rough)
+    at = frozen(epoch.state(t, y))
+    none = jnp.zeros_like(epoch.mode.rough)
     return ~_choose_impact(just_after(at), epoch.mode, none, jnp.asarray(True)).solved
 
 
@@ -188,6 +198,7 @@ def come_to_rest(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> PyTree:
 
 def stop_sliding(t: Array, y: PyTree, epoch: EpochArgs) -> PyTree:
     """Infinite friction stops a sliding contact at once."""
-    at, basis = epoch.state(t, y), epoch.mode.basis
+    at = epoch.state(t, y)
+    basis = epoch.mode.basis
     q, v = _collide(at, basis, jnp.zeros_like(basis.closed))
     return at._replace(q=q, v=v).as_pytree(y)

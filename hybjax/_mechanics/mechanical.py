@@ -65,7 +65,10 @@ class Mechanical(Atlas):
 def _report(mechanism: Mechanism, t: Array, y: PyTree, args: Any) -> list[ContactState]:
     if any(jnp.shape(x)[: t.ndim] != t.shape for x in jax.tree.leaves(y)):
         raise ValueError(f"Each array in `y` must begin with the shape of `t`, {t.shape}.")
-    at_once = lambda t, y: report(State.of(mechanism, args, t, y))
+
+    def at_once(t, y):
+        return report(State.of(mechanism, args, t, y))
+
     for _ in range(t.ndim):
         at_once = jax.vmap(at_once)
     return at_once(t, as_state(y))
@@ -98,9 +101,16 @@ def _boundaries(mechanism: Mechanism) -> dict[str, Boundary]:
     Every transition leads back to the one patch, whose `on_entry` chooses the contacts' states
     anew.
     """
-    onward = lambda reset: Transition(PATCH, reset)
-    impossible = lambda when: Fail("no_contact_solution", when=when)
-    invalid = lambda when: Fail("invalid_contact", when=when)
+
+    def onward(reset):
+        return Transition(PATCH, reset)
+
+    def impossible(when):
+        return Fail("no_contact_solution", when=when)
+
+    def invalid(when):
+        return Fail("invalid_contact", when=when)
+
     impact = invalid(impacts.is_invalid), impossible(impacts.cannot_strike), onward(impacts.strike)
     corner = impossible(impacts.meets_a_step), onward(impacts.pass_event)
     singular = Fail("singular_mass", when=_is_singular)
@@ -126,7 +136,10 @@ def _added(boundaries: Any) -> dict[str, Boundary | Trigger]:
         check_boundary(boundary, place_of(PATCH, name))
         if name in (*_OF_CONTACTS, "jam", "singular"):
             raise ValueError(f"A mechanical system has its own boundary {name!r}: rename yours.")
-    wrap = lambda x: _WithArgs(x) if callable(x) else x
+
+    def wrap(x):
+        return _WithArgs(x) if callable(x) else x
+
     return {name: jax.tree.map(wrap, x, is_leaf=callable) for name, x in added.items()}
 
 
@@ -165,7 +178,10 @@ def mechanical(
     check_function(lagrangian, "The Lagrangian", "t, q, v, args")
     if force is not None:
         check_function(force, "The force", "t, q, v, args")
-    is_named = lambda name, contact: isinstance(name, str) and isinstance(contact, Contact)
+
+    def is_named(name, contact):
+        return isinstance(name, str) and isinstance(contact, Contact)
+
     if not isinstance(contacts, Mapping) or not all(is_named(*x) for x in contacts.items()):
         raise TypeError("`contacts` must be a dict {name: hj.Contact(...)}.")
     mechanism = Mechanism(lagrangian, OrderedDict(contacts), force)

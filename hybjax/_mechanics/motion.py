@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._analysis.numerics.derivatives import frozen
 from .._atlas.atlas import Enclosing
 from .._atlas.filippov import Constrained
 from .._compile import subroutine
+from .._numerics.derivatives import frozen
 from . import equations as eq
 from .complementarity import (
     Basis,
@@ -60,7 +60,8 @@ class Sizes(NamedTuple):
 
     @staticmethod
     def at(at: State) -> "Sizes":
-        slopes, (position, rate) = abs(eq.rows(at)), eq.obstacle_motion(at)
+        slopes = abs(eq.rows(at))
+        position, rate = eq.obstacle_motion(at)
         standing = abs(eq.rates(at._replace(v=jnp.zeros_like(at.v))))
         gap = (slopes @ (abs(at.q) + LEAST_SIZE) + abs(position))[: len(eq.gaps(at))]
         rate = slopes @ (abs(at.v) + LEAST_SIZE) + abs(rate) + standing
@@ -145,11 +146,15 @@ def present_gaps(at: State) -> Contacts:
 def mode_at(at: State) -> Mode:
     """Chooses the contacts' states for an epoch that begins here, and its guards' offsets."""
     gap, at, small = present_gaps(at), just_after(at), tolerance(at.q)
-    rates, sizes, eps = eq.rates(at), Sizes.at(at), float(jnp.finfo(at.q.dtype).eps)
+    rates = eq.rates(at)
+    sizes = Sizes.at(at)
+    eps = float(jnp.finfo(at.q.dtype).eps)
     response, free = eq.dynamics(at)
-    rough, count = eq.has_slip(at), len(gap)
+    rough = eq.has_slip(at)
+    count = len(gap)
     # The normal and the tangential speeds, and for each the speed that cannot be told from zero.
-    (parting, sliding), (slow, still) = split(rates, count), split(small * sizes.rate, count)
+    parting, sliding = split(rates, count)
+    slow, still = split(small * sizes.rate, count)
     buried = gap < -math.sqrt(eps) * sizes.gap
     touches = (gap <= small * sizes.gap) & ~buried
 
@@ -162,7 +167,8 @@ def mode_at(at: State) -> Mode:
     rests = touches & (abs(parting) <= slow)
 
     # Sliding fixes the direction of friction, unless that is infinite: then the contact may stick.
-    slides, infinite = abs(sliding) > _STILL * still, jnp.isinf(response.friction)
+    slides = abs(sliding) > _STILL * still
+    infinite = jnp.isinf(response.friction)
     forced = jnp.where(rough, jnp.where(slides & ~infinite, jnp.sign(sliding), 0), 1)
     size = jnp.sqrt(abs(free.square)) + pressure
     # A contact that nothing pulls apart is tried closed, so that redundant ones share their load.
@@ -172,7 +178,10 @@ def mode_at(at: State) -> Mode:
 
     forces, _, unknowns = reaction_solver(basis, response)(free.of_rates)
     margin = small * (size + abs(unknowns).max(initial=0))
-    lift = lambda value: jnp.maximum(-value, 0)  # What raises a negative value to zero.
+
+    def lift(value):
+        return jnp.maximum(-value, 0)  # What raises a negative value to zero.
+
     # A contact that touches and approaches begins on its guard's zero, so it strikes at once.
     depth = jnp.where(touches & (parting < -slow), -gap, lift(gap))
     reach = Sizes(CORNER * sizes.gap, CORNER * sizes.rate + basis.join(slow, still))
@@ -219,8 +228,13 @@ def _remove_drift(at: State, basis: Basis, reach: Sizes) -> tuple[Coordinates, C
 
     The errors are zero along a run, so the matrix that removes them needs no derivative.
     """
-    correction, q, v = corrector(basis, eq.response(frozen(at))), at.q, at.v
-    drift = lambda error, reach: jnp.where(abs(error) <= 2 * reach, error, 0)
+    correction = corrector(basis, eq.response(frozen(at)))
+    q = at.q
+    v = at.v
+
+    def drift(error, reach):
+        return jnp.where(abs(error) <= 2 * reach, error, 0)
+
     for _ in range(_NEWTON_STEPS):
         error = drift(eq.gaps(at._replace(q=q)), reach.gap)
         q += correction(basis.join(error, jnp.zeros_like(error)))
@@ -259,14 +273,16 @@ def liftoff_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
 
 def slip_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     """How far the force of each sticking contact is inside its cone."""
-    at, basis = epoch.state(t, y), epoch.mode.basis
+    at = epoch.state(t, y)
+    basis = epoch.mode.basis
     margins = cone_margins(basis, eq.coefficient(at, "friction"), accelerate(at, basis)[1].forces)
     return jnp.where(basis.sticks, margins + epoch.mode.offsets.slip, 1)
 
 
 def stick_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     """The sliding speeds of the slipping contacts."""
-    mode, basis = epoch.mode, epoch.mode.basis
+    mode = epoch.mode
+    basis = epoch.mode.basis
     speed = basis.direction * basis.split(eq.rates(epoch.state(t, y)))[1]
     return jnp.where(basis.closed & ~basis.sticks & mode.rough, speed + mode.offsets.stick, 1)
 
@@ -279,9 +295,10 @@ def corner_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
 
 def _departure(at: State, basis: Basis, reach: Sizes) -> Contacts:
     """How far each contact is from what its state asks, squared, in units of the reach."""
-    square = lambda acts, x, unit: (
-        jnp.where(acts & (unit != 0), x / jnp.where(unit == 0, 1, unit), 0) ** 2
-    )
+
+    def square(acts, x, unit):
+        return jnp.where(acts & (unit != 0), x / jnp.where(unit == 0, 1, unit), 0) ** 2
+
     parting, sliding = basis.split(square(basis.acts, eq.rates(at), reach.rate))
     return square(basis.closed, eq.gaps(at), reach.gap) + parting + sliding
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._analysis.numerics.derivatives import frozen
+from .._numerics.derivatives import frozen
 from . import equations as eq
 from .complementarity import tolerance
 from .equations import State
@@ -41,8 +41,10 @@ def report(at: State) -> list[ContactState]:
     `closed` and `slipping` are read from the accelerations too, and not from the basis alone.
     """
     mode = mode_at(frozen(at))
-    basis, (forces, of_v, _) = mode.basis, accelerate(at, mode.basis)[1]
-    still, free = frozen(at), eq.dynamics(frozen(at))[1]
+    basis = mode.basis
+    forces, of_v, _ = accelerate(at, mode.basis)[1]
+    still = frozen(at)
+    free = eq.dynamics(frozen(at))[1]
     accelerations = basis.scale * (eq.rows(still) @ frozen(of_v) + free.of_rates)
     size = jnp.sqrt(abs(free.square)) + abs(basis.scale * free.of_rates).max(initial=0)
     lifts, begins_to_slide = basis.split(abs(accelerations) > math.sqrt(tolerance(size)) * size)
@@ -50,7 +52,9 @@ def report(at: State) -> list[ContactState]:
     slipping = closed & ~basis.sticks & (mode.slides | begins_to_slide)
 
     forces = jnp.where(mode.solved & mode.regular, forces, jnp.nan)
-    columns, states, start = (*basis.split(forces), closed, slipping), [], 0
+    columns = (*basis.split(forces), closed, slipping)
+    states = []
+    start = 0
     for gap in eq.gaps_by_name(at):
         own = (x[start : start + gap.size].reshape(gap.shape) for x in columns)
         states.append(ContactState(gap, *own))

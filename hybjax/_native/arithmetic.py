@@ -29,8 +29,11 @@ class Tainted(Value):
     """
 
     def __init__(self, bare: Value, taint: int, factors: tuple[Value, ...] = ()):
-        self.type, self.lanes = bare.type, bare.lanes
-        self.bare, self.taint, self.factors = bare, taint, factors
+        self.type = bare.type
+        self.lanes = bare.lanes
+        self.bare = bare
+        self.taint = taint
+        self.factors = factors
         # A source may have lanes where `bare` has none.
         for lanes, sources in ir.current().widths.items():
             if lanes > self.lanes and sources & taint:
@@ -91,7 +94,9 @@ def is_zero(x: Value) -> bool:
 
 def _polynomial(name: str, fold: Callable, a: Value, b: Value) -> Value:
     """A sum, a difference or a product."""
-    taint, a, b = a.taint | b.taint, _bare(a), _bare(b)
+    taint = a.taint | b.taint
+    a = _bare(a)
+    b = _bare(b)
     if a.const is not None and b.const is not None:
         return _tainted(constant(a.type, fold(a.const, b.const)), taint)
     if name != "sub" and a.name > b.name:  # One order, so that `a * b` and `b * a` are shared.
@@ -152,7 +157,9 @@ def div(a: Value, b: Value) -> Value:
     if a.type.kind != "f":
         return _divide_integers("div", a, b, ~like(a, 0))
     b = b.settled() if is_zero(b) else b  # The sign of a zero decides that of the infinity.
-    taint, a, b = a.taint | b.taint, _bare(a), _bare(b)
+    taint = a.taint | b.taint
+    a = _bare(a)
+    b = _bare(b)
     if a.const is not None and b.const is not None:
         return _tainted(constant(a.type, a.const / b.const), taint)
     if a.const == 0 or b.const is not None:  # XLA too multiplies by a constant's reciprocal.
@@ -191,7 +198,8 @@ def bitwise(name: str, a: Value, b: Value) -> Value:
 
 def shift(name: str, a: Value, count: Any) -> Value:
     """`shl`, `lshr` or `ashr`. LLVM leaves a shift by the whole width undefined."""
-    count, bits = like(a, count), a.type.bits
+    count = like(a, count)
+    bits = a.type.bits
     within = bitcast(count, TYPES[f"uint{bits}"]) < bits
     result = emit(name + " {0:t}, {1}", a.type, a, select(within, count, like(a, bits - 1)))
     return result if name == "ashr" else select(within, result, like(a, 0))

@@ -23,7 +23,8 @@ Index = tuple[Any, ...]  # Python integers, or values of type I64.
 
 # Arrays within both limits are written out element by element. That takes in the third
 # derivatives of a robot's kinematics, which are mostly zeros, but not a layer of a network.
-_SHORT_AXIS, _SMALL_ARRAY = 16, 4096
+_SHORT_AXIS = 16
+_SMALL_ARRAY = 4096
 # How many elements a loop takes at once: two AVX2 registers, which hides some latency.
 VECTOR = 8
 # Up to so many candidates, a computed index chooses by comparisons, and not through memory.
@@ -59,7 +60,9 @@ class Array:
     cost = 0
 
     def __init__(self, shape: Shape, type: Type, at: Callable, sources: Sequence["Array"], cost=0):
-        self.shape, self.type, self._at = shape, type, at
+        self.shape = shape
+        self.type = type
+        self._at = at
         self.lanes = lanes_of(sources)
         self.reads = frozenset().union(*(x.reads for x in sources))
         self.cost = cost + sum(x.cost for x in sources)
@@ -84,7 +87,9 @@ class Values(Array):
     """An array whose elements are at hand, in row-major order."""
 
     def __init__(self, shape: Shape, type: Type, items: list[Value]):
-        self.shape, self.type, self.items = shape, type, items
+        self.shape = shape
+        self.type = type
+        self.items = items
 
     @property
     def lanes(self) -> int:  # pyright: ignore
@@ -138,7 +143,10 @@ class Stored(Array):
     """An array that fills a buffer."""
 
     def __init__(self, shape: Shape, buffer: Buffer):
-        self.shape, self.type, self.lanes, self.buffer = shape, buffer.type, buffer.lanes, buffer
+        self.shape = shape
+        self.type = buffer.type
+        self.lanes = buffer.lanes
+        self.buffer = buffer
         self.reads = frozenset([buffer] if buffer.mutable else [])
 
     def at(self, index: Index) -> Value:
@@ -178,7 +186,10 @@ def blank(shape: Shape, type: Type, lanes: int, in_memory: bool) -> Values | Sto
 
 def copy(x: Array, into: Any, start: Index | None = None) -> Any:
     """Writes `x` into another array, from the given corner."""
-    shifted = lambda index: tuple(i + first for i, first in zip(index, start or (), strict=True))
+
+    def shifted(index):
+        return tuple(i + first for i, first in zip(index, start or (), strict=True))
+
     each(x.shape, lambda index: into.put(shifted(index) if start else index, x.at(index)))
     return into
 
@@ -228,7 +239,10 @@ def holding(arrays: Sequence[Array]) -> Iterator[None]:
 def count(start: Any, stop: Any, step: Callable, carry: Sequence[Value] = ()) -> list[Value]:
     """A loop of `carry = step(i, carry)` over a range."""
     first = start if isinstance(start, Value) else constant(I64, start)
-    advance = lambda state: [state[0] + 1, *(step(state[0], state[1:]) or ())]
+
+    def advance(state):
+        return [state[0] + 1, *(step(state[0], state[1:]) or ())]
+
     return ir.loop([first, *carry], lambda state: state[0] < stop, advance)[1:]
 
 
@@ -255,12 +269,17 @@ def nested_loops(shape: Shape, body: Callable, vectorise: bool, index: Index = (
         body(index)
         return
     length, *rest = shape[len(index) :]
-    inner = lambda i, _=None: nested_loops(shape, body, vectorise, (*index, i))
+
+    def inner(i, _=None):
+        return nested_loops(shape, body, vectorise, (*index, i))
+
     if length == 1:
         inner(0)
     elif vectorise and math.prod(rest) == 1 and can_vectorise(length):
         # The last vector overlaps the one before it, so that no remainder needs code of its own.
-        first = lambda k: minimum(k * VECTOR, length - VECTOR) if length % VECTOR else k * VECTOR
+        def first(k):
+            return minimum(k * VECTOR, length - VECTOR) if length % VECTOR else k * VECTOR
+
         with ir.setting(ir.current(), "vector", VECTOR):
             count(0, -(-length // VECTOR), lambda k, _: inner(lanes.ramp(first(k), VECTOR)))
     else:
@@ -278,16 +297,28 @@ def fold(
         for index in indices(shape):
             first = step(index, first)
         return first
-    widened = lambda total, lanes: [ir.splat(x, lanes) for x in total]
-    total, done, length = widened(first, max(width, ir.current().vector)), 0, shape[0]
+
+    def widened(total, lanes):
+        return [ir.splat(x, lanes) for x in total]
+
+    total = widened(first, max(width, ir.current().vector))
+    done = 0
+    length = shape[0]
     if len(shape) > 1:
-        inner = lambda i: lambda index, total: step((i, *index), total)
+
+        def inner(i):
+            return lambda index, total: step((i, *index), total)
+
         return count(0, length, lambda i, total: fold(shape[1:], inner(i), total, width), total)
     if merge and can_vectorise(length):
         with ir.setting(ir.current(), "vector", VECTOR):
-            wide = lambda k, total: step((lanes.ramp(k * VECTOR, VECTOR),), total)
+
+            def wide(k, total):
+                return step((lanes.ramp(k * VECTOR, VECTOR),), total)
+
             total = count(0, length // VECTOR, wide, widened(first, VECTOR))
-        total, done = lanes.across(merge, total), length - length % VECTOR
+        total = lanes.across(merge, total)
+        done = length - length % VECTOR
     return (
         count(done, length, lambda i, total: step((i,), total), total) if done < length else total
     )

@@ -71,7 +71,10 @@ class Kernel:
 
     def call_from_kernel(self, eqn: Any, operands: Sequence[Array], members: int) -> list[Array]:
         """Emits a call of it for an equation, in a kernel that has no lanes of its own."""
-        new = lambda i: arrays.blank(*result_of(eqn, i), 1, True)
+
+        def new(i):
+            return arrays.blank(*result_of(eqn, i), 1, True)
+
         results: list[Any] = [new(i) for i in range(len(self.results))]
         pointers = [arrays.stored(x).buffer.pointer for x in (*operands, *results)]
         table = Buffer.new(POINTER, len(pointers))
@@ -101,7 +104,8 @@ def compile_jaxpr(jaxpr: Any, batched: Sequence[bool], force: bool = False) -> K
         batched: for each operand, whether every member has its own.
         force: whether to compile it even if XLA would run it faster.
     """
-    inner, processor = opened(jaxpr)[0], machine()
+    inner = opened(jaxpr)[0]
+    processor = machine()
     types = [type_of(var.aval.dtype) for var in (*inner.invars, *inner.outvars)]
     bits = max([type.bits for type in types if type.kind == "f"], default=64)
     with contextlib.closing(Linker()) as linker:
@@ -140,7 +144,8 @@ def _translate(jaxpr: Any, batched: Sequence[bool], module: Module) -> Procedure
     """
     with np.errstate(all="ignore"), ir.building(Function(module)) as function:
         table = Buffer(function.parameter(POINTER), POINTER)
-        member, members = function.parameter(I64), function.parameter(I64)
+        member = function.parameter(I64)
+        members = function.parameter(I64)
         if module.lanes > 1:
             member = minimum(lanes.ramp(member, module.lanes), members - 1)
         return finish(function, entry.emit_member(jaxpr, batched, table.load, member))

@@ -36,11 +36,15 @@ def called(eqn: Any) -> Any:
 
 def varying(jaxpr: Any, inputs: Sequence[bool]) -> Flags:
     """Which results of a jaxpr may differ between members, given which inputs do."""
-    jaxpr, inputs = opened(jaxpr)[0], tuple(inputs)
+    jaxpr = opened(jaxpr)[0]
+    inputs = tuple(inputs)
     known = _found.setdefault(jaxpr, {})
     if inputs not in known:
         differ = {var for var, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
-        flags = lambda atoms: tuple([not isinstance(x, Literal) and x in differ for x in atoms])
+
+        def flags(atoms):
+            return tuple([not isinstance(x, Literal) and x in differ for x in atoms])
+
         for eqn, _ in schedule(jaxpr)[0]:
             results = zip(eqn.outvars, of_equation(eqn, flags(eqn.invars)), strict=True)
             differ.update([var for var, flag in results if flag])
@@ -50,7 +54,8 @@ def varying(jaxpr: Any, inputs: Sequence[bool]) -> Flags:
 
 def of_equation(eqn: Any, inputs: Flags) -> Flags:
     """The same as `varying`, for one equation."""
-    name, count = eqn.primitive.name, len(eqn.outvars)
+    name = eqn.primitive.name
+    count = len(eqn.outvars)
     if name in _SHARED or not any(inputs):
         return (False,) * count
     if name in CALLS or name == SUBROUTINE:
@@ -90,9 +95,10 @@ def while_operands(eqn: Any, operands: tuple) -> tuple[tuple, tuple, tuple]:
 def scan_operands(eqn: Any, operands: tuple) -> tuple[tuple, tuple, tuple]:
     """The constants, the carry, and the scanned arrays, which have an axis that the body's lack."""
     body = opened(eqn.params["jaxpr"])[0]
-    unscanned = lambda outer, inner: sum(
-        a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True)
-    )
+
+    def unscanned(outer, inner):
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
     stop = unscanned(eqn.invars, body.invars)
     start = stop - unscanned(eqn.outvars, body.outvars)
     return operands[:start], operands[start:stop], operands[stop:]

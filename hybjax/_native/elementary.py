@@ -19,14 +19,16 @@ from .printing import UNLIKELY
 
 # Adding this rounds a float to a whole number, which then stands in the low bits of the sum.
 _ROUNDER = 1.5 * 2.0**52
-_MANTISSA_BITS, _BIAS = 52, 1023
+_MANTISSA_BITS = 52
+_BIAS = 1023
 # Each is the sum of its parts, to as many digits as the reduction needs.
 _HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
 LN2 = 0.6931471805599453, 2.3190468138462996e-17
 # Beyond this angle three parts of pi are too few, and a table of its digits takes over.
 _LARGEST_ANGLE = 2.0**30
 # That has a row for every so many exponents, of so many floats.
-_ROW_EXPONENTS, _ROW_PARTS = 32, 4
+_ROW_EXPONENTS = 32
+_ROW_PARTS = 4
 # Beyond these arguments `exp` has underflowed to zero, or overflowed to infinity.
 _EXP_RANGE = -750, 710
 # Beyond this argument the smaller of `exp(x)` and 1 is lost in the rounding of the larger.
@@ -40,7 +42,8 @@ _ARTANH = [2 / (2 * k + 1) for k in range(1, 11)]
 
 def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     """Horner's rule on the even and on the odd terms apart, which halves the latency."""
-    square, halves = x * x, []
+    square = x * x
+    halves = []
     for half in (coefficients[0::2], coefficients[1::2]):
         halves.append(like(x, half[-1]))
         for coefficient in reversed(half[:-1]):
@@ -103,7 +106,8 @@ def _add_quadrants(total: list[Value], term: Value) -> list[Value]:
 @functools.cache
 def _quadrants_in_powers_of_two() -> np.ndarray:
     """Row `i` is `2^e 2/π` modulo 4, for `e = (i - 1) _ROW_EXPONENTS`, as a sum of floats."""
-    rows, digits = 1024 // _ROW_EXPONENTS, _MANTISSA_BITS + 1
+    rows = 1024 // _ROW_EXPONENTS
+    digits = _MANTISSA_BITS + 1
     bits = 1024 + digits * (_ROW_PARTS + 1)
 
     def arctan_of_inverse(n: int) -> int:
@@ -125,11 +129,16 @@ def _sine_and_cosine(x: Value) -> list[Value]:
     """Both at once, as they share all their work. One that is not used is never printed."""
     quadrant, r = _reduce_angle(x)
     z = r * r
-    sine, cosine = fma(r * z, polynomial(z, _SINE), r), fma(z, polynomial(z, _COSINE), 1)
-    sine, cosine = bitcast(select(equal(x, 0), x, sine), I64), bitcast(cosine, I64)
+    sine = fma(r * z, polynomial(z, _SINE), r)
+    cosine = fma(z, polynomial(z, _COSINE), 1)
+    sine = bitcast(select(equal(x, 0), x, sine), I64)
+    cosine = bitcast(cosine, I64)
     # An odd quadrant swaps the two. This does so without a branch, which would be mispredicted.
     swap = (sine ^ cosine) & -(quadrant & 1)
-    signed = lambda bits, turns: bitcast(bits ^ swap ^ shift("shl", turns & 2, 62), F64)
+
+    def signed(bits, turns):
+        return bitcast(bits ^ swap ^ shift("shl", turns & 2, 62), F64)
+
     return [signed(sine, quadrant), signed(cosine, quadrant + 1)]
 
 

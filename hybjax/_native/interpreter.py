@@ -80,8 +80,12 @@ def schedule(jaxpr: Any) -> tuple[list[tuple[Any, list]], collections.Counter]:
     number of uses of each variable.
     """
     if jaxpr not in _schedules:
-        variables = lambda atoms: [atom for atom in atoms if not isinstance(atom, Literal)]
-        uses, steps = collections.Counter(variables(jaxpr.outvars)), []
+
+        def variables(atoms):
+            return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+        uses = collections.Counter(variables(jaxpr.outvars))
+        steps = []
         for eqn in reversed(jaxpr.eqns):
             if eqn.effects or any(var in uses for var in eqn.outvars):
                 operands = dict.fromkeys(variables(eqn.invars))
@@ -94,8 +98,11 @@ def schedule(jaxpr: Any) -> tuple[list[tuple[Any, list]], collections.Counter]:
 def evaluate(jaxpr: Any, operands: Sequence[Array]) -> list[Array]:
     """Emits the jaxpr. An array is held until its last use, and then may be overwritten."""
     jaxpr, consts = opened(jaxpr)
-    (steps, uses), held = schedule(jaxpr), {}
-    read = lambda x: _constant_array(x.val, x.aval) if isinstance(x, Literal) else held[x]
+    steps, uses = schedule(jaxpr)
+    held = {}
+
+    def read(x):
+        return _constant_array(x.val, x.aval) if isinstance(x, Literal) else held[x]
 
     def define(variables: Sequence, results: Sequence[Array]) -> None:
         for var, x in zip(variables, results, strict=True):

@@ -74,7 +74,8 @@ class Value:
     live = False
 
     def __init__(self, type: Type, lanes: int = 1):
-        self.type, self.lanes = type, lanes
+        self.type = type
+        self.lanes = lanes
 
     def settled(self) -> "Value":
         """The value as an operand of an instruction. Only a `Tainted` one has work to do."""
@@ -125,7 +126,8 @@ class Value:
     def __gt__(self, other: Any) -> "Value":
         return arithmetic.compare("lt", like(self, other), self)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 def constant(type: Type, number: Any, lanes: int = 1) -> Value:
@@ -136,7 +138,8 @@ def constant(type: Type, number: Any, lanes: int = 1) -> Value:
     if key not in constants:
         value = constants[key] = Value(type, lanes)
         name = "0x" + struct.pack(">d", number).hex() if type.kind == "f" else str(number).lower()
-        value.const, value.name = number, name if lanes == 1 else f"splat ({type.llvm} {name})"
+        value.const = number
+        value.name = name if lanes == 1 else f"splat ({type.llvm} {name})"
     return constants[key]
 
 
@@ -149,7 +152,9 @@ class Block:
     """The body of a function, of a loop or of a branch. `owner` is that loop or branch."""
 
     def __init__(self, parent: "Block | None" = None, owner: Value | None = None):
-        self.parent, self.owner, self.is_open = parent, owner, True
+        self.parent = parent
+        self.owner = owner
+        self.is_open = True
         self.depth = 0 if parent is None else parent.depth + 1
         self.values: list[Value] = []
 
@@ -210,7 +215,8 @@ class Function:
         self.sources: list[Value] = []
         self.widths: dict[int, int] = {}
         self.mask: Value | None = None
-        self.vector, self.count = 1, 0
+        self.vector = 1
+        self.count = 0
         self.workspace = self.parameter(POINTER)
         self.workspace_size = Value(I64)
 
@@ -220,7 +226,8 @@ class Function:
 
     def named(self, value: Any, block: Block) -> Any:
         self.count += 1
-        value.name, value.block = f"%v{self.count}", block
+        value.name = f"%v{self.count}"
+        value.block = block
         return value
 
 
@@ -253,7 +260,8 @@ building = functools.partial(setting, _thread, "function")
 def append(value: Any, text: str, args: Sequence[Value], block: Block | None = None) -> Any:
     """Adds an instruction that may be neither shared nor moved, such as a store."""
     function = current()
-    value.text, value.args = text, args
+    value.text = text
+    value.args = args
     function.named(value, block or function.block).block.values.append(value)
     return value
 
@@ -332,7 +340,8 @@ def loop(
     step: Callable[[list[Value]], Sequence[Value]],
 ) -> list[Value]:
     """A while loop. Each carried value keeps the lanes that it has at first."""
-    node, first = Loop(BOOL), [value.settled() for value in first]
+    node = Loop(BOOL)
+    first = [value.settled() for value in first]
     with _inside(node) as node.body:
         node.phis = [current().named(Value(x.type, x.lanes), node.body) for x in first]
         test = append(Value(BOOL), "", [goes_on(node.phis)])
@@ -348,8 +357,10 @@ def branch(test: Value, *arms: Callable[[], Sequence[Value]], hint: str = "") ->
     """The results of the first arm if the test, which has no lanes, holds, or of the second."""
     if test.const is not None:
         return list(arms[not test.const]())
-    node, results = Branch(BOOL), []
-    node.arms, node.phis = [], []
+    node = Branch(BOOL)
+    results = []
+    node.arms = []
+    node.phis = []
     for arm in arms:
         with _inside(node) as block:
             results.append([value.settled() for value in arm()])
@@ -360,7 +371,8 @@ def branch(test: Value, *arms: Callable[[], Sequence[Value]], hint: str = "") ->
 
 def _merge(node: Branch, *values: Value) -> Value:
     """The phi of one result of a branch. Each arm widens its own value to the same lanes."""
-    function, lanes = current(), max(value.lanes for value in values)
+    function = current()
+    lanes = max(value.lanes for value in values)
     phi = function.named(Value(values[0].type, lanes), node.block)
     phi.args = (node,)
     for arm, value in zip(node.arms, values, strict=True):

@@ -27,7 +27,8 @@ def svd(matrix: Float[Array, "m n"], full_matrices: bool) -> list[Array]:
     both = _orthogonalised(both, rows) if columns > 1 else both
     lengths = jnp.sqrt(jnp.square(both[:, :rows]).sum(axis=1))
     order = jnp.argsort(-lengths)
-    lengths, both = lengths[order], both[order]
+    lengths = lengths[order]
+    both = both[order]
     u = _completed(both[:, :rows] / jnp.where(lengths > 0, lengths, 1)[:, None])
     results = lengths * scale, u if full_matrices else u[:, :columns], both[:, rows:]
     return [jnp.where(jnp.isfinite(matrix).all(), x, jnp.nan) for x in results]
@@ -39,7 +40,8 @@ def _orthogonalised(vectors: Float[Array, "n k"], length: int) -> Float[Array, "
     eps = float(jnp.finfo(vectors.dtype).eps)
 
     def rotate(vectors: Array, pair: Array) -> tuple[Array, Array]:
-        a, b = vectors[pair[0]], vectors[pair[1]]
+        a = vectors[pair[0]]
+        b = vectors[pair[1]]
         aa = a[:length] @ a[:length]
         bb = b[:length] @ b[:length]
         ab = a[:length] @ b[:length]

@@ -54,10 +54,12 @@ class Machine:
     def __init__(self, llvm: Any):
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        features, cpu = llvm.get_host_cpu_features(), llvm.get_host_cpu_name()
+        features = llvm.get_host_cpu_features()
+        cpu = llvm.get_host_cpu_name()
         target = llvm.Target.from_triple(llvm.get_process_triple())
         options = dict(cpu=cpu, features=features.flatten(), opt=_OPTIMISATION, jit=True)
-        self.llvm, self.target = llvm, target.create_target_machine(**options)
+        self.llvm = llvm
+        self.target = target.create_target_machine(**options)
         self.identity = repr((llvm.llvm_version_info, target.triple, options))
         self.vector_bits = 512 if features.get("avx512vl") else 256
         empty = llvm.parse_assembly("", llvm.create_context())

@@ -21,7 +21,8 @@ from .lanes import ramp
 # Elements at most so far apart, as in a column of a narrow matrix, are loaded in one wide read.
 _SHORT_STRIDE = 4
 # The threads of a warp, and the bytes of a cell.
-WARP, CELL = 32, 8
+WARP = 32
+CELL = 8
 
 
 class Allocation(Value):
@@ -32,7 +33,8 @@ class Allocation(Value):
 
 def allocate(size: int) -> Value:
     pointer = Allocation(POINTER)
-    pointer.size, pointer.writes = size, []
+    pointer.size = size
+    pointer.writes = []
     text = "getelementptr i8, {0:t}, i64 {r.offset}"
     return ir.append(pointer, text, [ir.current().workspace])
 
@@ -77,7 +79,8 @@ class Buffer:
     @staticmethod
     def table(type: Type, data: np.ndarray) -> "Buffer":
         """A constant that is part of the kernel."""
-        raw, pointer = data.tobytes(), Value(POINTER)
+        raw = data.tobytes()
+        pointer = Value(POINTER)
         pointer.name = "@table_" + hashlib.sha256(raw).hexdigest()[:32]
         escaped = "\\" + raw.hex("\\") if raw else ""
         text = f'{pointer} = private constant [{len(raw)} x i8] c"{escaped}", align 64'

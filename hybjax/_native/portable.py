@@ -13,18 +13,23 @@ from .elementary import LN2, exp, expm1, log, log1p, polynomial
 from .ir import I64, Value, like
 
 # Beyond this argument 1 is lost beside its square, and beyond the next beside its exponential.
-_LARGE, _SATURATION = 2.0**28, 40
+_LARGE = 2.0**28
+_SATURATION = 40
 # An arctangent of up to 1 is expanded about zero or about the centre, whichever is nearer.
-_ARCTAN_CENTRE, _ARCTAN_SPLIT = 9 / 16, 0.27
+_ARCTAN_CENTRE = 9 / 16
+_ARCTAN_SPLIT = 0.27
 _ARCTAN = [(-1) ** k / (2 * k + 1) for k in range(1, 15)]
 # Below this argument `erf` is its Taylor series, and beyond the next `erfc` has underflowed.
-_ERF_SPLIT, _ERFC_END = 0.5, 28
+_ERF_SPLIT = 0.5
+_ERFC_END = 28
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
 _ERF = [_ERF_SLOPE * (-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in range(13)]
 # The trapezoid rule for `erfc`: at this spacing, and with so many nodes, its error is rounding.
-_SPACING, _NODES = 0.5, 13
+_SPACING = 0.5
+_NODES = 13
 # The constant of the first guess at `erfinv`, which is then within 0.4%, and the steps from there.
-_ERFINV_FIT, _HALLEY_STEPS = 0.147, 3
+_ERFINV_FIT = 0.147
+_HALLEY_STEPS = 3
 # A quotient below this is rounded by less than 1.
 _EXACT_QUOTIENT = 2.0**50
 

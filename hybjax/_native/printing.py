@@ -97,11 +97,14 @@ def _place_buffers(body: Block) -> int:
         for pointer in (value, *value.args):
             if isinstance(pointer, Allocation):
                 # A buffer from outside a loop is needed until that loop has ended.
-                block, end = value.block, order[value]
+                block = value.block
+                end = order[value]
                 while block.depth > pointer.block.depth:
-                    end, block = order[block.owner], block.parent
+                    end = order[block.owner]
+                    block = block.parent
                 last_use[pointer] = max(end, last_use.get(pointer, 0))
-    in_use, total = [], 0
+    in_use = []
+    total = 0
     for pointer in last_use:
         in_use = [other for other in in_use if last_use[other] >= order[pointer]]
         for other in sorted(in_use, key=lambda other: other.offset):
@@ -123,7 +126,8 @@ class _Printer:
     def __init__(self, longest_block: float) -> None:
         self.longest_block = longest_block
         self.lines: list[str] = []
-        self.label, self.start = "%entry", 0
+        self.label = "%entry"
+        self.start = 0
 
     def block(self, block: Block) -> None:
         for value in block.values:
@@ -145,11 +149,16 @@ class _Printer:
 
     def _begin(self, label: str) -> None:
         self.lines.append(label[1:] + ":")
-        self.label, self.start = label, len(self.lines)
+        self.label = label
+        self.start = len(self.lines)
 
     def _phis(self, phis: list[Value], labels: list[str]) -> str:
-        arrivals = lambda phi: zip(phi.args[1:], labels, strict=True)
-        pairs = lambda phi: ", ".join(f"[{x}, {label}]" for x, label in arrivals(phi))
+        def arrivals(phi):
+            return zip(phi.args[1:], labels, strict=True)
+
+        def pairs(phi):
+            return ", ".join(f"[{x}, {label}]" for x, label in arrivals(phi))
+
         return "\n".join(f"{phi} = phi {phi:T} {pairs(phi)}" for phi in phis if phi.live)
 
     def _loop(self, node: Loop) -> None:

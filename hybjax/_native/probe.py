@@ -17,7 +17,8 @@ import numpy as np
 from . import gpu
 from .ir import Unsupported
 
-_MEMBERS, _BLOCKS = 1000, 3
+_MEMBERS = 1000
+_BLOCKS = 3
 # Long enough for an array to lie in the workspace.
 _LENGTH = 40
 # Large enough for its sine to need the table of the digits of pi.

@@ -23,8 +23,13 @@ _SPARSE = 16
 def mark_if_finite(x: Stored) -> Stored:
     """Sets `is_finite` if this operand is a large matrix. Unless it is used, that costs nothing."""
     if x.type.kind == "f" and len(x.shape) == 2 and min(x.shape) >= _LONG_AXIS:
-        step = lambda index, total: [total[0] + (x.buffer.load(index[0]) * 0)]
-        merge = lambda a, b: [a[0] + b[0]]
+
+        def step(index, total):
+            return [total[0] + (x.buffer.load(index[0]) * 0)]
+
+        def merge(a, b):
+            return [a[0] + b[0]]
+
         (total,) = arrays.fold((x.size,), step, [constant(x.type, 0)], 1, merge)
         x.buffer.is_finite = compare("eq", total, total)
     return x
@@ -36,9 +41,15 @@ def finiteness(x: Array) -> Value | None:
 
 def multiply(result: Any, matrix: Any, axis: int, vector: Array, dense: Callable) -> None:
     """Writes the sum over this axis of a matrix that has a `finiteness`, or has `dense` do so."""
-    (length,), zero = vector.shape, constant(vector.type, 0)
-    matters = lambda k: lanes.any_of(compare("ne", vector.at((k,)), zero))
-    tally = lambda k, total: [total[0] + cast(matters(k), I64)]
+    (length,) = vector.shape
+    zero = constant(vector.type, 0)
+
+    def matters(k):
+        return lanes.any_of(compare("ne", vector.at((k,)), zero))
+
+    def tally(k, total):
+        return [total[0] + cast(matters(k), I64)]
+
     (terms,) = arrays.count(0, length, tally, [constant(I64, 0)])
 
     def add_term(k: Value, index: arrays.Index) -> None:
@@ -47,7 +58,10 @@ def multiply(result: Any, matrix: Any, axis: int, vector: Array, dense: Callable
 
     def skipping_zeros() -> None:
         arrays.copy(arrays.filled(result.shape, zero), result)
-        add_row = lambda k: arrays.each(result.shape, partial(add_term, k), ordered=True)
+
+        def add_row(k):
+            return arrays.each(result.shape, partial(add_term, k), ordered=True)
+
         arrays.count(0, length, lambda k, _: _either(matters(k), partial(add_row, k)))
 
     _either(matrix.buffer.is_finite & (terms < length // _SPARSE + 1), skipping_zeros, dense)

@@ -58,7 +58,8 @@ def _exported(module: str, name: str, signature: str) -> int:
     """The address of a Cython function whose signature begins so. A function with several types is
     listed once for each, under a prefix.
     """
-    python, pointer = ctypes.pythonapi, ctypes.c_void_p
+    python = ctypes.pythonapi
+    pointer = ctypes.c_void_p
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", python))
     open_capsule: Any = ctypes.PYFUNCTYPE(pointer, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", python)

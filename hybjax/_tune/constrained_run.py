@@ -39,7 +39,8 @@ class _Pace(NamedTuple):
 
 
 # A line search can solve each subproblem well, however stiff. A fixed learning rate cannot.
-_WITH_SEARCH, _WITHOUT_SEARCH = _Pace(0.01, 10.0), _Pace(0.3, 1.5)
+_WITH_SEARCH = _Pace(0.01, 10.0)
+_WITHOUT_SEARCH = _Pace(0.3, 1.5)
 
 
 class ConstrainedRun(Run):
@@ -62,7 +63,8 @@ class ConstrainedRun(Run):
             self.reached = self.reached._replace(penalty=Penalty(**saved))
 
     def descend(self, steps: int, tol: float | None, report: Report) -> Status:
-        end, point = self.reached.length + steps, self.reached.point
+        end = self.reached.length + steps
+        point = self.reached.point
         if self.optimizer == DEFAULT and point.x.size <= _MOST_FOR_SLSQP:
             if self._run_slsqp(end, tol, report):
                 return "converged"
@@ -85,7 +87,8 @@ class ConstrainedRun(Run):
         In a problem of least time, say, it may lead to a duration of zero. There no parameter has
         an effect on the distance covered, so no gradient leads back.
         """
-        point, best = self.reached.point, self.reached.best
+        point = self.reached.point
+        best = self.reached.best
         return best.constraints.violation() < _STRAYED * point.constraints.violation()
 
     def _return_to_best(self, stiffening: float) -> None:
@@ -100,14 +103,17 @@ class ConstrainedRun(Run):
 
     def _run_slsqp(self, end: int, tol: float | None, report: Report) -> bool:
         """Whether it found a minimum. SLSQP's own word is not taken for that."""
-        goes_on = lambda: self.reached.length < end and not self._is_minimum(tol or 0)
+
+        def goes_on():
+            return self.reached.length < end and not self._is_minimum(tol or 0)
 
         def accept(point: Trial) -> bool:
             self.advance(point, self.reached.optimizer_state, report)
             return goes_on()
 
         for _ in range(_SLSQP_STARTS):
-            start, best = self.reached.point, self.reached.best
+            start = self.reached.point
+            best = self.reached.best
             if goes_on():
                 Slsqp(self.objective, self.box, start, accept).run()
             # A minimum of the loss is only known to about the root of the loss's precision.
@@ -164,7 +170,8 @@ class ConstrainedRun(Run):
     ) -> None:
         """Takes a step that was found, and adapts the penalty to it."""
         pace = _WITH_SEARCH if searches else _WITHOUT_SEARCH
-        before, after = self.reached.point, penalty.added_to(point)
+        before = self.reached.point
+        after = penalty.added_to(point)
         residual_growth = penalty.largest_residual(point) / max(penalty.largest_residual(before), 1)
         if searches and residual_growth > _RUNAWAY and not penalty.is_stiffest():
             return self._set_penalty(penalty.stiffened(pace.growth), searches)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._partition import is_array
+from .._compile.partition import is_array
 
 PerConstraint = Float[np.ndarray, " constraints"]
 
@@ -22,9 +22,10 @@ class ConstrainedLoss(eqx.Module):
 
     def flat(self, dtype: Any) -> tuple[Array, Array]:
         """The equalities as one vector, and the inequalities as another."""
-        join = lambda part: jnp.hstack(
-            [jnp.zeros(0, dtype), *map(jnp.ravel, jax.tree.leaves(part))]
-        )
+
+        def join(part):
+            return jnp.hstack([jnp.zeros(0, dtype), *map(jnp.ravel, jax.tree.leaves(part))])
+
         return join(self.zero), join(self.nonnegative)
 
 

@@ -35,7 +35,8 @@ class Penalty(NamedTuple):
     @classmethod
     def at(cls, point: Trial, multipliers: PerConstraint) -> Self:
         """The first penalty. It is about as curved as the loss, so one learning rate suits both."""
-        units, slopes = sizes(point, point), point.constraints.slopes()
+        units = sizes(point, point)
+        slopes = point.constraints.slopes()
         reach = float(np.max(units[slopes > 0] / slopes[slopes > 0], initial=parameter_size(point)))
         change = float(np.linalg.norm(point.gradient)) * reach or reach**2
         return cls(multipliers, change / units**2, units, reach, np.zeros_like(units))
@@ -99,7 +100,9 @@ class Merit:
     """An objective with a penalty added. It remembers the points as they were without."""
 
     def __init__(self, objective: Objective, penalty: Penalty, start: Trial):
-        self.objective, self.space, self.penalty = objective, objective.space, penalty
+        self.objective = objective
+        self.space = objective.space
+        self.penalty = penalty
         self.plain = {start.x.tobytes(): start}
 
     def __call__(self, x: Vector) -> Trial:

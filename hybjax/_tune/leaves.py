@@ -31,7 +31,9 @@ def tunable(node: PyTree) -> PyTree[bool]:
         is_setting = len(path) == 1 and getattr(path[0], "name", None) in settings
         return is_inexact(child) and not (is_setting and type(child) is float)
 
-    is_inner_module = lambda x: x is not node and isinstance(x, eqx.Module)
+    def is_inner_module(x):
+        return x is not node and isinstance(x, eqx.Module)
+
     return jax.tree.map_with_path(mark, node, is_leaf=is_inner_module)
 
 
@@ -48,7 +50,10 @@ def _library_fields(kind: type) -> set[str]:
 
 def frozen_mask(frozen: Any, params: PyTree) -> PyTree[bool]:
     """A Boolean for each leaf of `params`, from any of the forms that `tune` takes."""
-    fill = lambda flag, part: jax.tree.map(lambda _: flag, part)
+
+    def fill(flag, part):
+        return jax.tree.map(lambda _: flag, part)
+
     try:
         # A module that holds Booleans may be callable too, but it is not a single leaf.
         if callable(frozen) and jax.tree.leaves(frozen) == [frozen]:
@@ -56,7 +61,10 @@ def frozen_mask(frozen: Any, params: PyTree) -> PyTree[bool]:
         for flag in jax.tree.leaves(frozen):
             if not isinstance(flag, bool | np.bool_):
                 raise TypeError(f"It holds {flag!r}. To fix one element, give it equal `bounds`.")
-        over_part = lambda flag, part: fill(bool(flag), part)
+
+        def over_part(flag, part):
+            return fill(bool(flag), part)
+
         return jax.tree.map(over_part, frozen, params, is_leaf=lambda x: x is None)
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         raise ValueError(

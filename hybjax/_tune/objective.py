@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._partition import Partition, is_array, partition
+from .._compile.partition import Partition, is_array, partition
 from .constraints import UNCONSTRAINED, ConstrainedLoss, Constraints
 from .leaves import is_inexact
 from .space import Space, Vector
@@ -46,13 +46,19 @@ def _outputs(loss: Partition, space: Space, x: Array) -> tuple[Array, Array, Arr
 @eqx.filter_jit
 def _value_and_grad(loss: Partition, space: Space, x: Any) -> tuple[Array, Array, Array]:
     """The loss and its constraints as a vector, their Jacobian, and which constraints are `= 0`."""
-    outputs = lambda x: _outputs(loss, space, x)
+
+    def outputs(x):
+        return _outputs(loss, space, x)
+
     _, zero, nonnegative = jax.eval_shape(outputs, x)
     is_equality = jnp.arange(zero.size + nonnegative.size) < zero.size
     if not is_equality.size:
         value, gradient = jax.value_and_grad(lambda x: outputs(x)[0])(x)
         return value[None], gradient[None], is_equality
-    twice = lambda x: (jnp.hstack(outputs(x)),) * 2  # The second comes back as the value.
+
+    def twice(x):
+        return (jnp.hstack(outputs(x)),) * 2  # The second comes back as the value.
+
     if x.size <= is_equality.size:  # Forward mode takes fewer passes.
         with contextlib.suppress(TypeError):  # A `jax.custom_vjp` has none.
             return *jax.jit(jax.jacfwd(twice, has_aux=True))(x)[::-1], is_equality
@@ -62,7 +68,11 @@ def _value_and_grad(loss: Partition, space: Space, x: Any) -> tuple[Array, Array
 @contextlib.contextmanager
 def expecting_errors() -> Iterator[None]:
     """Hides the traceback that JAX logs when a callback raises, and unwraps an interrupt in one."""
-    logger, drop = logging.getLogger(jax.pure_callback.__module__), lambda record: False
+    logger = logging.getLogger(jax.pure_callback.__module__)
+
+    def drop(record):
+        return False
+
     logger.addFilter(drop)
     try:
         yield

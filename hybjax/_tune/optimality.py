@@ -48,11 +48,13 @@ def stationarity(point: Trial, start: Trial, box: Box) -> tuple[PerConstraint, V
     is_active = is_equality | (values <= tolerances(point, start))
     signs = np.hstack([np.eye(len(values))[:, is_active], -np.eye(len(values))[:, is_equality]])
     axes = np.eye(len(point.x))
-    on_lower, on_upper = point.x <= box.lower, point.x >= box.upper
+    on_lower = point.x <= box.lower
+    on_upper = point.x >= box.upper
     normals = np.hstack([jacobian.T @ signs, axes[:, on_lower], -axes[:, on_upper]])
     if not normals.any() or not point.gradient.any():
         return np.zeros_like(values), point.gradient
-    norms, unit = np.linalg.norm(normals, axis=0), np.max(np.abs(point.gradient))
+    norms = np.linalg.norm(normals, axis=0)
+    unit = np.max(np.abs(point.gradient))
     norms = np.where(norms > 0, norms, 1)
     forces = scipy.optimize.nnls(normals / norms, point.gradient / unit)[0] * unit / norms
     return signs @ forces[: signs.shape[1]], point.gradient - normals @ forces

@@ -44,7 +44,11 @@ def _unitless(inner: optax.GradientTransformationExtraArgs) -> Optimizer:
         largest = jnp.max(jnp.abs(ravel_pytree(updates)[0]))
         scale = jnp.where(state.scale > 0, state.scale, largest)
         grad = jax.tree.map(lambda g: (g / scale).astype(g.dtype), updates)
-        value, value_fn = extra["value"] / scale, lambda p: extra["value_fn"](p) / scale
+        value = extra["value"] / scale
+
+        def value_fn(p):
+            return extra["value_fn"](p) / scale
+
         step, new = inner.update(
             grad, state.inner, params, value=value, grad=grad, value_fn=value_fn
         )
@@ -105,7 +109,10 @@ def _tabulated(table_id: Array) -> Callable[[Array], Array]:
 
 def _without_weak_types(state: PyTree) -> PyTree:
     """A weak type in the first state alone would compile the update twice."""
-    weak = lambda x: isinstance(x, jax.Array) and jax.typeof(x).weak_type
+
+    def weak(x):
+        return isinstance(x, jax.Array) and jax.typeof(x).weak_type
+
     return jax.tree.map(lambda x: x.astype(x.dtype) if weak(x) else x, state)
 
 
@@ -118,7 +125,9 @@ def initial_state(optimizer: Optimizer, space: Space, x: Any) -> optax.OptState:
 def _update(
     optimizer: Optimizer, space: Space, state: Any, x: Any, start: Any, table_id: Any
 ) -> tuple[Array, optax.OptState]:
-    weights, grad, loss = space.unflatten(x), space.unflatten(start[1]), _tabulated(table_id)
+    weights = space.unflatten(x)
+    grad = space.unflatten(start[1])
+    loss = _tabulated(table_id)
     step, state = optax.with_extra_args_support(optimizer).update(
         grad, state, weights, value=start[0], grad=grad, value_fn=lambda w: loss(space.flatten(w))
     )

@@ -56,9 +56,14 @@ class Run:
         bounds: Any,
         frozen: PyTree[bool],
     ):
-        self.objective, self.space, self.optimizer = objective, objective.space, optimizer
-        self.box, self.bounds, self.frozen = box, bounds, frozen
-        self.start, self.losses = start, [start.value]
+        self.objective = objective
+        self.space = objective.space
+        self.optimizer = optimizer
+        self.box = box
+        self.bounds = bounds
+        self.frozen = frozen
+        self.start = start
+        self.losses = [start.value]
         self.reached = Checkpoint(start, start, initial_state(optimizer, self.space, start.x), 1)
         self.units = np.ones_like(start.x)
 
@@ -68,7 +73,8 @@ class Run:
 
     def inherit(self, earlier: TuningState) -> None:
         """Takes over a history, and an optimiser's state if it is of this optimiser's kind."""
-        point, state = self.reached.point, self.reached.optimizer_state
+        point = self.reached.point
+        state = self.reached.optimizer_state
         if jax.tree.structure(state) == jax.tree.structure(earlier.optimizer_state):
             state = earlier.optimizer_state
         # The loss or the bounds may have changed, so the old best is evaluated again.
@@ -126,9 +132,14 @@ class Run:
         if np.any(self.units != 1):  # A run that goes on from here begins in the plain units.
             self._forget_curvature()
         point, best, optimizer_state, length, penalty = self.reached
-        on_device = lambda values: jax.device_put(np.asarray(values, jnp.result_type(float)))
-        params, losses = self.space.params(best.x), on_device(self.losses[:length])
-        setbacks, last = self.objective.failures, self.space.params(point.x)
+
+        def on_device(values):
+            return jax.device_put(np.asarray(values, jnp.result_type(float)))
+
+        params = self.space.params(best.x)
+        losses = on_device(self.losses[:length])
+        setbacks = self.objective.failures
+        last = self.space.params(point.x)
         state = TuningState(
             last,
             params,
@@ -140,6 +151,7 @@ class Run:
             self.frozen,
             None if penalty is None else penalty._asdict(),
         )
-        loss, violation = on_device(best.value), on_device(best.constraints.violation())
+        loss = on_device(best.value)
+        violation = on_device(best.constraints.violation())
         failure = self.objective.last_failure
         return Tuning(params, loss, losses, status, setbacks, failure, state, violation)

@@ -17,7 +17,8 @@ _PATIENCE = 5  # The steps in a row that may improve on no earlier one, in loss 
 # SciPy's `ftol`, and how near to a bound a step counts as on it, as powers of the precision. The
 # first is just above rounding, so that the caller's test of optimality ends the search and not
 # SciPy's. The second leaves more room, for the error of the linear algebra in a step.
-_FTOL_POWER, _ON_BOUND_POWER = 0.875, 0.75
+_FTOL_POWER = 0.875
+_ON_BOUND_POWER = 0.75
 _UNLIMITED = 2**30  # The caller counts the steps.
 
 
@@ -34,7 +35,10 @@ class Slsqp:
     def __init__(
         self, objective: Objective, box: Box, start: Trial, accept: Callable[[Trial], bool]
     ):
-        self.objective, self.box, self.start, self.accept = objective, box, start, accept
+        self.objective = objective
+        self.box = box
+        self.start = start
+        self.accept = accept
         self.eps = float(np.finfo(start.x.dtype).eps)
         self.is_free = box.lower < box.upper
         # SLSQP takes the Hessian for the identity at first, so its first step is about this long.
@@ -43,7 +47,8 @@ class Slsqp:
         self.loss_unit = np.linalg.norm(self._per_move(start.gradient)) or 1.0
         self.constraint_units = sizes(start, start)
         self.last = self.trial = start
-        self.history, self.idle = [self._score(start)], 0
+        self.history = [self._score(start)]
+        self.idle = 0
 
     def run(self) -> None:
         if not self.is_free.any():
@@ -111,7 +116,8 @@ class Slsqp:
         if point.failure is not None:
             raise _Stop
         if point is not self.last:
-            self.last, score = point, self._score(point)
+            self.last = point
+            score = self._score(point)
             is_progress = np.all(np.any(score < np.array(self.history), axis=1))
             self.idle = 0 if is_progress else self.idle + 1
             # A gain has to be more than rounding, or the end would be put off for ever.

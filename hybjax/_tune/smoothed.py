@@ -72,7 +72,9 @@ class Smoothed:
             group = dataclasses.replace(self, keys=key[None])
             return (group if of is None else of(group))(p)
 
-        error = lambda x: jnp.std(x, axis=0, ddof=1) / len(x) ** 0.5
+        def error(x):
+            return jnp.std(x, axis=0, ddof=1) / len(x) ** 0.5
+
         return jax.tree.map(error, jax.vmap(estimate)(self.keys))
 
 
@@ -140,7 +142,10 @@ def _scales(scale: PyTree, centre: PyTree) -> PyTree:
     leaves = jax.tree.leaves(centre)
     if not sum(x.size for x in leaves) or any(jnp.iscomplexobj(x) for x in leaves):
         raise TypeError("`p` must hold real floats, which get the noise: write 1.0, not 1.")
-    fill = lambda s, x: jnp.broadcast_to(jnp.asarray(0 if s is None else s, x.dtype), x.shape)
+
+    def fill(s, x):
+        return jnp.broadcast_to(jnp.asarray(0 if s is None else s, x.dtype), x.shape)
+
     try:
         return spread(fill, scale, centre)
     except (TypeError, ValueError) as error:
@@ -167,12 +172,17 @@ def _sample(centre: PyTree, scales: PyTree, x: Noise, v: Noise) -> tuple[PyTree,
     The weights are likelihood ratios, whose value is 1, and the controls have the value 0. Their
     derivatives, and those of the members, make up the estimate at the top of this file.
     """
-    (mean, unflatten), scale = ravel_pytree(centre), ravel_pytree(scales)[0]
+    mean, unflatten = ravel_pytree(centre)
+    scale = ravel_pytree(scales)[0]
     is_noisy = scale != 0
     unit = jax.lax.stop_gradient(jnp.where(is_noisy, scale, 1))
+
     # How the distribution moves, in units of the noise: by nothing, but with a derivative.
-    change = lambda y: jnp.where(is_noisy, (y - jax.lax.stop_gradient(y)) / unit, 0)[None]
-    shift, stretch = change(mean), change(scale)
+    def change(y):
+        return jnp.where(is_noisy, (y - jax.lax.stop_gradient(y)) / unit, 0)[None]
+
+    shift = change(mean)
+    stretch = change(scale)
 
     def likelihood_ratio(x: Noise) -> Array:
         seen = (x - shift) / (1 + stretch)
@@ -180,7 +190,8 @@ def _sample(centre: PyTree, scales: PyTree, x: Noise, v: Noise) -> tuple[PyTree,
 
     # The ratios at `v` have a mean of 1. They cancel the noise that a constant in `fn` would make.
     controls = 1 - (likelihood_ratio(v) + likelihood_ratio(-v)) / 2
-    members, w = mean[None] + scale[None] * x, shift + stretch * x
+    members = mean[None] + scale[None] * x
+    w = shift + stretch * x
     move = unit[None] * (w - v * jnp.sum(v * w, axis=1, keepdims=True))
     moved = jax.lax.stop_gradient(members) + _to_first_order(move)
     members = jax.vmap(unflatten)(jnp.where(is_noisy[None], moved, members))
@@ -201,7 +212,10 @@ def _draw(keys: PRNGKeyArray, circles: int, size: int, wanted: Any) -> tuple[Noi
     strata = jnp.argsort(order, axis=1).astype(dtype)
     radius = jnp.sqrt(-2 * jnp.log((strata + (1 - within)) / circles))
     angle = 2 * jnp.pi * (phase + jnp.arange(_POINTS, dtype=dtype).reshape(1, 1, -1, 1) / _POINTS)
-    flat = lambda x: x.reshape(-1, size).astype(wanted)
+
+    def flat(x):
+        return x.reshape(-1, size).astype(wanted)
+
     return flat(radius * jnp.cos(angle)), flat(-radius * jnp.sin(angle))
 
 

@@ -32,8 +32,11 @@ class Space(eqx.Module):
 
     def __init__(self, params: PyTree, frozen: PyTree[bool]):
         floats = tunable(params)
+
         # NumPy's floats are traced, so a new value of a frozen parameter compiles nothing.
-        as_numpy = lambda x, is_float: np.float64(x) if is_float and type(x) is float else x
+        def as_numpy(x, is_float):
+            return np.float64(x) if is_float and type(x) is float else x
+
         tuned = jax.tree.map(lambda is_float, held: is_float and not held, floats, frozen)
         weights, self.fixed = eqx.partition(jax.tree.map(as_numpy, params, floats), tuned)
         leaves = jax.tree.leaves(weights)

@@ -60,7 +60,10 @@ class Step:
     def is_blocked(self) -> bool:
         """Whether the nearest trial failed, as opposed to being no better."""
         others = [point for point in self.trials.values() if point is not self.start]
-        distance = lambda point: np.nan_to_num(np.max(np.abs(point.x - self.start.x)), nan=np.inf)
+
+        def distance(point):
+            return np.nan_to_num(np.max(np.abs(point.x - self.start.x)), nan=np.inf)
+
         if not others:
             return False
         # Rounding hides the descent in the last few units before an edge.
@@ -87,7 +90,8 @@ class Step:
         if not slope.any():
             return False
         # The usual steps of finite differences, each relative to x and absolute.
-        eps, direction = np.finfo(x.dtype).eps, slope / np.max(np.abs(slope))
+        eps = np.finfo(x.dtype).eps
+        direction = slope / np.max(np.abs(slope))
         sizes = np.outer([np.cbrt(eps), np.sqrt(eps)], [np.max(np.abs(x)), x.dtype.type(1)])
         probes = (self._trial(x - size * direction) for size in sizes.flat)
         return any(probe.value < self.start.value for probe in probes)
@@ -95,7 +99,8 @@ class Step:
     def _attempt(self, state: optax.OptState) -> tuple[Trial | None, optax.OptState]:
         """One update of the optimiser. The point is None if it leads to none that will do."""
         self.searched = []
-        start, space = self.start, self.objective.space
+        start = self.start
+        space = self.objective.space
         here = start.value, self.gradient * self.units
         z, state = propose(self.optimizer, space, state, start.x / self.units, here, self._evaluate)
         point = self._trial(z * self.units)

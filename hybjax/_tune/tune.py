@@ -138,7 +138,8 @@ def _reporter(progress: bool | Report | None, steps: int) -> Iterator[Report]:
 def _begin(loss: Callable, params: PyTree, optimizer: Optimizer, bounds: Any, frozen: Any) -> Run:
     frozen = frozen_mask(frozen, params)
     space = Space(params, frozen)
-    box, objective = make_box(bounds, space), Objective(loss, space)
+    box = make_box(bounds, space)
+    objective = Objective(loss, space)
     start = objective.start(box.clip(space.vector()))
     kind = ConstrainedRun if start.constraints.values.size else Run
     return kind(objective, start, optimizer, box, bounds, frozen)

@@ -36,8 +36,12 @@ def _bounce(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([y[0], speed - p.e * (y[1] - speed)])
 
 
-_gap = lambda t, y, p: y[0] - _table(t, y, p)[0]
-_support = lambda t, y, p: p.g - _table(t, y, p)[0]
+def _gap(t, y, p):
+    return y[0] - _table(t, y, p)[0]
+
+
+def _support(t, y, p):
+    return p.g - _table(t, y, p)[0]
 
 
 def ball_on_table(**parameters: Scalar) -> Model:

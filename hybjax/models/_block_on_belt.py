@@ -28,7 +28,8 @@ def _behind(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([y[1], -y[0] + p.friction / (1 - p.weakening * _slip(t, y, p))])
 
 
-_speed = lambda t, y, p: y[1]
+def _speed(t, y, p):
+    return y[1]
 
 
 def block_on_belt(**parameters: Scalar) -> Model:

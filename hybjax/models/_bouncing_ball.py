@@ -23,9 +23,16 @@ def _bounce(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([y[0], -p.e * y[1]])
 
 
-_height = lambda t, y, p: y[0]
-_speed = lambda t, y, p: y[1]
-_zero = lambda t, y, p: jnp.zeros_like(y)
+def _height(t, y, p):
+    return y[0]
+
+
+def _speed(t, y, p):
+    return y[1]
+
+
+def _zero(t, y, p):
+    return jnp.zeros_like(y)
 
 
 def bouncing_ball(**parameters: Scalar) -> Model:

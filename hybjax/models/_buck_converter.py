@@ -37,15 +37,33 @@ def _ticks(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.floor(cycles + 4 * jnp.finfo(cycles.dtype).eps * jnp.abs(cycles))
 
 
-_on = lambda t, y, p: _circuit(y, p, p.V)
-_off = lambda t, y, p: _circuit(y, p, 0.0)
-_period = lambda t, y, p: p.T
-_starts_on = lambda t, y, p: _excess(y, p) < 0
+def _on(t, y, p):
+    return _circuit(y, p, p.V)
+
+
+def _off(t, y, p):
+    return _circuit(y, p, 0.0)
+
+
+def _period(t, y, p):
+    return p.T
+
+
+def _starts_on(t, y, p):
+    return _excess(y, p) < 0
+
 
 # frac(t / T) jumps. Within an epoch it is t / T less a constant, which goes into the target.
-_ramp_lead = lambda t, y, p: t / p.T - _excess(y, p)
-_ramp_lag = lambda t, y, p: -_ramp_lead(t, y, p)
-_minus_ticks = lambda t, y, p: -_ticks(t, y, p)
+def _ramp_lead(t, y, p):
+    return t / p.T - _excess(y, p)
+
+
+def _ramp_lag(t, y, p):
+    return -_ramp_lead(t, y, p)
+
+
+def _minus_ticks(t, y, p):
+    return -_ticks(t, y, p)
 
 
 def buck_converter(**parameters: Scalar) -> Model:

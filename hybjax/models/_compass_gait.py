@@ -22,8 +22,10 @@ class Parameters(NamedTuple):
 
 def _divide_by_mass(y: Array, p: Parameters, f: Scalar, h: Scalar) -> tuple[Array, Array]:
     """Solves `M x = (f, h)` by Cramer's rule."""
-    m, length = p.leg_mass, p.a + p.b
-    m11, m22 = (p.hip_mass + m) * length**2 + m * p.a**2, m * p.b**2
+    m = p.leg_mass
+    length = p.a + p.b
+    m11 = (p.hip_mass + m) * length**2 + m * p.a**2
+    m22 = m * p.b**2
     m12 = -m * length * p.b * jnp.cos(y[0] - y[1])
     determinant = m11 * m22 - m12**2
     return (m22 * f - m12 * h) / determinant, (m11 * h - m12 * f) / determinant
@@ -31,7 +33,8 @@ def _divide_by_mass(y: Array, p: Parameters, f: Scalar, h: Scalar) -> tuple[Arra
 
 def _swing(t: Array, y: Array, p: Parameters) -> Array:
     stance, swing, dstance, dswing = y
-    m, length = p.leg_mass, p.a + p.b
+    m = p.leg_mass
+    length = p.a + p.b
     coupling = m * length * p.b * jnp.sin(stance - swing)
     f = coupling * dswing**2 + (p.hip_mass * length + m * (p.a + length)) * p.g * jnp.sin(stance)
     h = -coupling * dstance**2 - m * p.b * p.g * jnp.sin(swing)
@@ -40,15 +43,24 @@ def _swing(t: Array, y: Array, p: Parameters) -> Array:
 
 def _change_legs(t: Array, y: Array, p: Parameters) -> Array:
     stance, swing, dstance, dswing = y
-    m, length = p.leg_mass, p.a + p.b
+    m = p.leg_mass
+    length = p.a + p.b
     carried = (p.hip_mass * length + 2 * m * p.a) * length * jnp.cos(stance - swing)
-    f, h = carried * dstance - m * p.a * p.b * dswing, -m * p.a * p.b * dstance
+    f = carried * dstance - m * p.a * p.b * dswing
+    h = -m * p.a * p.b * dstance
     return jnp.array([swing, stance, *_divide_by_mass(y, p, f, h)])
 
 
-_heel = lambda t, y, p: 2 * p.slope - y[0] - y[1]
-_past_scuff = lambda t, y, p: y[0] - y[1] > p.scuff
-_hip_height = lambda t, y, p: jnp.cos(y[0] - p.slope)
+def _heel(t, y, p):
+    return 2 * p.slope - y[0] - y[1]
+
+
+def _past_scuff(t, y, p):
+    return y[0] - y[1] > p.scuff
+
+
+def _hip_height(t, y, p):
+    return jnp.cos(y[0] - p.slope)
 
 
 def compass_gait(**parameters: Scalar) -> Model:

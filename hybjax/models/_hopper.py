@@ -59,15 +59,41 @@ class _SetThrust(eqx.Module):
         return jnp.array([y[0], y[1], jnp.squeeze(thrust)], y.dtype)
 
 
-_height = lambda t, y, p: y[0]
-_depth = lambda t, y, p: -y[0]
-_rising = lambda t, y, p: y[1]
-_falling = lambda t, y, p: -y[1]
-_time = lambda t, y, p: t
-_leg = lambda t, y, p: p.l
-_minus_leg = lambda t, y, p: -p.l
-_duration = lambda t, y, p: p.delta
-_above_ground = lambda t, y, p: y[0] > 0
+def _height(t, y, p):
+    return y[0]
+
+
+def _depth(t, y, p):
+    return -y[0]
+
+
+def _rising(t, y, p):
+    return y[1]
+
+
+def _falling(t, y, p):
+    return -y[1]
+
+
+def _time(t, y, p):
+    return t
+
+
+def _leg(t, y, p):
+    return p.l
+
+
+def _minus_leg(t, y, p):
+    return -p.l
+
+
+def _duration(t, y, p):
+    return p.delta
+
+
+def _above_ground(t, y, p):
+    return y[0] > 0
+
 
 _TOUCHDOWN = hj.Boundary(_height, hj.Transition("compression"), target=_leg)
 _LIFTOFF = hj.Boundary(_depth, hj.Transition("flight"), target=_minus_leg)
@@ -102,9 +128,10 @@ def hopper(*, feedback: Callable | None = None, **parameters: Scalar) -> Model:
     p = with_defaults(Parameters, parameters)
     size, reset = (2, None) if feedback is None else (3, _SetThrust(feedback))
     bottom = hj.Boundary(_falling, hj.Transition("thrust", reset))
-    patch = lambda field, boundaries, **more: hj.Patch(
-        field, boundaries, chart=_above_ground, **more
-    )
+
+    def patch(field, boundaries, **more):
+        return hj.Patch(field, boundaries, chart=_above_ground, **more)
+
     stance = {"liftoff": _LIFTOFF, "stall": _STALL}
     atlas = hj.Atlas(
         {

@@ -22,12 +22,28 @@ def _force(t: Array, y: Array, p: Parameters) -> Array:
     return p.amplitude * jnp.cos(p.omega * t) - p.damping * y[1] - y[0]
 
 
-_free = lambda t, y, p: jnp.array([y[1], _force(t, y, p)])
-_still = lambda t, y, p: jnp.zeros_like(y)
-_gap = lambda t, y, p: p.wall - y[0]
-_bounce = lambda t, y, p: jnp.array([y[0], -p.e * y[1]])
-_stick = lambda t, y, p: jnp.array([p.wall, 0.0])
-_period = lambda t, y, p: 2 * jnp.pi / p.omega
+def _free(t, y, p):
+    return jnp.array([y[1], _force(t, y, p)])
+
+
+def _still(t, y, p):
+    return jnp.zeros_like(y)
+
+
+def _gap(t, y, p):
+    return p.wall - y[0]
+
+
+def _bounce(t, y, p):
+    return jnp.array([y[0], -p.e * y[1]])
+
+
+def _stick(t, y, p):
+    return jnp.array([p.wall, 0.0])
+
+
+def _period(t, y, p):
+    return 2 * jnp.pi / p.omega
 
 
 def impact_oscillator(**parameters: Scalar) -> Model:

@@ -23,8 +23,12 @@ def _membrane(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([0.04 * v**2 + 5 * v + 140 - u + p.I, p.a * (p.b * v - u)])
 
 
-_below_peak = lambda t, y, p: 30 - y[0]
-_repolarise = lambda t, y, p: jnp.array([p.c, y[1] + p.d])
+def _below_peak(t, y, p):
+    return 30 - y[0]
+
+
+def _repolarise(t, y, p):
+    return jnp.array([p.c, y[1] + p.d])
 
 
 def izhikevich(**parameters: Scalar) -> Model:

@@ -29,10 +29,20 @@ def _last_spoke(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([p.gamma + p.alpha, y[1] * jnp.cos(2 * p.alpha)])
 
 
-_ahead = lambda t, y, p: p.gamma + p.alpha - y[0]
-_behind = lambda t, y, p: y[0] - (p.gamma - p.alpha)
-_settle = lambda t, y, p: jnp.array([p.gamma - p.alpha, 0.0])
-_still = lambda t, y, p: jnp.zeros_like(y)
+def _ahead(t, y, p):
+    return p.gamma + p.alpha - y[0]
+
+
+def _behind(t, y, p):
+    return y[0] - (p.gamma - p.alpha)
+
+
+def _settle(t, y, p):
+    return jnp.array([p.gamma - p.alpha, 0.0])
+
+
+def _still(t, y, p):
+    return jnp.zeros_like(y)
 
 
 def rimless_wheel(**parameters: Scalar) -> Model:

@@ -23,13 +23,21 @@ def _swing(t: Array, y: Array, p: Parameters) -> Array:
 
 
 def _change_legs(t: Array, y: Array, p: Parameters) -> Array:
-    theta, c = y[0], jnp.cos(2 * y[0])
+    theta = y[0]
+    c = jnp.cos(2 * y[0])
     return jnp.array([-theta, c * y[1], -2 * theta, (1 - c) * c * y[1]])
 
 
-_heel = lambda t, y, p: y[2] - 2 * y[0]
-_past_scuff = lambda t, y, p: y[0] < -p.scuff
-_hip_height = lambda t, y, p: jnp.cos(y[0])
+def _heel(t, y, p):
+    return y[2] - 2 * y[0]
+
+
+def _past_scuff(t, y, p):
+    return y[0] < -p.scuff
+
+
+def _hip_height(t, y, p):
+    return jnp.cos(y[0])
 
 
 def simplest_walker(**parameters: Scalar) -> Model:

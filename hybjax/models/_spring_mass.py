@@ -33,11 +33,24 @@ def _plant_foot(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([-jnp.sin(p.angle), y[1], _forward_speed(y[1], y[3], p), y[3]])
 
 
-_foot_height = lambda t, y, p: y[1] - jnp.cos(p.angle)
-_compression = lambda t, y, p: 1 - jnp.hypot(y[0], y[1])
-_height = lambda t, y, p: y[1]
-_rising = lambda t, y, p: y[3]
-_backward = lambda t, y, p: y[2] <= 0
+def _foot_height(t, y, p):
+    return y[1] - jnp.cos(p.angle)
+
+
+def _compression(t, y, p):
+    return 1 - jnp.hypot(y[0], y[1])
+
+
+def _height(t, y, p):
+    return y[1]
+
+
+def _rising(t, y, p):
+    return y[3]
+
+
+def _backward(t, y, p):
+    return y[2] <= 0
 
 
 def spring_mass(**parameters: Scalar) -> Model:

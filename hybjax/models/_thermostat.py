@@ -26,8 +26,12 @@ def _heat(t: Array, y: Array, p: Parameters) -> Array:
     return p.cooling * (p.ambient - y) + p.heating
 
 
-_below_high = lambda t, y, p: p.high - y[0]
-_above_low = lambda t, y, p: y[0] - p.low
+def _below_high(t, y, p):
+    return p.high - y[0]
+
+
+def _above_low(t, y, p):
+    return y[0] - p.low
 
 
 def thermostat(**parameters: Scalar) -> Model:

@@ -36,7 +36,8 @@ def _masses(p: Parameters) -> Array:
 def _dynamics(q: Array, v: Array, p: Parameters) -> tuple[Array, Array]:
     """`M` and `f` of Lagrange's equations, `M v' = f + applied force`."""
     arms = jnp.array(_ARMS)
-    inertia, between = arms.T @ (_masses(p)[:, None] * arms), q[:, None] - q[None]
+    inertia = arms.T @ (_masses(p)[:, None] * arms)
+    between = q[:, None] - q[None]
     gravity = p.g * (_masses(p) @ arms) * jnp.sin(q + p.gamma)
     return jnp.cos(between) * inertia, gravity - (inertia * jnp.sin(between)) @ v**2
 
@@ -52,11 +53,19 @@ def _posture(stance: Array, p: Parameters) -> Array:
 
 def _control(y: Array, p: Parameters) -> tuple[Array, Array]:
     """The accelerations that the controller brings about, and the torques that it takes."""
-    q, v = y[:3], y[3:]
-    along = lambda fn: lambda stance: jax.jvp(fn, (stance,), (jnp.ones_like(stance),))[1]
-    posture = lambda stance: _posture(stance, p)
-    slope, curvature = along(posture)(q[0]), along(along(posture))(q[0])
-    error, error_rate = q - posture(q[0]), v - slope * v[0]
+    q = y[:3]
+    v = y[3:]
+
+    def along(fn):
+        return lambda stance: jax.jvp(fn, (stance,), (jnp.ones_like(stance),))[1]
+
+    def posture(stance):
+        return _posture(stance, p)
+
+    slope = along(posture)(q[0])
+    curvature = along(along(posture))(q[0])
+    error = q - posture(q[0])
+    error_rate = v - slope * v[0]
     wanted = curvature * v[0] ** 2 - p.omega**2 * error - 2 * p.omega * error_rate
     # The torques are internal and sum to nothing, which leaves the stance leg no choice.
     mass, force = _dynamics(q, v, p)
@@ -70,9 +79,11 @@ def _stance(t: Array, y: Array, p: Parameters) -> Array:
 
 def _change_legs(t: Array, y: Array, p: Parameters) -> Array:
     """The stance foot lifts in the impact, so its velocity is two more unknowns."""
-    q, v = y[:3], y[3:]
+    q = y[:3]
+    v = y[3:]
     turning = jnp.array([jnp.cos(q), -jnp.sin(q)])
-    coupling, total = turning * (_masses(p) @ jnp.array(_ARMS))[None], jnp.sum(_masses(p))
+    coupling = turning * (_masses(p) @ jnp.array(_ARMS))[None]
+    total = jnp.sum(_masses(p))
     mass = jnp.block([[_dynamics(q, v, p)[0], coupling.T], [coupling, total * jnp.eye(2)]])
     contact = jnp.hstack([turning * jnp.array([_SWING_FOOT]), jnp.eye(2)])
     response = jnp.linalg.solve(mass, contact.T)
@@ -80,8 +91,12 @@ def _change_legs(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([q[1], q[0], q[2], v[1], v[0], v[2]])
 
 
-_until_landing = lambda t, y, p: p.landing - y[0]
-_stance_rate = lambda t, y, p: y[3]
+def _until_landing(t, y, p):
+    return p.landing - y[0]
+
+
+def _stance_rate(t, y, p):
+    return y[3]
 
 
 @jax.jit

@@ -22,13 +22,20 @@ class Parameters(NamedTuple):
 
 
 # In metres: from the pole's axis to the spring, and from there to the bird's centre of mass.
-_TO_SPRING, _TO_BIRD = 0.01, 0.015
+_TO_SPRING = 0.01
+_TO_BIRD = 0.015
 # The beak's distance from the pole, its height over the spring and its reach from there.
-_BEAK_GAP, _BEAK_HEIGHT, _BEAK_REACH = 0.0024, 0.02, 0.0051
+_BEAK_GAP = 0.0024
+_BEAK_HEIGHT = 0.02
+_BEAK_REACH = 0.0051
 # The sleeve's play on the pole, half its height, and its inner radius.
-_PLAY, _HALF_SLEEVE, _RADIUS = 6e-4, 0.0058, 0.0031
+_PLAY = 6e-4
+_HALF_SLEEVE = 0.0058
+_RADIUS = 0.0031
 
-_bird = lambda x: x[0] + _TO_SPRING * x[1] + _TO_BIRD * x[2]
+
+def _bird(x):
+    return x[0] + _TO_SPRING * x[1] + _TO_BIRD * x[2]
 
 
 def _lagrangian(t: Array, q: Array, v: Array, p: Parameters) -> Array:
@@ -38,15 +45,40 @@ def _lagrangian(t: Array, q: Array, v: Array, p: Parameters) -> Array:
     return (moving + turning - p.stiffness * (q[2] - q[1]) ** 2) / 2 - weight
 
 
-_beak = lambda t, q, p: _BEAK_GAP - _BEAK_HEIGHT * q[2]
-_lower_edge = lambda t, q, p: _PLAY + _HALF_SLEEVE * q[1]
-_upper_edge = lambda t, q, p: _PLAY - _HALF_SLEEVE * q[1]
-_beak_slip = lambda t, q, p: q[0] + _TO_SPRING * q[1] - _BEAK_REACH * q[2]
-_sleeve_slip = lambda t, q, p: q[0] + _RADIUS * q[1]
-_friction = lambda t, q, p: p.friction
-_restitution = lambda t, q, p: p.restitution
-_bird_rate = lambda t, y, p: y[1][2]
-_leans_out = lambda t, y, p: y[0][2] < y[0][1]
+def _beak(t, q, p):
+    return _BEAK_GAP - _BEAK_HEIGHT * q[2]
+
+
+def _lower_edge(t, q, p):
+    return _PLAY + _HALF_SLEEVE * q[1]
+
+
+def _upper_edge(t, q, p):
+    return _PLAY - _HALF_SLEEVE * q[1]
+
+
+def _beak_slip(t, q, p):
+    return q[0] + _TO_SPRING * q[1] - _BEAK_REACH * q[2]
+
+
+def _sleeve_slip(t, q, p):
+    return q[0] + _RADIUS * q[1]
+
+
+def _friction(t, q, p):
+    return p.friction
+
+
+def _restitution(t, q, p):
+    return p.restitution
+
+
+def _bird_rate(t, y, p):
+    return y[1][2]
+
+
+def _leans_out(t, y, p):
+    return y[0][2] < y[0][1]
 
 
 def woodpecker(**parameters: Scalar) -> Model:
@@ -63,7 +95,10 @@ def woodpecker(**parameters: Scalar) -> Model:
     The section is where the bird has swung furthest from the pole. The height never returns, so
     mark it as `cyclic` in the search for the orbit.
     """
-    edge = lambda gap: hj.Contact(gap, slip=_sleeve_slip, friction=_friction)
+
+    def edge(gap):
+        return hj.Contact(gap, slip=_sleeve_slip, friction=_friction)
+
     contacts = {
         "beak": hj.Contact(_beak, restitution=_restitution, slip=_beak_slip, friction=_friction),
         "lower edge": edge(_lower_edge),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._analysis.attractors.basins import Basins
-from .._host import on_host, require, result_names, state_labels
+from .._tables.host import on_host, require, result_names, state_labels
 from ._style import Axes, canvas, color, legend
 
 _GREYS = ("#E4E4E4", "#555555", "#A0A0A0", "#111111", "#C4C4C4", "#7A7A7A", "#333333")
@@ -28,7 +28,8 @@ def basins(basins: Basins, *, names: Sequence[str] | None = None, ax: Axes | Non
         raise ValueError(f"Basins are drawn on one or two axes, but the grid is {label.shape}.")
     if names is not None and len(names) != basins.count:
         raise ValueError(f"There are {basins.count} attractors, but {len(names)} names.")
-    ax, rgb = canvas(ax), require("matplotlib.colors", "plot").to_rgb
+    ax = canvas(ax)
+    rgb = require("matplotlib.colors", "plot").to_rgb
     image = np.ones((*label.shape, 3))
     for name, tint, region in _regions(basins, names):
         image[region] = rgb(tint)
@@ -47,7 +48,9 @@ def basins(basins: Basins, *, names: Sequence[str] | None = None, ax: Axes | Non
 
 def _regions(basins: Basins, names: Sequence[str] | None) -> list[tuple[str, str, np.ndarray]]:
     """The name, the colour and the points of each."""
-    label, outcomes, regions = np.asarray(basins.label), result_names(basins.result), []
+    label = np.asarray(basins.label)
+    outcomes = result_names(basins.result)
+    regions = []
     for index in np.unique(label[label >= 0]):
         returns = np.bincount(np.asarray(basins.returns)[label == index]).argmax()
         cycle = f" (period {returns})" if returns else ""

@@ -9,13 +9,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._analysis.pointwise import Epoch, enter, guard, in_chart, is_timed
 from .._atlas.atlas import Atlas, Patch
 from .._atlas.boundary import Boundary, Trigger
 from .._atlas.filippov import Sliding
 from .._atlas.state import is_key
 from .._engine import as_state, float_type, jit
-from .._host import flatten, on_host, require, state_labels
+from .._engine.pointwise import EnteredPatch, enter, guard, in_chart, is_timed
+from .._tables.host import flatten, on_host, require, state_labels
 from ._style import FAINT, Axes, coordinate, legend
 
 _GRID = 300  # Points along each axis: about one for two pixels of a default figure.
@@ -101,9 +101,15 @@ def _guards(
 ) -> list[tuple[Array, Array]]:
     """For each boundary, its guards at the points and where they count."""
     numbers, keys = eqx.partition(y0, lambda x: not is_key(x))
-    unravel, dtype = ravel_pytree(numbers)[1], ravel_pytree(numbers)[0].dtype
-    state = lambda x: eqx.combine(unravel(x.astype(dtype)), keys)
-    split = lambda point: (point[-1].astype(float_type(y0)), state(point[:-1]))
+    unravel = ravel_pytree(numbers)[1]
+    dtype = ravel_pytree(numbers)[0].dtype
+
+    def state(x):
+        return eqx.combine(unravel(x.astype(dtype)), keys)
+
+    def split(point):
+        return (point[-1].astype(float_type(y0)), state(point[:-1]))
+
     found = []
     for patch in atlas.patches.values():
         # A sliding patch is itself a boundary of the other two, and has no area.
@@ -132,7 +138,9 @@ def _patch_guards(
     return found
 
 
-def _values(epoch: Epoch, boundary: Boundary | Trigger, args: Any, ts: Array, ys: PyTree) -> Array:
+def _values(
+    epoch: EnteredPatch, boundary: Boundary | Trigger, args: Any, ts: Array, ys: PyTree
+) -> Array:
     """The guards at each point. One that changes with the entry point is NaN throughout."""
 
     def both(t: Array, y: PyTree) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from .._analysis.attractors.diagram import OrbitDiagram
 from .._analysis.continuation.branch import Bifurcation, BifurcationCurve, Branch
 from .._analysis.orbits.result import Orbit
-from .._host import flatten, on_host, result_names, state_labels
+from .._tables.host import flatten, on_host, result_names, state_labels
 from ._style import FAINT, GREY, INK, Axes, canvas, color, column, legend, line_style
 
 _BIFURCATIONS = {
@@ -34,7 +34,8 @@ def multipliers(
     orbit = on_host(orbit, Orbit, Branch)
     if isinstance(orbit, Orbit) and not np.any(orbit.ok):
         raise ValueError("No orbit was found, so there are no multipliers to draw.")
-    ax, values = canvas(ax), np.asarray(orbit.multipliers)
+    ax = canvas(ax)
+    values = np.asarray(orbit.multipliers)
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
     ax.plot(np.real(circle), np.imag(circle), color=GREY, linewidth=1, zorder=0.6)
     ax.axhline(0, color=FAINT, linewidth=0.6, zorder=0.5)
@@ -45,7 +46,8 @@ def multipliers(
         ax.figure.colorbar(dots, cax=ax.inset_axes((1.04, 0, 0.04, 1)), label=parameter)
     else:
         values = values[np.asarray(orbit.ok)].ravel()
-        inside, outside = values[np.abs(values) < 1], values[np.abs(values) >= 1]
+        inside = values[np.abs(values) < 1]
+        outside = values[np.abs(values) >= 1]
         ax.plot(np.real(inside), np.imag(inside), "o", color=INK)
         ax.plot(np.real(outside), np.imag(outside), "X", color=INK, markersize=8)
     ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
@@ -73,7 +75,8 @@ def branch(
     if not len(along):
         raise ValueError(f"The branch has no points. {branch.message}")
     values, label = _heights(branch, y)
-    ax, rows = canvas(ax), _bifurcation_rows(branch)
+    ax = canvas(ax)
+    rows = _bifurcation_rows(branch)
     stable = _stable_stretches(np.asarray(branch.stable), rows)
     for name, chosen, look in (("stable", stable, "-"), ("unstable", ~stable, "--")):
         if chosen.any():
@@ -94,7 +97,8 @@ def _heights(branch: Branch, y: Any) -> tuple[np.ndarray, str | None]:
         labels = state_labels(branch.y, 1, branch.state_names)
         index = column(y, labels)
         return flatten(branch.y, 1)[:, [index]], labels[index]
-    values, points = np.asarray(y), len(branch.parameter)
+    values = np.asarray(y)
+    points = len(branch.parameter)
     if values.ndim > 2 or len(values) != points:
         raise ValueError(f"`y` must have a row for each of {points} points, not {values.shape}.")
     return values.reshape(points, -1), None
@@ -126,7 +130,8 @@ def _name(point: Bifurcation) -> str:
 
 def _mark(ax: Axes, at: float, heights: np.ndarray, point: Bifurcation) -> None:
     """Draws a bifurcation's marker on each curve, and its name above them."""
-    marker, name = _BIFURCATIONS[point.kind][0], _name(point)
+    marker = _BIFURCATIONS[point.kind][0]
+    name = _name(point)
     look: Any = dict(color=INK, markerfacecolor="white", markersize=6, zorder=4)
     ax.plot(np.full(len(heights), at), heights, marker, **look)
     ax.annotate(
@@ -160,7 +165,8 @@ def bifurcation_curve(
         ax: where to draw, such as beside other curves. By default, on a new figure.
         **style: matplotlib's properties for the curve, such as `color` or `label`.
     """
-    curve, ax = on_host(curve, BifurcationCurve), canvas(ax)
+    curve = on_host(curve, BifurcationCurve)
+    ax = canvas(ax)
     look: Any = {"color": color(list(_BIFURCATIONS).index(curve.kind)), "label": _name(curve.start)}
     ax.plot(curve.first, curve.second, **look | line_style(style))
     if curve.end is not None:
@@ -188,7 +194,9 @@ def orbit_diagram(
     """
     diagram = on_host(diagram, OrbitDiagram)
     labels = state_labels(diagram.y, 2, diagram.state_names)
-    index, mask, ax = column(y, labels), np.asarray(diagram.mask), canvas(ax)
+    index = column(y, labels)
+    mask = np.asarray(diagram.mask)
+    ax = canvas(ax)
     along = np.asarray(diagram.parameter)
     dots = np.broadcast_to(along[:, None], mask.shape)[mask], flatten(diagram.y, 2)[mask, index]
     size = float(np.clip(400 / np.sqrt(1 + mask.sum()), 1.2, 5))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._atlas.atlas import Atlas
 from .._atlas.transition import Transition, branches
-from .._host import on_host, require
+from .._tables.host import on_host, require
 from ._style import GREY, INK, Axes, canvas, color
 
 # The node for every Stop. No patch can have this key.
@@ -24,14 +24,16 @@ def atlas(atlas: Atlas, *, ax: Axes | None = None) -> Axes:
         atlas: the system.
         ax: where to draw. By default, on a new figure.
     """
-    edges, ax = _edges(on_host(atlas, Atlas)), canvas(ax)
+    edges = _edges(on_host(atlas, Atlas))
+    ax = canvas(ax)
     nodes = [*atlas.names, *[_STOP] * any(to is _STOP for _, to in edges)]
     # Points of the plane are complex numbers. Two nodes lie side by side.
     first = 1j if len(nodes) > 2 else -1
     place = {node: first * np.exp(-2j * np.pi * k / len(nodes)) for k, node in enumerate(nodes)}
     boxes = {node: _node(ax, place[node], node, k) for k, node in enumerate(nodes)}
     for (source, to), ways in edges.items():
-        text, resets = "\n".join(ways), any(ways.values())
+        text = "\n".join(ways)
+        resets = any(ways.values())
         look: Any = dict(color=GREY, linestyle="--" if resets else "-", linewidth=1.2)
         if source == to:
             _loop(ax, place[source], place[source] if len(nodes) > 2 else 1j, text, look)
@@ -83,7 +85,8 @@ def _arrow(ax: Axes, start: complex, end: complex, text: str, look: dict) -> Non
     curve = dict(arrowstyle="-|>", connectionstyle=f"arc3,rad={-_BEND}", shrinkA=3, shrinkB=3)
     ax.annotate("", _xy(end), _xy(start), arrowprops=curve | look, annotation_clip=False)
     # Short of halfway, where the arrows across the circle meet.
-    share, control = 0.4, (start + end) / 2 + 1j * _BEND * (end - start)
+    share = 0.4
+    control = (start + end) / 2 + 1j * _BEND * (end - start)
     _caption(
         ax, (1 - share) ** 2 * start + 2 * share * (1 - share) * control + share**2 * end, text
     )

@@ -5,7 +5,7 @@ import numbers
 import numpy as np
 
 from .._engine import Crossings
-from .._host import flatten, on_host, state_labels
+from .._tables.host import flatten, on_host, state_labels
 from ._style import FAINT, INK, Axes, canvas, color, column
 
 
@@ -24,7 +24,8 @@ def return_map(
     """
     values, label = _sequences(crossings, y, returns)
     ax = _frame(ax, label, returns)
-    now, later = values[:, :-returns].ravel(), values[:, returns:].ravel()
+    now = values[:, :-returns].ravel()
+    later = values[:, returns:].ravel()
     ax.plot(now, later, ".", color=color(0), markersize=3)
     return ax
 
@@ -48,7 +49,8 @@ def cobweb(
 def _sequences(crossings: Crossings, y: int | str, returns: int) -> tuple[np.ndarray, str]:
     """A row for each run, with NaN for the crossings that it did not reach."""
     crossings = on_host(crossings, Crossings)
-    leading, n = crossings.t.ndim, crossings.t.shape[-1]
+    leading = crossings.t.ndim
+    n = crossings.t.shape[-1]
     if not isinstance(returns, numbers.Integral) or returns < 1:
         raise ValueError(f"`returns` must be a positive integer, not {returns!r}.")
     if n <= returns:

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._engine import Interpolant, Solution, jit
-from .._host import flatten
+from .._tables.host import flatten
 
 _ROUNDING = 8  # A sample within this many ulps of an event's time may be on either side of it.
 # Dense output is drawn at one of just two numbers of points, since each number compiles anew. The
 # smaller serves while it gives every step a few points.
-_FEW_POINTS, _MANY_POINTS, _POINTS_PER_STEP = 2048, 32768, 4
+_FEW_POINTS = 2048
+_MANY_POINTS = 32768
+_POINTS_PER_STEP = 4
 
 
 class Path(NamedTuple):
@@ -51,15 +53,19 @@ def _points(y: PyTree, t: np.ndarray) -> np.ndarray:
 def _path(sol: Solution) -> Path:
     """Cuts the samples of one run at its events, and joins each piece to the events at its ends."""
     points, patches = _samples(sol)
-    log, none = sol.events, points[:0]
+    log = sol.events
+    none = points[:0]
     if log.t is None or not len(points):
         epochs = [(int(patch), points[patches == patch]) for patch in np.unique(patches)]
         return Path(epochs, none, none, joined=not log.count)
-    t, first, last = points[:, -1], points[0, -1], points[-1, -1]
+    t = points[:, -1]
+    first = points[0, -1]
+    last = points[-1, -1]
     # Samples too near an event are dropped, and the log's two states stand for them.
     margin = _ROUNDING * np.spacing(np.abs(np.asarray(log.t)))
     shown = np.flatnonzero(log.mask & (log.t >= first - margin) & (log.t <= last + margin))
-    times, margin = np.asarray(log.t)[shown], margin[shown]
+    times = np.asarray(log.t)[shown]
+    margin = margin[shown]
     before, after = (_points(y, np.asarray(log.t))[shown] for y in (log.before, log.after))
     starts = [0, *np.searchsorted(t, times + margin, side="right")]
     stops = [*np.searchsorted(t, times - margin), len(t)]
@@ -78,7 +84,8 @@ def _samples(sol: Solution) -> tuple[np.ndarray, np.ndarray]:
         ts = _dense_times(sol)
         ys, patches = _interpolate(sol._interpolant, ts)
         return _points(ys, ts), np.asarray(patches)
-    mask, points = np.asarray(sol.mask), _points(sol.ys, np.asarray(sol.ts))
+    mask = np.asarray(sol.mask)
+    points = _points(sol.ys, np.asarray(sol.ts))
     # The first time that the run did not reach holds its last state, which is then its end.
     kept = np.arange(len(mask)) < mask.sum() + mask.any()
     points[~mask, -1] = sol.t
@@ -88,7 +95,8 @@ def _samples(sol: Solution) -> tuple[np.ndarray, np.ndarray]:
 def _dense_times(sol: Solution) -> np.ndarray:
     """Times at which to draw dense output: half evenly spaced, and half spaced as the steps are."""
     assert sol._interpolant is not None
-    anchors, t0 = sol._interpolant.anchors, sol._interpolant.problem.t0
+    anchors = sol._interpolant.anchors
+    t0 = sol._interpolant.problem.t0
     steps = np.unique([t0, *anchors.t[anchors.written], sol.t])
     count = _FEW_POINTS if _POINTS_PER_STEP * len(steps) <= _FEW_POINTS else _MANY_POINTS
     stepwise = np.interp(np.linspace(0, len(steps) - 1, count), np.arange(len(steps)), steps)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._host import flatten, on_host, state_labels
+from .._tables.host import flatten, on_host, state_labels
 from ._style import FAINT, Axes, canvas, column, legend
 
 # A line between two samples is taken for a jump if it is this much steeper than both neighbours.
@@ -33,12 +33,15 @@ def phase_response(
         **style: matplotlib's properties for the curve, such as `color` or `label`.
     """
     ts, response = on_host((ts, response), tuple)
-    ts, labels = np.asarray(ts, float), state_labels(response, 1, names)
-    values, index = flatten(response, 1), column(y, labels)
+    ts = np.asarray(ts, float)
+    labels = state_labels(response, 1, names)
+    values = flatten(response, 1)
+    index = column(y, labels)
     if ts.shape != values.shape[:1]:
         raise ValueError(f"`ts` has the shape {ts.shape}, but the response has {len(values)} rows.")
     ts, rows = np.unique(ts, return_index=True)
-    values, ax = values[rows, index], canvas(ax)
+    values = values[rows, index]
+    ax = canvas(ax)
     after = _jumps(ts, values) + 1
     broken = (np.insert(x, after, np.nan) for x in (ts, values))
     style.setdefault("label", labels[index])

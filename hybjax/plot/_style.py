@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._atlas.atlas import Atlas
 from .._atlas.checks import unknown_name
-from .._host import require
+from .._tables.host import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

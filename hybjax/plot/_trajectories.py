@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._engine import Solution
-from .._host import flatten, on_host, result_names, state_labels
+from .._tables.host import flatten, on_host, result_names, state_labels
 from ._path import Path, paths
 from ._style import GREY, INK, Axes, canvas, color, coordinate, legend, line_style
 
@@ -53,7 +53,8 @@ def portrait(
     sol = on_host(sol, Solution)
     labels = state_labels(sol.y, np.ndim(sol.t), sol.state_names)
     plane = [coordinate(x, labels), coordinate(y, labels)]
-    runs, ax = list(paths(sol)), canvas(ax)
+    runs = list(paths(sol))
+    ax = canvas(ax)
     if not runs:
         raise ValueError("The batch is empty.")
     _flows(ax, runs, plane, sol.names, line_style(style))

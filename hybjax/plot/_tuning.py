@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._host import on_host, require
+from .._tables.host import on_host, require
 from .._tune.result import Tuning
 from ._style import INK, Axes, canvas, color, legend
 
@@ -18,7 +18,8 @@ def tuning(run: Tuning, *, label: str | None = None, ax: Axes | None = None) -> 
         label: its name in the legend, for comparing runs on the same axes.
         ax: where to draw. By default, on a new figure.
     """
-    run, ax = on_host(run, Tuning), canvas(ax)
+    run = on_host(run, Tuning)
+    ax = canvas(ax)
     losses = np.asarray(run.losses)
     best = np.abs(losses - run.loss).argmin()  # A lower loss may have missed a constraint.
     earlier = [line for line in ax.lines if line.get_gid() == "losses"]

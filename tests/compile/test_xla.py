@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import pytest
+from hybjax._engine.model.lockstep import borrow, when_any
 from jax import lax
 
 from hybjax._compile import Batch, subroutine, xla
-from hybjax._engine.model.lockstep import borrow, when_any
 from hybjax._internals import any_member
 from tests.native.harness import MEMBERS, assert_same, integers, normal, spiked
 

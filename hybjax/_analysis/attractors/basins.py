@@ -105,7 +105,10 @@ def basins(
     runs = run_all(eqx.Partial(_run, observer, args, known), starts)
     number, runs = _cluster(runs, *tolerances) if known is None else (jnp.int32(len(known)), runs)
     shape = tuple(len(axis) for axis in axes)
-    on_grid = lambda x: x.reshape(shape + x.shape[1:])
+
+    def on_grid(x):
+        return x.reshape(shape + x.shape[1:])
+
     label, result, y, returns = jax.tree.map(on_grid, _outcomes(runs))
     return Basins(axes, label, number, result, y, returns, atlas.state_names)
 
@@ -198,7 +201,9 @@ def _match(xs: Array, known: list[Array], rtol: Array, atol: Array) -> Int[Array
 @jax.jit
 def _cluster(runs: _Ending, rtol: Array, atol: Array) -> tuple[Array, _Ending]:
     """Takes the first cycle that has no label, and gives a new one to all runs that end on it."""
-    waiting = lambda label: (runs.result == RESULTS.successful) & (runs.returns > 0) & (label < 0)
+
+    def waiting(label):
+        return (runs.result == RESULTS.successful) & (runs.returns > 0) & (label < 0)
 
     def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
         number, label = state
@@ -211,6 +216,8 @@ def _cluster(runs: _Ending, rtol: Array, atol: Array) -> tuple[Array, _Ending]:
         same = jax.vmap(ends_on_it)(runs).at[first].set(True)
         return number + 1, jnp.where(waiting(label) & same, number, label)
 
-    unfinished = lambda state: jnp.any(waiting(state[1]))
+    def unfinished(state):
+        return jnp.any(waiting(state[1]))
+
     number, label = jax.lax.while_loop(unfinished, add, (jnp.int32(0), runs.label))
     return number, runs._replace(label=label)

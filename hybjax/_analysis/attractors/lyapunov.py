@@ -29,11 +29,18 @@ from ..._engine import (
     patch_index,
     raise_unless_ok,
     refuse,
-    select,
 )
-from ..numerics.derivatives import by_forward_mode, explicit
-from ..numerics.gram_schmidt import Basis, memory_units, nonzero, orthonormalise, refill, state_logs
-from ..pointwise import flat, has_timer, ravel
+from ..._engine.pointwise import flat, has_timer, ravel
+from ..._numerics.derivatives import by_forward_mode, explicit
+from ..._numerics.gram_schmidt import (
+    Basis,
+    memory_units,
+    nonzero,
+    orthonormalise,
+    refill,
+    state_logs,
+)
+from ..._numerics.lockstep import select
 
 # A piece aims at this many steps, which makes its QR factorisation cheap beside it.
 _PIECE_STEPS = 128
@@ -42,7 +49,8 @@ _MOST_PIECE_STEPS = 16 * _PIECE_STEPS
 # Even the shortest piece takes several steps, since the first are cautious.
 _FEW_STEPS = 10
 # The first piece's share of the run, and the most that a piece grows or shrinks on the last.
-_FIRST_SHARE, _MOST_CHANGE = 2.0**-20, 4
+_FIRST_SHARE = 2.0**-20
+_MOST_CHANGE = 4
 # The columns may grow apart in one piece by this share of the digits. What they grow apart by is
 # lost from the slowest in the QR factorisation.
 _MOST_SPREAD = 0.25
@@ -92,7 +100,8 @@ def lyapunov(
         print(exponents.round(1))  # 0 along the gait and -0.2 across it
         ```
     """
-    index, y0 = patch_index(atlas, patch), as_state(y0)
+    index = patch_index(atlas, patch)
+    y0 = as_state(y0)
     check_integrator(integrator, float_type(y0))
     t0, t1, transient = (jnp.asarray(t, float_type(y0)) for t in (t0, t1, transient))
     if t0.ndim or t1.ndim or transient.ndim:
@@ -146,13 +155,17 @@ class _Flow(eqx.Module):
 
     def unstarted(self, t0: Array, y0: PyTree, patch: Array) -> PieceEnd:
         """A point whose patch is yet to be entered. Running `begin` would compile a second run."""
-        start = lambda: begin(self.atlas, t0, t0, y0, self.args, integrator=self.integrator)[0]
+
+        def start():
+            return begin(self.atlas, t0, t0, y0, self.args, integrator=self.integrator)[0]
+
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(start))
         return blank._replace(t=t0, y=y0, patch=patch)
 
     def push_forward(self, run: _State, basis: Array, t: Array) -> tuple[Array, tuple]:
         """The basis, carried on to `t` by the tangent map, and what `go_on` returns."""
-        point, carried = run.point, run.point.carried
+        point = run.point
+        carried = run.point.carried
         x, unravel = ravel((point.y, carried.entered, carried.context))
 
         def moved(x: Array) -> Any:
@@ -163,7 +176,9 @@ class _Flow(eqx.Module):
             )
             return self.coordinates(out[0]).astype(basis.dtype), out
 
-        push = lambda v: jax.jvp(moved, (x,), (v.astype(x.dtype),), has_aux=True)[1:]
+        def push(v):
+            return jax.jvp(moved, (x,), (v.astype(x.dtype),), has_aux=True)[1:]
+
         return jax.vmap(push, in_axes=1, out_axes=(1, None))(basis)
 
 
@@ -183,11 +198,18 @@ def _lyapunov(
     settled = t0 + transient
 
     def spectrum() -> tuple[Array, tuple[RESULTS, Array]]:
-        going = lambda run: (run.result == RESULTS.successful) & (run.point.t < t1)
-        piece = lambda run: _piece(flow, _end_transient(run, settled), settled, t1)
-        step = lambda run: _check_budgets(piece(run), integrator)
+        def going(run):
+            return (run.result == RESULTS.successful) & (run.point.t < t1)
+
+        def piece(run):
+            return _piece(flow, _end_transient(run, settled), settled, t1)
+
+        def step(run):
+            return _check_budgets(piece(run), integrator)
+
         run = jax.lax.while_loop(going, step, _start(flow, t0, settled, t1, y0, patch))
-        ok, alive = run.result == RESULTS.successful, nonzero(run.basis)
+        ok = run.result == RESULTS.successful
+        alive = nonzero(run.basis)
         logs = jnp.where(ok & alive, run.logs + state_logs(run.basis), 0)
         rates = jnp.where(alive, logs / jnp.where(ok, t1 - settled, 1), -jnp.inf)
         return jnp.where(ok, -jnp.sort(-rates), jnp.nan), (run.result, run.point.t)
@@ -196,7 +218,8 @@ def _lyapunov(
 
 
 def _start(flow: _Flow, t0: Array, settled: Array, t1: Array, y0: PyTree, patch: Array) -> _State:
-    point, n = flow.unstarted(t0, y0, patch), len(flat(y0))
+    point = flow.unstarted(t0, y0, patch)
+    n = len(flat(y0))
     basis = jnp.eye(len(flow.coordinates(point)), n, dtype=t0.dtype)
     valid = jnp.isfinite(t1 - t0) & (t0 <= settled) & (settled < t1)
     return _State(
@@ -225,13 +248,16 @@ def _end_transient(run: _State, settled: Array) -> _State:
 
 def _piece(flow: _Flow, run: _State, settled: Array, t1: Array) -> _State:
     """Tries one piece of the run, and keeps it unless it stretches the basis too unevenly."""
-    eps, t = jnp.finfo(t1.dtype).eps, run.point.t
+    eps = jnp.finfo(t1.dtype).eps
+    t = run.point.t
     shortest = 2 * eps * jnp.maximum(jnp.abs(t), eps * (t1 - settled))  # Two ulps of the time.
-    length, goal = jnp.maximum(run.length, shortest), jnp.where(run.averaging, t1, settled)
+    length = jnp.maximum(run.length, shortest)
+    goal = jnp.where(run.averaging, t1, settled)
     end = jax.lax.stop_gradient(t + length)
     end = jnp.where(end < goal, end, goal)
     ahead, spread, stats = _advance(flow, run, end)
-    steps, events = stats["num_accepted_steps"], stats["num_events"]
+    steps = stats["num_accepted_steps"]
+    events = stats["num_events"]
 
     # No shorter piece would divide what a single event does to the basis.
     indivisible = (events <= 1) & (steps <= _FEW_STEPS)

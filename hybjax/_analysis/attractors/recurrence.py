@@ -12,8 +12,8 @@ from ..._atlas.atlas import Atlas
 from ..._atlas.checks import check_sign
 from ..._atlas.section import Section
 from ..._engine import RESULTS, Integrator, check_integrator, float_type, poincare, tolerances_of
+from ..._engine.pointwise import flat
 from ..._ensemble.ensemble import ensemble
-from ..pointwise import flat
 
 # The default `atol` over the integrator's, which leaves room for the error of a long run.
 _ATOL_FACTOR = 1e4
@@ -109,7 +109,8 @@ def cycle_length(
 
     def fits(length: Array) -> tuple[Array, Array]:
         twin = n - 1 - age % length  # Each crossing's counterpart in the last cycle.
-        gap, same_patch = jnp.abs(x - x[twin]), jnp.all(patch == patch[twin])
+        gap = jnp.abs(x - x[twin])
+        same_patch = jnp.all(patch == patch[twin])
         return same_patch & jnp.all(gap <= width), jnp.all(gap <= width / _SETTLED)
 
     roughly, closely = jax.lax.map(fits, jnp.arange(1, n // 2 + 1))

@@ -27,7 +27,8 @@ _SLIGHT = 0.1
 _SHORTER = 3
 # The least amplitude of a doubled orbit is this factor times `rtol` to this power. The residual is
 # cubic in the amplitude, and has to stand well above the tolerance.
-_AMPLITUDE_FACTOR, _AMPLITUDE_POWER = 3, 0.25
+_AMPLITUDE_FACTOR = 3
+_AMPLITUDE_POWER = 0.25
 # The nodes around a branch point are `rtol` to this power apart. Their errors grow as rtol divided
 # by the spacing, and that of the cubic through them as its fourth power.
 _SPACING_POWER = 0.3
@@ -101,7 +102,8 @@ def _locate_zero(
     This is the Illinois method. optimistix would compile the corrector again inside its own loop.
     """
     chord = b.z - a.z
-    (old, f_old), (new, f_new) = (a, test(a)), (b, test(b))
+    old, f_old = (a, test(a))
+    new, f_new = (b, test(b))
     one_sided = 0
     for _ in range(_MOST_TRIALS):
         if abs(f_new) < curve.rtol / _TIGHTER or curve.length(new.z - old.z) < curve.rtol:
@@ -114,10 +116,14 @@ def _locate_zero(
             one_sided = _ONE_SIDED
             continue
         if test(trial) * f_new < 0:
-            old, f_old, one_sided = new, f_new, 0
+            old = new
+            f_old = f_new
+            one_sided = 0
         else:
-            f_old, one_sided = f_old / 2, one_sided + 1
-        new, f_new = trial, test(trial)
+            f_old = f_old / 2
+            one_sided = one_sided + 1
+        new = trial
+        f_new = test(trial)
     best = min(old, new, key=lambda point: abs(test(point)))
     return best, curve.length(new.z - old.z) < curve.resolution and abs(test(best)) > _NEUTRAL
 
@@ -161,7 +167,8 @@ def first_doubled_orbit(curve: Curve, at: CurvePoint) -> CurvePoint | None:
 
 def _is_beside(point: CurvePoint, other: CurvePoint) -> bool:
     """Whether the orbits have the same events, and nearly the same multipliers."""
-    a, b = point.multipliers, other.multipliers
+    a = point.multipliers
+    b = other.multipliers
     moved = (np.abs(a[:, None] - b[None]) / np.maximum(np.abs(b), 1)[None]).min(axis=0)
     return bool(point.has_events_of(other) and moved.max() < _SLIGHT)
 
@@ -187,9 +194,12 @@ def merger(curve: Curve, a: CurvePoint, b: CurvePoint) -> CurvePoint | None:
     """
     if not halves_meet(curve, a, b):
         return None
-    here, there = _amplitude(curve, a), _amplitude(curve, b)
+    here = _amplitude(curve, a)
+    there = _amplitude(curve, b)
     # Near the point, the parameter and the multiplier are even functions of the amplitude.
-    size, change, chord = np.linalg.norm(here), np.linalg.norm(here - there), b.z - a.z
+    size = np.linalg.norm(here)
+    change = np.linalg.norm(here - there)
+    chord = b.z - a.z
     # Deep in a cascade the whole branch has less than the least amplitude. The multiplier leaves 1
     # as the amplitude's square, so by `_SLIGHT` at `reach`, and the far orbit stays within that.
     reach = size * (_SLIGHT / (abs(_multiplier_less_one(a)) + curve.rtol)) ** 0.5

@@ -122,7 +122,8 @@ def bifurcation_curve(
 
 def _first(curve: Curve, z: np.ndarray, given: Bifurcation, sense: float) -> Found | None:
     """The given bifurcation as a point of the curve, if it is one."""
-    patch, grazing = given.orbit.patch, None
+    patch = given.orbit.patch
+    grazing = None
     curve.calibrate(z, patch, float(given.orbit.period))
     if isinstance(curve, Edge):
         point = curve.begin(z, given, sense)
@@ -168,7 +169,8 @@ class _BifurcationStepper(Stepper):
         return self._reach(here, there)
 
     def _obstacle(self) -> Reason | None:
-        curve, here = self.curve, self.here
+        curve = self.curve
+        here = self.here
         if is_merging(curve, here):
             self._record(Found("period_doubling", here))
             return "merged"
@@ -207,7 +209,8 @@ class _GrazingStepper(_BifurcationStepper):
 
     def _grazing(self) -> Grazing | None:
         """The border that the edge turns into, or else the one that it meets at a corner."""
-        curve, beyond = self.curve, self.beyond
+        curve = self.curve
+        beyond = self.beyond
         near = beyond and curve.length(beyond.point.z - self.here.z) < curve.short_step
         if beyond and near and beyond.grazing:
             return beyond.grazing

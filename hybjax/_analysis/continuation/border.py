@@ -23,7 +23,9 @@ def grazing_at(curve: Curve, at: CurvePoint, across: np.ndarray) -> Grazing | No
     `across` points over the border. The events are those of a fixed time. Those up to a return
     would also differ if only the crossings of the section did.
     """
-    z, patch, period = at.z.copy(), at.orbit.patch, float(at.orbit.period)
+    z = at.z.copy()
+    patch = at.orbit.patch
+    period = float(at.orbit.period)
     directions = [curve.unit(across), *curve.axes()[::-1]]
     timing = curve.return_map.timing
     if timing.clocked and not timing.remembers:
@@ -31,7 +33,9 @@ def grazing_at(curve: Curve, at: CurvePoint, across: np.ndarray) -> Grazing | No
         # start moves on past the tick, along an orbit that is just clear of any grazing.
         z -= curve.resolution * directions.pop(0)
         run = curve.run_for(z, patch, (_WINDOW - 1) * period)
-        z[0], z[curve.state], patch = run.solution.t, run.state, run.solution.patch
+        z[0] = run.solution.t
+        z[curve.state] = run.state
+        patch = run.solution.patch
     for direction in directions:
         starts = (z + sign * curve.distinct * direction for sign in (-1, 1))
         runs = [curve.run_for(start, patch, _WINDOW * period) for start in starts]
@@ -53,7 +57,8 @@ def past_grazing(curve: Curve, at: CurvePoint) -> CurvePoint | None:
 
     At a hard wall the orbit with the new impact has an unbounded multiplier, and does not count.
     """
-    step, tangent = curve.short_step, curve.unit(at.tangent)
+    step = curve.short_step
+    tangent = curve.unit(at.tangent)
     beyond = curve.correct(at.z + step * tangent, tangent, at.orbit.patch)
     if beyond is None or beyond.has_events_of(at):
         return None
@@ -72,13 +77,16 @@ def past_tick(curve: Curve, at: CurvePoint) -> tuple[CurvePoint, CurvePoint] | N
     """
     if not curve.return_map.timing.clocked:
         return None
-    margin, nudge = curve.short_step, curve.short_step**_NUDGE_POWER * curve.unit(at.tangent)
+    margin = curve.short_step
+    nudge = curve.short_step**_NUDGE_POWER * curve.unit(at.tangent)
     # The reset is either just after the tick or just before it.
     for share in (margin, 1 - margin):
         duration = share * float(at.orbit.period)
         here, behind = (curve.run_for(z, at.orbit.patch, duration) for z in (at.z, at.z - nudge))
-        z, tangent = at.z.copy(), nudge.copy()
-        z[curve.state], tangent[curve.state] = here.state, here.state - behind.state
+        z = at.z.copy()
+        tangent = nudge.copy()
+        z[curve.state] = here.state
+        tangent[curve.state] = here.state - behind.state
         if here.solution.patch == at.orbit.patch and curve.length(z - at.z) < _ALIKE * margin:
             continue  # No reset lies on this side.
         tangent = curve.unit(tangent)

@@ -195,9 +195,15 @@ class BifurcationCurve(eqx.Module):
     end: Bifurcation | None
     reason: Reason = eqx.field(static=True)
 
-    y, period, multipliers, stable = Branch.y, Branch.period, Branch.multipliers, Branch.stable
-    result, ok, message = Branch.result, Branch.ok, Branch.message
-    state_names, orbit = Branch.state_names, vars(Branch)["orbit"]
+    y = Branch.y
+    period = Branch.period
+    multipliers = Branch.multipliers
+    stable = Branch.stable
+    result = Branch.result
+    ok = Branch.ok
+    message = Branch.message
+    state_names = Branch.state_names
+    orbit = vars(Branch)["orbit"]
 
     @property
     def kind(self) -> Kind:

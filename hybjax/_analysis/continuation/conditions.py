@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..numerics.derivatives import frozen
+from ..._numerics.derivatives import frozen
 from ..orbits.periodic_orbit import reduced_jacobian
 from ..orbits.return_map import Outputs, ReturnMap
 

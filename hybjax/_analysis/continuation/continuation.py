@@ -94,7 +94,8 @@ def continuation(
     check_call("continuation", (atlas, section, y0, start, stop, t0), args_at, 1, max_points)
     start, stop, max_step = check_range(start, stop, max_step)
 
-    t0, integrator = check_time(t0, "t0"), orbit_integrator(integrator, y0)
+    t0 = check_time(t0, "t0")
+    integrator = orbit_integrator(integrator, y0)
     args = args_at(jnp.asarray(start, float_type(y0)))
     marks = cyclic_elements(cyclic, as_state(y0))
     options = Options(forcing_period, conserved, integrator, int(returns), marks)
@@ -166,14 +167,18 @@ def doubled_branch(
 def stacked(curve: Curve, points: list[CurvePoint]) -> tuple[list[Any], Orbit]:
     """Each parameter's values, and the orbits with a leading axis."""
     values = np.array([point.z[curve.state.stop :] for point in points], curve.guess.dtype)
-    stack = lambda *leaves: (jnp if is_key(leaves[0]) else np).stack(leaves)
+
+    def stack(*leaves):
+        return (jnp if is_key(leaves[0]) else np).stack(leaves)
+
     return list(values.T), jax.tree.map(stack, *(point.orbit for point in points))
 
 
 def as_bifurcation(curve: Curve, found: Found) -> Bifurcation:
     """The bifurcation as the user sees it, at the value of the first parameter."""
     first = curve.state.stop
-    parameter, span = curve.cast(found.point.z[first]), curve.cast(curve.scale[first])
+    parameter = curve.cast(found.point.z[first])
+    span = curve.cast(curve.scale[first])
     patch, boundary, border = found.grazing or (None, None, None)
     return Bifurcation(parameter, found.point.orbit, found.kind, patch, boundary, border, span)
 
@@ -212,7 +217,8 @@ def check_call(name: str, inputs: tuple, args_at: Any, parameters: int, max_poin
 
 def check_range(start: Any, stop: Any, max_step: Any) -> tuple[float, float, float]:
     """The three as floats, with the default for `max_step`."""
-    start, stop = _number(start, "start"), _number(stop, "stop")
+    start = _number(start, "start")
+    stop = _number(stop, "stop")
     span = abs(stop - start)
     if span == 0:
         raise ValueError("`start` and `stop` are equal. For one value use hj.periodic_orbit.")

@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from ..._compile import compiled
 from ..._engine import Solution, jit, logged_run
-from ..numerics.derivatives import frozen, value_and_jacobian
-from ..numerics.newton import Linearisation
-from ..numerics.tolerances import distinct, least_scale, resolution
+from ..._numerics.derivatives import frozen, value_and_jacobian
+from ..._numerics.newton import Linearisation
+from ..._numerics.tolerances import distinct, least_scale, resolution
 from ..orbits.periodic_orbit import assemble
 from ..orbits.result import Orbit
 from ..orbits.return_map import Outputs, ReturnMap
@@ -26,7 +26,8 @@ _SHORTEST_STEP = 10
 # The lengths of a run's log, each tried if the one before is too short. Each compiles again.
 _LOG_LENGTHS = 2**10, 2**15, 2**20
 # The corrector's budget of events is the first of these that is over so many times the orbit's.
-_BUDGETS, _SPARE_EVENTS = (2**7, *_LOG_LENGTHS), 4
+_BUDGETS = (2**7, *_LOG_LENGTHS)
+_SPARE_EVENTS = 4
 # A short step is `rtol` to this power: well above the resolution, and yet too short for the curve
 # to bend.
 _SHORT_STEP_POWER = 0.4
@@ -83,13 +84,13 @@ class Snapshot(NamedTuple):
         start: the `z` from which it began.
         solution: the run, with its log.
         state: its last state, in the coordinates of `z`.
-        culprit: the index of the boundary at fault, if it failed at one.
+        failing_guard: the index of the boundary at fault, if it failed at one.
     """
 
     start: np.ndarray
     solution: Solution
     state: np.ndarray
-    culprit: np.ndarray
+    failing_guard: np.ndarray
 
 
 class Curve:
@@ -109,7 +110,8 @@ class Curve:
         self, fn: ReturnMap, args_at: Callable, *spans: float, condition: Callable | None = None
     ):
         self.return_map = dataclasses.replace(fn, args=None)  # `args_at` gives them.
-        self.args_at, self.condition = args_at, condition
+        self.args_at = args_at
+        self.condition = condition
         self.span = spans[-1]
         self.guess = np.asarray(fn.guess)
         self.rtol = float(fn.rtol)
@@ -201,7 +203,9 @@ class Curve:
 
     def run_for(self, z: np.ndarray, patch: Any, duration: float) -> Snapshot:
         """Runs from `z` for a time, whatever the section."""
-        z, time, patch = self.cast(z), self.cast(duration), np.asarray(patch, np.int32)
+        z = self.cast(z)
+        time = self.cast(duration)
+        patch = np.asarray(patch, np.int32)
         runs = (_run_for(self.return_map, self.args_at, z, patch, time, n) for n in _LOG_LENGTHS)
         for run in map(jax.device_get, runs):
             if run.solution.events.count < len(run.solution.events.t):
@@ -225,7 +229,8 @@ class Curve:
         `stages` and `evaluations` are those of `orbits.search`.
         """
         planes = _Planes(*map(self.cast, (z, rows, self.scale[self.state.stop :])))
-        patch, limits = np.asarray(patch, np.int32), np.array([stages, evaluations], np.int32)
+        patch = np.asarray(patch, np.int32)
+        limits = np.array([stages, evaluations], np.int32)
         problem = self.return_map, self.args_at, self.condition, self.max_events
         found, point = jax.device_get(_correct(*problem, planes, patch, limits))
         return bool(found), point._replace(z=point.z.astype(float))
@@ -251,9 +256,16 @@ def _correct(
 ) -> tuple[Array, CurvePoint]:
     """Solves the equations of the return map together with the condition and the planes."""
     fn = _with_budget(fn, max_events)
-    rtol, n, (origin, rows, spans) = fn.rtol, len(fn.guess), planes
-    map_at = lambda z: dataclasses.replace(fn, args=args_at(*z[n:]))
-    in_x = lambda jacobians: jax.tree.map(lambda jacobian: jacobian[..., :n], jacobians)
+    rtol = fn.rtol
+    n = len(fn.guess)
+    origin, rows, spans = planes
+
+    def map_at(z):
+        return dataclasses.replace(fn, args=args_at(*z[n:]))
+
+    def in_x(jacobians):
+        return jax.tree.map(lambda jacobian: jacobian[..., :n], jacobians)
+
     sizes = spans + least_scale(origin[n:], rtol)
 
     def evaluate(z: Array, patch: Array) -> tuple[Outputs, Linearisation]:
@@ -275,9 +287,12 @@ def _correct(
         system = system._replace(scale=scale, longest_step=jnp.append(system.longest_step, sizes))
         return _extended(system, rows @ (z - origin), rows, jnp.abs(rows) @ scale)
 
-    solve = lambda: search(linearise, origin, patch, rtol, *limits)
+    def solve():
+        return search(linearise, origin, patch, rtol, *limits)
+
     outcome = compiled(solve, fn.integrator.backend)()
-    system, found = outcome.point.system, outcome.status == FOUND
+    system = outcome.point.system
+    found = outcome.status == FOUND
     z, outputs = outcome.corrected(rtol)
     at = system.aux._replace(outputs=outputs, jacobians=in_x(system.aux.jacobians))
     orbit = assemble(fn, z[:n], at, outcome.point.mode, found)
@@ -306,9 +321,10 @@ def _run_for(
     fn: ReturnMap, args_at: Callable, z: Any, patch: Array, duration: Array, log_length: int
 ) -> Snapshot:
     n = len(fn.guess)
-    (t, y), args = fn.unpack(z[:n]), args_at(*z[n:])
+    t, y = fn.unpack(z[:n])
+    args = args_at(*z[n:])
     integrator = _with_budget(fn, log_length).integrator
-    solution, culprit = logged_run(fn.atlas, t, t + duration, y, args, patch, integrator)
+    solution, failing_guard = logged_run(fn.atlas, t, t + duration, y, args, patch, integrator)
     state = fn.coordinates.replace_cyclic(fn.coordinates.pack(solution.y), z[int(fn.timed) : n])
-    reached: Any = (z, solution, state, culprit)
+    reached: Any = (z, solution, state, failing_guard)
     return Snapshot(*reached)

@@ -41,14 +41,16 @@ class Edge(Curve):
 
     def begin(self, z: np.ndarray, given: Bifurcation, sense: float) -> CurvePoint | None:
         """The point of the edge near `z` at its second parameter, heading in this `sense` of it."""
-        step, reach = self.short_step, _FIRST_REACH * self.short_step
+        step = self.short_step
+        reach = _FIRST_REACH * self.short_step
         second = self.along_parameter * self.span
         for inside, outward in sorted(self._sides(z, given), key=lambda s: _mismatch(s[0], given)):
             self.widen_metric(inside)
             edge = self.run_into_edge(inside, second, outward, step, reach)
             if edge is None:
                 continue
-            self.anchor, self.outward = edge, self._across(edge, second, outward)
+            self.anchor = edge
+            self.outward = self._across(edge, second, outward)
             along = self._across(edge, self.outward, sense * second)
             following = self._locate(edge.z + step * along, along, edge.orbit.patch, reach)
             chord = along if following is None else following.z - edge.z
@@ -74,7 +76,8 @@ class Edge(Curve):
         """Records that a step has reached this point."""
         if self.length(point.z - self.anchor.z) > _LEAST_CHORD * self.short_step:
             self.chord = point.z - self.anchor.z
-        self.anchor, self.outward = point, self._across(point, point.tangent, self.outward)
+        self.anchor = point
+        self.outward = self._across(point, point.tangent, self.outward)
 
     def correct(self, z: np.ndarray, normal: np.ndarray, patch: Any) -> CurvePoint | None:
         return self._next(z, normal, normal, patch)
@@ -121,15 +124,18 @@ class Edge(Curve):
         A long step may fail only because its guess was poor. So the search ends at nothing but
         the failure of a shortest step, and speeds up again if that succeeds.
         """
-        origin, growing = inside.z, True
+        origin = inside.z
+        growing = True
         for _ in range(_MOST_TRIALS):
             if self.length(inside.z - origin) > reach:
                 break
-            outward, shortest = self._across(inside, normal, outward), step <= self.shortest_step
+            outward = self._across(inside, normal, outward)
+            shortest = step <= self.shortest_step
             guess = inside.z + step * outward
             trial = self.correct_in_planes(guess, [normal, outward], inside.orbit.patch)
             if trial is not None and trial.has_events_of(inside):
-                inside, growing = trial, growing or shortest
+                inside = trial
+                growing = growing or shortest
             elif shortest:
                 return inside
             else:

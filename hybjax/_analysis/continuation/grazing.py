@@ -23,8 +23,8 @@ from ..._atlas.atlas import Atlas
 from ..._atlas.state import flowing, with_flowing
 from ..._atlas.transition import branches
 from ..._engine import RESULTS, jit
+from ..._engine.pointwise import along_flow, choose, enter, flat, guard, is_timed, ravel, velocity
 from ..orbits.return_map import ReturnMap
-from ..pointwise import along_flow, choose, enter, flat, guard, is_timed, ravel, velocity
 from .branch import Border
 from .curve import Curve, Snapshot
 
@@ -101,8 +101,12 @@ def _instant(curve: Curve, period: float) -> float:
 
 def _events(curve: Curve, run: Snapshot) -> list[_Event]:
     """The log, and the failure that ended it as one more event."""
-    sol, log = run.solution, run.solution.events
-    columns = lambda y: np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(flowing(y))])
+    sol = run.solution
+    log = run.solution.events
+
+    def columns(y):
+        return np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(flowing(y))])
+
     before, after = (columns(y)[: log.count] for y in (log.before, log.after))
     size = np.abs(before).max(axis=0, initial=0) + curve.scale[curve.state].min()
     jumps = np.any(np.abs(after - before) > curve.resolution * size, axis=1)
@@ -117,7 +121,7 @@ def _events(curve: Curve, run: Snapshot) -> list[_Event]:
         for i in range(int(log.count))
     ]
     if not sol.ok:
-        boundary = int(run.culprit) if sol.result == RESULTS.no_transition else None
+        boundary = int(run.failing_guard) if sol.result == RESULTS.no_transition else None
         events.append(_Event(int(sol.patch), boundary, -1, 0, 0, float(sol.t), sol.y, False))
     return events
 
@@ -127,8 +131,10 @@ def _choice(curve: Curve, run: Snapshot, row: int) -> int:
 
     The log holds only the destination, so the `when` functions are evaluated again.
     """
-    fn, log = curve.return_map, run.solution.events
-    source, index = int(log.source[row]), int(log.boundary[row])
+    fn = curve.return_map
+    log = run.solution.events
+    source = int(log.source[row])
+    index = int(log.boundary[row])
     boundaries = list(fn.atlas.patches[fn.atlas.names[source]].boundaries.values())
     ways = branches(boundaries[index].transition) if index >= 0 else ()
     targets = [getattr(way, "to", None) for way in ways]
@@ -148,7 +154,9 @@ def _chosen(
     fn: ReturnMap, args_at: Callable, z: Any, entry: Any, event: tuple, source: int, index: int
 ) -> Array:
     """The compiled part of `_choice`. `entry` is None in the first epoch, which began at `z`."""
-    (t, y, fired), n, patch = event, len(fn.guess), list(fn.atlas.patches.values())[source]
+    t, y, fired = event
+    n = len(fn.guess)
+    patch = list(fn.atlas.patches.values())[source]
     epoch = enter(patch, *entry or fn.unpack(z[:n]), args_at(*z[n:]))  # pyright: ignore
     boundary = list(patch.boundaries.values())[index]
     value = guard(epoch, boundary, t, y)
@@ -176,7 +184,8 @@ def _classify(
     curve: Curve, z: np.ndarray, more: list[_Event], fewer: list[_Event], period: float
 ) -> tuple[_Event, Border]:
     """The event to name and the kind of border, given the events that only one run has."""
-    atlas, events = curve.return_map.atlas, more + fewer
+    atlas = curve.return_map.atlas
+    events = more + fewer
     located = [event for event in events if _is_located(atlas, event)]
     rates = [_Rates.at(curve, z, event, period) for event in located]
     tangent = [
@@ -218,7 +227,8 @@ class _Rates(NamedTuple):
 
     @staticmethod
     def at(curve: Curve, z: np.ndarray, event: _Event, period: float) -> "_Rates":
-        fn, dtype = curve.return_map, curve.guess.dtype
+        fn = curve.return_map
+        dtype = curve.guess.dtype
         sizes = curve.cast(np.append(period, curve.scale[curve.state]))
         point = curve.cast(event.t), event.y, np.int32(event.element), sizes
         place: Any = event.source, event.boundary, event.source if event.to < 0 else event.to
@@ -244,11 +254,17 @@ def _rates(
     index: int,
     to: int,
 ) -> _Rates:
-    (t, y, element, sizes), patches = point, list(fn.atlas.patches.values())
+    t, y, element, sizes = point
+    patches = list(fn.atlas.patches.values())
     before, after = (enter(patches[i], t, y, args_at(*parameters)) for i in (source, to))
     boundary = list(before.patch.boundaries.values())[index]
-    value = lambda t, y: guard(before, boundary, t, y).ravel()[element]
-    derivative = lambda f, epoch, t, y: along_flow(f, t, y, flat(velocity(epoch, t, y)))[1]
+
+    def value(t, y):
+        return guard(before, boundary, t, y).ravel()[element]
+
+    def derivative(f, epoch, t, y):
+        return along_flow(f, t, y, flat(velocity(epoch, t, y)))[1]
+
     rate = functools.partial(derivative, value, before)
     # The shares are irrational, so as to land on no special point.
     x, unravel = ravel(y)

@@ -13,9 +13,11 @@ from .curve import Curve, CurvePoint
 from .grazing import Grazing
 
 # Lengths are in the curve's metric, in which the state and the parameter's range have size 1.
-_FIRST_STEP, _LONGEST_STEP = 0.01, 0.15
+_FIRST_STEP = 0.01
+_LONGEST_STEP = 0.15
 # Orbits nearer together than this, or than this share of `max_step`, are not both kept.
-_CLOSEST_POINTS, _CLOSEST_SHARE = 1e-3, 0.25
+_CLOSEST_POINTS = 1e-3
+_CLOSEST_SHARE = 0.25
 # Steps that close in on an obstacle leave no points behind, so they need a limit too.
 _STEPS_PER_POINT = 100
 # A step is too long, and may have changed branches, if the corrector moves it by more than this
@@ -23,7 +25,8 @@ _STEPS_PER_POINT = 100
 _LARGEST_CORRECTION = _SHARPEST_TURN = 0.25
 # It may hide a bifurcation if the logarithm of a multiplier changes by more than this. Only
 # moduli near the unit circle matter.
-_FASTEST_GROWTH, _NEAR_THE_CIRCLE = 0.2, (0.5, 2)
+_FASTEST_GROWTH = 0.2
+_NEAR_THE_CIRCLE = (0.5, 2)
 # At an obstacle, an orbit has degenerated if the relative error of its period is above this. The
 # search itself gives up at an error of 1.
 _DEGENERATE_ERROR = 0.3
@@ -38,12 +41,16 @@ class Stepper:
     """
 
     def __init__(self, curve: Curve, first: CurvePoint, stop: float, max_step: float):
-        self.curve, self.max_step = curve, max_step
-        self.start, self.stop = first.parameter, stop
+        self.curve = curve
+        self.max_step = max_step
+        self.start = first.parameter
+        self.stop = stop
         self.sense = np.sign(stop - self.start)
         self.here = first
-        self.points, self.bifurcations = [self.here], list[Found]()
-        self.step, self.successes = _FIRST_STEP, 0
+        self.points = [self.here]
+        self.bifurcations = list[Found]()
+        self.step = _FIRST_STEP
+        self.successes = 0
 
     @property
     def shortest_step(self) -> float:
@@ -78,7 +85,8 @@ class Stepper:
 
     def _try_step(self) -> Reason | None:
         """Predicts along the tangent and corrects. The step halves or doubles to suit."""
-        curve, here = self.curve, self.here
+        curve = self.curve
+        here = self.here
         tangent = curve.unit(here.tangent)
         self.step = min(self.step, _LONGEST_STEP)
         if self.step * abs(tangent[-1]) > self.max_step:
@@ -93,7 +101,8 @@ class Stepper:
         else:
             there = curve.correct(predicted, tangent, here.orbit.patch)
         if there is None or not self._accepts(there, predicted):
-            self.step, self.successes = self.step / 2, 0
+            self.step = self.step / 2
+            self.successes = 0
             return None
         self.successes += 1
         self.step *= 2 if self.successes > 1 else 1
@@ -101,7 +110,8 @@ class Stepper:
 
     def _accepts(self, there: CurvePoint, predicted: np.ndarray) -> bool:
         """Whether `there` is on this branch, and near enough that nothing hides in between."""
-        curve, here = self.curve, self.here
+        curve = self.curve
+        here = self.here
         near = (
             curve.length(there.z - predicted) <= _LARGEST_CORRECTION * self.step + curve.resolution
         )
@@ -113,7 +123,8 @@ class Stepper:
         return straight and self._hides_no_bifurcation(there)
 
     def _hides_no_bifurcation(self, there: CurvePoint) -> bool:
-        curve, here = self.curve, self.here
+        curve = self.curve
+        here = self.here
         before, after = (np.clip(point.moduli, *_NEAR_THE_CIRCLE) for point in (here, there))
         growth = np.log(after / before)
         # One multiplier could leave the circle unseen while another enters it.
@@ -168,9 +179,11 @@ class Stepper:
 
     def _obstacle(self) -> Reason | None:
         """Finds why the steps have shrunk to nothing, and gets past the cause if it can."""
-        curve, here = self.curve, self.here
+        curve = self.curve
+        here = self.here
         self._keep(here)
-        self.step, self.successes = curve.short_step, 0
+        self.step = curve.short_step
+        self.successes = 0
         if self._has_degenerated():
             return "degenerate"
         if grazing := self._grazing():

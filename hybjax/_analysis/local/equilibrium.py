@@ -21,17 +21,19 @@ from ..._engine import (
     is_ok,
     jit,
     patch_index,
+    pointwise,
     raise_unless_ok,
 )
-from .. import pointwise
-from ..numerics.derivatives import explicit, known, value_and_jacobian
-from ..numerics.eigenvalues import sorted_eigenvalues
-from ..numerics.newton import Linearisation, find_root
-from ..numerics.tolerances import rounding
-from ..pointwise import Epoch, contains, enter, in_chart, in_patch, velocity
+from ..._engine.pointwise import EnteredPatch, contains, enter, in_chart, in_patch, velocity
+from ..._numerics.derivatives import explicit, known, value_and_jacobian
+from ..._numerics.eigenvalues import sorted_eigenvalues
+from ..._numerics.newton import Linearisation, find_root
+from ..._numerics.tolerances import rounding
 
 # The default `rtol` in float64 and in float32, and how many times less the default `atol` is.
-_RTOL_64, _RTOL_32, _RTOL_PER_ATOL = 1e-10, 1e-5, 100
+_RTOL_64 = 1e-10
+_RTOL_32 = 1e-5
+_RTOL_PER_ATOL = 100
 
 
 class Equilibrium(eqx.Module):
@@ -103,7 +105,8 @@ def equilibrium(
         print(f"{rest.y[0]:.4f} {rest.inside} {rest.stable}")  # 0.5923 True True
         ```
     """
-    index, y0 = patch_index(atlas, patch), as_state(y0)
+    index = patch_index(atlas, patch)
+    y0 = as_state(y0)
     dtype = float_type(y0)
     rtol = (_RTOL_64 if dtype == jnp.float64 else _RTOL_32) if rtol is None else rtol
     atol = rtol / _RTOL_PER_ATOL if atol is None else atol
@@ -165,13 +168,14 @@ def _find(
     return Equilibrium(unravel(x), patch, inside, values, stable, result, atlas.names)
 
 
-def _residual(epoch: Epoch, t: Array, y: PyTree) -> Array:
+def _residual(epoch: EnteredPatch, t: Array, y: PyTree) -> Array:
     """The flattened field, and for a sliding one also a pull towards the switching surface.
 
     A sliding field vanishes along a curve, of which only the point on the surface counts. The
     field lies along the surface and the pull across it, so their sum is zero only if both are.
     """
-    field, (x, unravel) = epoch.patch.field, _ravel(y)
+    field = epoch.patch.field
+    x, unravel = _ravel(y)
     if not isinstance(field, Constrained):
         return _flat(velocity(epoch, t, y))
     rate, jacobian, _ = value_and_jacobian(lambda x: (_flat(velocity(epoch, t, unravel(x))), ()), x)
@@ -187,16 +191,21 @@ def _on_surface(field: Constrained, t: Array, y: PyTree, args: Any) -> Array:
     return _flat(pointwise.evaluate_field(field.attract, t, y, args))
 
 
-def _eigenvalues(epoch: Epoch, t: Array, y: PyTree, jacobian: Array) -> Array:
+def _eigenvalues(epoch: EnteredPatch, t: Array, y: PyTree, jacobian: Array) -> Array:
     """The eigenvalues, given the Jacobian of `_residual`. Along the surface the pull adds none."""
     x, unravel = _ravel(y)
-    field, collapsed = epoch.patch.field, []
+    field = epoch.patch.field
+    collapsed = []
     if isinstance(field, Sliding):
         normal = jax.grad(lambda x: jnp.sum(field.switch(t, unravel(x), epoch.args)))(x)
         along = _complement(normal)
-        jacobian, collapsed = along.T @ jacobian @ along, [-jnp.inf]
+        jacobian = along.T @ jacobian @ along
+        collapsed = [-jnp.inf]
     elif isinstance(field, Constrained):
-        attract = lambda x: _on_surface(field, t, unravel(x), epoch.args)
+
+        def attract(x):
+            return _on_surface(field, t, unravel(x), epoch.args)
+
         return _eigenvalues_within(jax.jacfwd(attract)(x), jacobian)
     values = sorted_eigenvalues(jacobian) if len(jacobian) else jax.lax.complex(x[:0], x[:0])
     values = values[jnp.argsort(-values.real, stable=True)]

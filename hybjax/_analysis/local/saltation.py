@@ -11,8 +11,8 @@ from ..._atlas.checks import unknown_name
 from ..._atlas.transition import Transition, branches
 from ..._compile import compiled
 from ..._engine import as_state, float_type, jit, refuse
-from ..numerics.tolerances import rounding
-from ..pointwise import choose, enter, flat, guard, jump, ravel, slack, velocity
+from ..._engine.pointwise import choose, enter, flat, guard, jump, ravel, slack, velocity
+from ..._numerics.tolerances import rounding
 
 # How near the boundary the point has to be: loose enough for one copied with six digits.
 _RTOL = 1e-5
@@ -89,7 +89,10 @@ def saltation(
         )
     y = as_state(y)
     dtype = float_type(y)
-    point = lambda t, y: (jnp.asarray(t, dtype), as_state(y))
+
+    def point(t, y):
+        return (jnp.asarray(t, dtype), as_state(y))
+
     entry = point(*((t, y) if entry is None else entry))
     matrix, faults = _compiled_saltation(atlas, patch, boundary, *point(t, y), args, entry)
     messages = tuple(f"{place_of(patch, boundary)}: {fault}" for fault in _FAULTS)
@@ -110,7 +113,10 @@ def _saltation(
     x, unravel = ravel(y)
     atol = jnp.finfo(x.dtype).eps ** 0.5 * jnp.max(jnp.abs(x))  # For elements that should be zero.
     fired = jnp.abs(guard(epoch, boundary, t, y)) <= slack(epoch, boundary, t, y, _RTOL, atol)
-    h = lambda t, x: guard(epoch, boundary, t, unravel(x)).ravel()[jnp.argmax(fired)]
+
+    def h(t, x):
+        return guard(epoch, boundary, t, unravel(x)).ravel()[jnp.argmax(fired)]
+
     h_t, h_y = jax.jacfwd(h, (0, 1))(t, x)
     f = flat(velocity(epoch, t, y))
     rate = h_t + h_y @ f
@@ -119,7 +125,10 @@ def _saltation(
     def matrix(branch: Any) -> Array:
         if not isinstance(branch, Transition):
             return jnp.zeros((x.size, x.size), x.dtype)
-        reset = lambda t, x: flat(jump(epoch, branch, t, unravel(x), fired))
+
+        def reset(t, x):
+            return flat(jump(epoch, branch, t, unravel(x), fired))
+
         r_t, r_y = jax.jacfwd(reset, (0, 1))(t, x)
         after = unravel(reset(t, x))
         g = flat(velocity(enter(atlas.patches[branch.to], t, after, args), t, after))

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._atlas.state import is_key
 from ..._engine import float_type
+from ..._engine.pointwise import flat, ravel
 from ..._internals import is_concrete
-from ..pointwise import flat, ravel
 
 
 def _whole_numbers(y: PyTree) -> list[Array]:
@@ -54,7 +54,10 @@ def cyclic_elements(cyclic: Any, y: PyTree) -> tuple[bool, ...]:
         )
 
     try:
-        over = lambda mark, part: [spread(mark, leaf) for leaf in jax.tree.leaves(part)]
+
+        def over(mark, part):
+            return [spread(mark, leaf) for leaf in jax.tree.leaves(part)]
+
         # An array's marks may come as a list.
         marks = jax.tree.leaves(
             over(cyclic, y) if eqx.is_array(y) else jax.tree.map(over, cyclic, y)
@@ -114,7 +117,8 @@ class Coordinates(eqx.Module):
 
     def unpack(self, x: Array, origin: PyTree = None) -> PyTree:
         """The state. Its whole numbers are counted from those of `origin`, by default the guess."""
-        origin, start = self.guess if origin is None else origin, self.floats
+        origin = self.guess if origin is None else origin
+        start = self.floats
         leaves, structure = jax.tree.flatten(ravel(origin)[1](x[:start]))
         for i, leaf in enumerate(leaves):
             for old in _whole_numbers(leaf):

@@ -26,14 +26,14 @@ from ..._engine import (
     name_of,
     patch_index,
     raise_unless_ok,
-    select,
     traceable,
 )
 from ..._internals import enumeration_code
+from ..._numerics import derivatives
+from ..._numerics.derivatives import explicit, frozen
+from ..._numerics.eigenvalues import sorted_eigenvalues
+from ..._numerics.lockstep import select
 from ..arguments import check_orbit_problem, orbit_integrator
-from ..numerics import derivatives
-from ..numerics.derivatives import explicit, frozen
-from ..numerics.eigenvalues import sorted_eigenvalues
 from .coordinates import cyclic_elements
 from .result import Orbit, is_stable, monodromy
 from .return_map import MapEvaluation, Options, Outputs, ReturnMap
@@ -183,15 +183,20 @@ def fixed_point(fn: ReturnMap, patch: Array) -> tuple[Array, MapEvaluation, Arra
     outcome = derivatives.without_derivative(
         native(lambda: search(fn.linearise, guess, patch, rtol))
     )
-    found, point, (x, outputs) = outcome.status == FOUND, outcome.point, outcome.corrected(rtol)
+    found = outcome.status == FOUND
+    point = outcome.point
+    x, outputs = outcome.corrected(rtol)
 
     # A failed search may end in NaN. It gives the guess and zeros, so as to spoil no gradient.
     last = (outputs, point.system.aux, point.inverse)
     outputs, aux, inverse = select(found, last, jax.tree.map(jnp.zeros_like, last))
-    x, patch = jnp.where(found, x, guess), jnp.where(found, point.mode, jnp.maximum(patch, 0))
+    x = jnp.where(found, x, guess)
+    patch = jnp.where(found, point.mode, jnp.maximum(patch, 0))
 
     # The search has computed every value. What follows only attaches their derivatives.
-    attach = lambda f, *example: frozen(explicit(f, *example), unless=found)
+    def attach(f, *example):
+        return frozen(explicit(f, *example), unless=found)
+
     outputs_at = attach(lambda x: fn(x, patch, forward=False)[0], x)
     x, outputs = derivatives.implicit_root(outputs_at, x, outputs, aux.jacobians, inverse)
     velocity = native(lambda: fn.velocity(*fn.unpack(x), patch))
@@ -206,7 +211,9 @@ def fixed_point(fn: ReturnMap, patch: Array) -> tuple[Array, MapEvaluation, Arra
 
 def assemble(fn: ReturnMap, x: Array, at: MapEvaluation, patch: Array, found: Array) -> Orbit:
     """The orbit through the fixed point `x`, from the evaluation of the return map there."""
-    (t, y), period, jacobians = fn.unpack(x), at.outputs.period, at.jacobians
+    t, y = fn.unpack(x)
+    period = at.outputs.period
+    jacobians = at.jacobians
     coordinates = fn.coordinates
     state = slice(fn.timed, fn.timed + coordinates.floats)
     unknowns = fn.timed + coordinates.returning_floats
@@ -240,7 +247,8 @@ def reduced_jacobian(fn: ReturnMap, jacobians: Outputs, found: Array) -> Float[A
     Those belong to cyclic coordinates, a time that the orbit does not feel, and conserved
     quantities.
     """
-    jacobian, normals = jacobians.end, jacobians.conserved
+    jacobian = jacobians.end
+    normals = jacobians.conserved
     identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
     if any(fn.cyclic):
         jacobian = jacobian.at[np.flatnonzero(fn.cyclic) + fn.timed].set(0)

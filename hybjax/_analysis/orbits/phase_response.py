@@ -19,12 +19,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from ..._atlas.atlas import Atlas
 from ..._atlas.section import Section
 from ..._engine import DEFAULT, Integrator, is_ok, jit, on_section, refuse, to_section
+from ..._engine.pointwise import flat, ravel
 from ..._internals import is_concrete
+from ..._numerics.derivatives import frozen
+from ..._numerics.newton import max_norm
+from ..._numerics.tolerances import noise
 from ..arguments import check_orbit_problem, orbit_integrator
-from ..numerics.derivatives import frozen
-from ..numerics.newton import max_norm
-from ..numerics.tolerances import noise
-from ..pointwise import flat, ravel
 from .coordinates import cyclic_elements
 from .periodic_orbit import assemble, feels_time, fixed_point, reduced_jacobian
 from .result import Orbit
@@ -174,7 +174,8 @@ def _phase_shift(
 
     Each piece of the run ends at a stop or at a crossing, so their number is known.
     """
-    delays, kicks = jnp.append(delays, jnp.inf), jnp.pad(kicks, ((0, 1), (0, 0)))
+    delays = jnp.append(delays, jnp.inf)
+    kicks = jnp.pad(kicks, ((0, 1), (0, 0)))
 
     def piece(state: tuple, fresh: Array) -> tuple[tuple, Array]:
         # `done` counts the kicks so far. Their delays are from `origin`, the first period's end.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
 
 from ..._engine import RESULTS, has_values, is_ok, outcome_text, state_text
-from ..numerics.tolerances import distinct, resolution
+from ..._numerics.tolerances import distinct, resolution
 
 
 class Orbit(eqx.Module):

@@ -22,11 +22,20 @@ from ..._atlas.atlas import Atlas
 from ..._atlas.boundary import NextTick
 from ..._atlas.section import AtBoundary, Section
 from ..._engine import RESULTS, Crossings, Integrand, Integrator, as_state, float_type, return_map
+from ..._engine.pointwise import (
+    enter,
+    flat,
+    in_patch,
+    is_stranded,
+    level,
+    nearest_tick,
+    tick_near,
+    velocity,
+)
+from ..._numerics.derivatives import value_and_jacobian
+from ..._numerics.newton import Linearisation, max_norm
+from ..._numerics.tolerances import distinct, least_scale, resolution
 from ..arguments import search_tolerances
-from ..numerics.derivatives import value_and_jacobian
-from ..numerics.newton import Linearisation, max_norm
-from ..numerics.tolerances import distinct, least_scale, resolution
-from ..pointwise import enter, flat, in_patch, is_stranded, level, nearest_tick, tick_near, velocity
 from .coordinates import Coordinates
 from .result import least_returns
 from .timing import Timing, timing_of
@@ -169,7 +178,10 @@ class ReturnMap(eqx.Module):
 
     def velocity(self, t: Array, y: PyTree, patch: Array) -> Float[Array, " state"]:
         """The flattened field of the patch with this index, in an epoch that begins here."""
-        rate = lambda epoch: self.coordinates.pack_rate(velocity(epoch, t, y))
+
+        def rate(epoch):
+            return self.coordinates.pack_rate(velocity(epoch, t, y))
+
         return in_patch(self.atlas, patch, t, y, self.args, rate)
 
     def __call__(self, x: Array, patch: Array, forward: bool = True) -> tuple[Outputs, MapRun]:
@@ -179,9 +191,12 @@ class ReturnMap(eqx.Module):
             self._snap_to_tick(t, y) if self.timing.clocked else (t, jnp.array(False))
         )
         crossings, later, returned = self._run(t, y, patch, forward)
-        arrival, state = crossings.t[self.returns - 1], crossings.y[self.returns - 1]
-        start, replace_cyclic = x[int(self.timed) :], self.coordinates.replace_cyclic
-        constant, wrapped = jax.lax.stop_gradient, self._wrap_time(t, y, arrival, between_ticks)
+        arrival = crossings.t[self.returns - 1]
+        state = crossings.y[self.returns - 1]
+        start = x[int(self.timed) :]
+        replace_cyclic = self.coordinates.replace_cyclic
+        constant = jax.lax.stop_gradient
+        wrapped = self._wrap_time(t, y, arrival, between_ticks)
         # The cyclic coordinates end where they started, but keep the derivatives of the run.
         end = self.pack(wrapped, replace_cyclic(state, state - constant(state) + constant(start)))
         # Their residual is zero, with a Jacobian of 1, so that Newton's method leaves them alone.
@@ -206,9 +221,14 @@ class ReturnMap(eqx.Module):
 
     def assess(self, x: Array, outputs: Outputs, jacobians: Outputs, run: MapRun) -> Linearisation:
         """Adds scales to the map's results at `x`, and the `MapEvaluation` as `aux`."""
-        t, y, period = run.start, self.unpack(x)[1], outputs.period
-        crossings, last = run.crossings, self.returns - 1
-        start, end, patch = x[int(self.timed) :], crossings.y[last], crossings.patch[last]
+        t = run.start
+        y = self.unpack(x)[1]
+        period = outputs.period
+        crossings = run.crossings
+        last = self.returns - 1
+        start = x[int(self.timed) :]
+        end = crossings.y[last]
+        patch = crossings.patch[last]
         rate, rate_jacobian = self._field(t, y, patch)
         # The scales of the state, of a time, and of all the unknowns.
         size = self._state_scale(start, end, rate * period / _RADIANS)
@@ -249,7 +269,8 @@ class ReturnMap(eqx.Module):
         # back. That is only right if the trajectory, left to go on, would return in the same way,
         # so it is run twice as far.
         twice = self.timing.remembers or (self.timing.forced and not self.unknown_forcing)
-        n, last = self.returns * (2 if twice or self.cyclic else 1), self.returns - 1
+        n = self.returns * (2 if twice or self.cyclic else 1)
+        last = self.returns - 1
         options: Any = dict(n=n, patch=patch, integrator=self.integrator, forward=forward)
 
         def cross(t: Array) -> Crossings:
@@ -272,10 +293,12 @@ class ReturnMap(eqx.Module):
 
     def _snap_to_tick(self, t: Array, y: PyTree) -> tuple[Array, Array]:
         """The tick of the section's clock at `t` and false, or `t` itself and true."""
-        clock, args = self.section.fn, self.args
+        clock = self.section.fn
+        args = self.args
         if isinstance(clock, AtBoundary):
             patch = self.atlas.patches[str(self.section.patch)]
-            clock, args = patch.boundaries[clock.boundary].fn, enter(patch, t, y, args).args
+            clock = patch.boundaries[clock.boundary].fn
+            args = enter(patch, t, y, args).args
         assert isinstance(clock, NextTick)
         period = jnp.asarray(level(clock.period, t, y, args), t.dtype)
         tick = tick_near(clock, t, lambda x: jnp.asarray(level(x, t, y, args), t.dtype))
@@ -309,7 +332,8 @@ class ReturnMap(eqx.Module):
         """The field, and its Jacobian if a state of rest could pass for an orbit."""
         if self.timed or isinstance(self.section.fn, AtBoundary):
             return self.velocity(t, y, patch), None  # On such a section a real orbit may pause.
-        state, unravel = self.coordinates.pack(y), self.coordinates.unpack
+        state = self.coordinates.pack(y)
+        unravel = self.coordinates.unpack
         return value_and_jacobian(lambda x: (self.velocity(t, unravel(x), patch), ()), state)[:2]
 
     def _state_scale(self, start: Array, end: Array, travel: Array) -> Array:
@@ -332,8 +356,12 @@ class ReturnMap(eqx.Module):
         return flat((miss, jnp.where(conserved > 0, conserved, 1)))
 
     def _is_stranded(self, t: Array, y: PyTree, patch: Array, rate: Array, size: Array) -> Array:
-        floats, rtol = slice(self.coordinates.floats), resolution(self.rtol)
-        test = lambda epoch: is_stranded(epoch, t, y, rate[floats], rtol, rtol * size[floats])
+        floats = slice(self.coordinates.floats)
+        rtol = resolution(self.rtol)
+
+        def test(epoch):
+            return is_stranded(epoch, t, y, rate[floats], rtol, rtol * size[floats])
+
         return in_patch(self.atlas, patch, t, y, self.args, test)
 
     def _least_returns(self, run: MapRun, time: Array, size: Array) -> Int[Array, ""]:

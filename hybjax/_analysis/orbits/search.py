@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._engine import select
-from ..numerics.newton import Iterate, Linearisation, Progress, max_norm, newton
-from ..numerics.tolerances import distinct, resolution
+from ..._numerics.lockstep import select
+from ..._numerics.newton import Iterate, Linearisation, Progress, max_norm, newton
+from ..._numerics.tolerances import distinct, resolution
 from .return_map import Outputs
 
 # How an attempt ends. `periodic_orbit` has a sentence for each failure. Of several attempts, the
@@ -23,7 +23,8 @@ _RETURNS_BEFORE_ATTEMPT = np.array([0, 1, 9, 73])
 _ATTEMPT_STAGES = _RETURNS_BEFORE_ATTEMPT + np.arange(len(_RETURNS_BEFORE_ATTEMPT))
 STAGES = int(_ATTEMPT_STAGES[-1]) + 1
 # Each evaluation is a run, so an attempt gives up early, and leaves the rest to the next.
-EVALUATIONS, _MIN_DAMPING = 40, 2.0**-7
+EVALUATIONS = 40
+_MIN_DAMPING = 2.0**-7
 # The map magnifies the residual, so even a true orbit misses by more after a second period. It may
 # miss by this many times what that explains.
 _REPEAT_MARGIN = 10
@@ -37,7 +38,8 @@ class Search(NamedTuple):
 
     def corrected(self, rtol: Array) -> tuple[Float[Array, " x"], Outputs]:
         """The point and the map's outputs after Newton's last step, which needs no run."""
-        point, aux = self.point, self.point.system.aux
+        point = self.point
+        aux = self.point.system.aux
         # A long step from a residual at the level of noise is noise itself.
         step = jnp.where(point.distance <= resolution(rtol), point.step, 0)
         return point.x + step, jax.tree.map(lambda a, b: a + b @ step, aux.outputs, aux.jacobians)
@@ -67,7 +69,8 @@ def search(
         attempts = jnp.isin(stage, _ATTEMPT_STAGES.astype(np.int32))
         budget = jnp.where(attempts, evaluations, 1)
         progress = newton(equations, x, rtol, patch, budget, _MIN_DAMPING)
-        system, aux = progress.best.system, progress.best.system.aux
+        system = progress.best.system
+        aux = progress.best.system.aux
         onward = x.at[: len(aux.outputs.end)].set(aux.outputs.end), system.mode
         # A start between two ticks of a clock first moves on to the section, in the same stage.
         start = select(~attempts | aux.between_ticks, onward, (x, patch))
@@ -92,7 +95,8 @@ def search(
 
 def _status(progress: Progress, attempted: Array, rtol: Array) -> Int[Array, ""]:
     """The first of these endings that holds. A stage that is a plain return cannot converge."""
-    system, converged = progress.best.system, progress.converged & attempted
+    system = progress.best.system
+    converged = progress.converged & attempted
     endings = {
         NO_RETURN: ~system.aux.returned,
         DEGENERATE: system.dead_end & (converged | (progress.evaluations > 1)),
@@ -111,14 +115,16 @@ def period_error(system: Linearisation, rtol: Array) -> Float[Array, ""]:
     This exposes the two false fixed points of a return map. At the limit of a Zeno sequence
     the period vanishes, and at an equilibrium on the section its slope is unbounded.
     """
-    period, slope = system.aux.outputs.period, system.aux.jacobians.period
+    period = system.aux.outputs.period
+    slope = system.aux.jacobians.period
     effect = resolution(rtol) * (jnp.abs(slope) @ system.scale)
     return jnp.where(period > 0, effect / period, jnp.inf)
 
 
 def _repeats(system: Linearisation, rtol: Array) -> Bool[Array, ""]:
     """Whether the trajectory, left to go on, closes again, but for the growth of the residual."""
-    jacobian, scale = system.aux.jacobians.end, system.scale
+    jacobian = system.aux.jacobians.end
+    scale = system.scale
     growth = max_norm(jnp.abs(jacobian) @ scale / scale[: len(jacobian)])
     explained = growth * max_norm(system.residual / system.units)
     return system.aux.second_miss <= distinct(rtol) + _REPEAT_MARGIN * explained

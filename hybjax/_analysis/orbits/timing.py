@@ -20,9 +20,9 @@ from ..._atlas.checks import accepts
 from ..._atlas.section import AtBoundary, Section
 from ..._atlas.transition import branches
 from ..._engine import return_map
+from ..._engine.pointwise import EnteredPatch, enter, guard, is_timed, traced_field
 from ..._internals import Literal, inner_jaxprs, trace
 from ..._native import SUBROUTINE, opened
-from ..pointwise import Epoch, enter, guard, is_timed, traced_field
 
 # JAX's primitives, by what they do to a rate.
 _COPIES = {"broadcast_in_dim", "reshape", "squeeze", "slice", "copy"}
@@ -32,7 +32,8 @@ _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", SU
 
 # The rates of (t_entry, y_entry, t, y) when the whole epoch is shifted in time, and when its
 # entry point changes in any way.
-_SHIFTED, _OTHER_ENTRY = (1.0, 0.0, 1.0, 0.0), (math.nan, math.nan, 0.0, 0.0)
+_SHIFTED = (1.0, 0.0, 1.0, 0.0)
+_OTHER_ENTRY = (math.nan, math.nan, 0.0, 0.0)
 
 
 class Timing(NamedTuple):
@@ -64,11 +65,19 @@ def timing_of(atlas: Atlas, section: Section, t: Array, y: PyTree, args: Any) ->
 def _timing(atlas: Atlas, section: Section, t: Array, y: PyTree, args: Any) -> Timing:
     def dependence(fn: Callable, name: str) -> tuple[bool, bool]:
         """Whether `fn(epoch, t, y)` in this patch depends on the time, and on the entry."""
-        in_epoch = lambda t0, y0, t, y: fn(enter(atlas.patches[name], t0, y0, args), t, y)
+
+        def in_epoch(t0, y0, t, y):
+            return fn(enter(atlas.patches[name], t0, y0, args), t, y)
+
         jaxpr, consts, _ = trace(in_epoch, t, y, t, y)
         sizes = len(consts), *(1, len(jax.tree.leaves(y))) * 2
-        by_leaf = lambda rates: [r for r, n in zip(rates, sizes, strict=True) for _ in range(n)]
-        varies = lambda rates: any(rate != 0 for rate in _propagate(jaxpr, by_leaf((0, *rates))))
+
+        def by_leaf(rates):
+            return [r for r, n in zip(rates, sizes, strict=True) for _ in range(n)]
+
+        def varies(rates):
+            return any(rate != 0 for rate in _propagate(jaxpr, by_leaf((0, *rates))))
+
         return varies(_SHIFTED), varies(_OTHER_ENTRY)
 
     motions = {name: dependence(_motion, name) for name in atlas.names}
@@ -85,11 +94,14 @@ def _timing(atlas: Atlas, section: Section, t: Array, y: PyTree, args: Any) -> T
     remembers = any(motions[name][1] for name in hosts)
     if isinstance(section.fn, NextTick):
         return Timing(forced, True, remembers, False)
-    observed = lambda _, *now: [f(*now, args) for f in (section.fn, section.where) if f is not None]
+
+    def observed(_, *now):
+        return [f(*now, args) for f in (section.fn, section.where) if f is not None]
+
     return Timing(forced or dependence(observed, hosts[0])[0], False, remembers, True)
 
 
-def _motion(epoch: Epoch, t: Array, y: PyTree) -> list:
+def _motion(epoch: EnteredPatch, t: Array, y: PyTree) -> list:
     """Every value that decides the motion from this point of an epoch."""
 
     def call(fn: Callable | None, *mask: Array) -> Any:
@@ -111,12 +123,16 @@ def _motion(epoch: Epoch, t: Array, y: PyTree) -> list:
 def _propagate(jaxpr: Any, rates: Sequence[float]) -> list[float]:
     """The rates of a traced function's results, given those of its arguments."""
     known = dict(zip(jaxpr.invars, rates, strict=True))
-    read = lambda var: 0.0 if isinstance(var, Literal) else known.get(var, 0.0)
+
+    def read(var):
+        return 0.0 if isinstance(var, Literal) else known.get(var, 0.0)
+
     for equation in jaxpr.eqns:
         inputs = [read(var) for var in equation.invars]
         if all(rate == 0 for rate in inputs):
             continue
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         if name in _CALLS:
             outputs = _propagate(opened(next(inner_jaxprs(equation)))[0], inputs)
         else:

@@ -14,7 +14,7 @@ from ..._atlas.filippov import Constrained, Sliding
 from ..._atlas.section import AtBoundary, Section
 from ..._atlas.state import as_rate
 from ..._atlas.transition import Stop
-from ..pointwise import Epoch, enter, guard, section_value, slack
+from ..._engine.pointwise import EnteredPatch, enter, guard, section_value, slack
 
 
 class SegmentArgs(NamedTuple):
@@ -70,7 +70,8 @@ class _Enter(eqx.Module):
 
 def _patch(patch: Patch, boundaries: dict, on_entry: Callable) -> Patch:
     """The patch's field and chart for `SegmentArgs`, with other boundaries."""
-    f, field = patch.field, _Rescaled(patch.field, True)
+    f = patch.field
+    field = _Rescaled(patch.field, True)
     if isinstance(f, Sliding):  # The engine has to see it, to project onto the surface.
         field = Sliding(_Rescaled(f.above, True), _Rescaled(f.below, True), _Rescaled(f.switch))
     elif isinstance(f, Constrained):
@@ -87,13 +88,18 @@ def unbounded(atlas: Atlas) -> Atlas:
 def stopping(atlas: Atlas, section: Section, rtol: Array, atol: Array) -> Atlas:
     """Stops at any event or crossing. Each boundary is moved outwards by these tolerances."""
     watches = not isinstance(section.fn, AtBoundary | NextTick)
-    watched = lambda name: section if watches and section.patch in (None, name) else None
+
+    def watched(name):
+        return section if watches and section.patch in (None, name) else None
+
     return Atlas({n: _stopping(p, watched(n), rtol, atol) for n, p in atlas.patches.items()})
 
 
 def _stopping(patch: Patch, section: Section | None, rtol: Array, atol: Array) -> Patch:
     """The patch with a `Stop` at each of its guards, and at the section if one is given."""
-    epoch = lambda given: Epoch(patch, given.t_entry, given.y_entry, given.local)
+
+    def epoch(given):
+        return EnteredPatch(patch, given.t_entry, given.y_entry, given.local)
 
     def on_entry(t: Array, y: PyTree, given: SegmentArgs) -> SegmentArgs:
         given = _Enter(patch)(t, y, given)
@@ -101,11 +107,16 @@ def _stopping(patch: Patch, section: Section | None, rtol: Array, atol: Array) -
         return given._replace(margins=margins)
 
     def stop_at(index: int, old: Boundary | Trigger) -> Boundary | Trigger:
-        value = lambda t, y, given: guard(epoch(given), old, t, y)
+        def value(t, y, given):
+            return guard(epoch(given), old, t, y)
+
         if isinstance(old, Boundary):
             return Boundary(lambda t, y, given: value(t, y, given) + given.margins[index], Stop())
         if isinstance(clock := old.fn, NextTick):
-            level = lambda value: lambda t, y, given: epoch(given).level(value)
+
+            def level(value):
+                return lambda t, y, given: epoch(given).level(value)
+
             offset = 0.0 if clock.offset is None else level(clock.offset)
             return every(level(clock.period), Stop(), offset=offset)
         where = None if old.where is None else _Rescaled(old.where)
@@ -113,7 +124,10 @@ def _stopping(patch: Patch, section: Section | None, rtol: Array, atol: Array) -
 
     stops = {str(index): stop_at(index, old) for index, old in enumerate(patch.boundaries.values())}
     if section is not None:
-        value = lambda t, y, given: section_value(section, t, y, given.args)
+
+        def value(t, y, given):
+            return section_value(section, t, y, given.args)
+
         counts = section.where
         where = None if counts is None else lambda t, y, given: jnp.all(counts(t, y, given.args))
         stops["section"] = Trigger(value, Stop(), direction=section.direction, where=where)

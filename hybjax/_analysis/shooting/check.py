@@ -13,8 +13,18 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..._atlas.boundary import Boundary, NextTick, Trigger
 from ..._engine import RESULTS, simulate
-from ..numerics.tolerances import ERROR_GROWTH, distinct, resolution
-from ..pointwise import Epoch, along_flow, contains, flat, guard, has_timer, is_timed, level, slack
+from ..._engine.pointwise import (
+    EnteredPatch,
+    along_flow,
+    contains,
+    flat,
+    guard,
+    has_timer,
+    is_timed,
+    level,
+    slack,
+)
+from ..._numerics.tolerances import ERROR_GROWTH, distinct, resolution
 from .atlases import SegmentArgs, stopping
 from .mesh import MIDWAY, SECTION
 from .problem import Arrival, Node, Plan, ShootingProblem, fired_mask
@@ -22,7 +32,9 @@ from .problem import Arrival, Node, Plan, ShootingProblem, fired_mask
 
 def is_nontrivial(problem: ShootingProblem, z: Array, rates: Array) -> Bool[Array, ""]:
     """Whether the cycle takes time, and is no equilibrium. `rates` is the field at each node."""
-    durations, rtol, (time, size) = problem.nodes(z)[1], problem.tolerances[0], problem.scales(z)
+    durations = problem.nodes(z)[1]
+    rtol = problem.tolerances[0]
+    time, size = problem.scales(z)
     travels = jnp.any(jnp.abs(durations) @ jnp.abs(rates) > distinct(rtol) * size)
     return (jnp.sum(durations) > resolution(rtol) * time) & (travels | (not problem.timing.surface))
 
@@ -30,7 +42,8 @@ def is_nontrivial(problem: ShootingProblem, z: Array, rates: Array) -> Bool[Arra
 def repeats(problem: ShootingProblem, z: Array, arrivals: Arrival, returns: int) -> Bool[Array, ""]:
     """Whether the next cycle would meet the same forcing, and no timer is still running."""
     nodes, durations = problem.nodes(z)
-    period, (time, size) = jnp.sum(durations), problem.scales(z)
+    period = jnp.sum(durations)
+    time, size = problem.scales(z)
     least = distinct(problem.tolerances[0])
 
     def sample(plan: Plan, node: Node, duration: Array, before: Array) -> Array:
@@ -38,7 +51,10 @@ def repeats(problem: ShootingProblem, z: Array, arrivals: Arrival, returns: int)
 
         That is the field at the segment's start, and the state and the condition of its ending.
         """
-        after = lambda d: problem.end(plan, node, d, before)
+
+        def after(d):
+            return problem.end(plan, node, d, before)
+
         end, rate = jax.jvp(after, (duration,), (jnp.ones_like(duration),))
         field = problem.velocity(plan, node, node.t, node.x)
         # The guard's size is what the tolerances on the time and the state could do to it.
@@ -67,19 +83,27 @@ def is_admissible(
 ) -> Bool[Array, " segments"]:
     """Whether each segment runs forwards, meets nothing on its way, and ends as it should."""
     nodes, durations = problem.nodes(z)
-    mesh, rtol, (time, size) = problem.mesh, problem.tolerances[0], problem.scales(z)
+    mesh = problem.mesh
+    rtol = problem.tolerances[0]
+    time, size = problem.scales(z)
     floats = slice(problem.coordinates.floats)
     # The `rtol` and `atol` within which a point counts as on a boundary.
     loose = (ERROR_GROWTH * rtol, ERROR_GROWTH * rtol * size[floats])
 
     def one(plan: Plan, node: Node, duration: Array, arrival: Arrival, opens: Array) -> Array:
-        t, y = node.t + duration, problem.state(arrival.before)
+        t = node.t + duration
+        y = problem.state(arrival.before)
         brief = jnp.abs(duration) <= ERROR_GROWTH * rtol * time
         inside = problem.in_epoch(plan, node, lambda epoch: contains(epoch, t, y, *loose))
         clear = _meets_no_guard(problem, plan, node, jnp.where(brief, 0, duration), opens, loose)
         rate = problem.velocity(plan, node, t, arrival.before)
-        fires = lambda epoch, boundary: _fires(epoch, boundary, plan, t, y, rate[floats], loose)
-        crosses = lambda: (plan.ending != SECTION) | _crosses(problem, plan, t, y, rate)
+
+        def fires(epoch, boundary):
+            return _fires(epoch, boundary, plan, t, y, rate[floats], loose)
+
+        def crosses():
+            return (plan.ending != SECTION) | _crosses(problem, plan, t, y, rate)
+
         ends = problem.at_ending(plan, node, fires, crosses)
         return arrival.ok & ends & (brief | ((duration > 0) & inside & clear))
 
@@ -100,9 +124,14 @@ def _meets_no_guard(
     """
     sliver = jnp.sqrt(problem.tolerances[0]) * jnp.maximum(duration, 0)
     h = jnp.where(opens, sliver, 0)
-    slope = lambda dt, x: problem.velocity(plan, node, node.t + dt, x)
+
+    def slope(dt, x):
+        return problem.velocity(plan, node, node.t + dt, x)
+
     # The midpoint rule crosses the first sliver. As a loop, it compiles the field once.
-    stage = lambda last, dt: ((dt, node.x + dt * slope(*last)), None)
+    def stage(last, dt):
+        return ((dt, node.x + dt * slope(*last)), None)
+
     (_, x), _ = jax.lax.scan(stage, (jnp.zeros_like(h), node.x), jnp.stack([h / 2, h]))
     end = node.t + duration - jnp.where(plan.ending == MIDWAY, 0, sliver)
     given = SegmentArgs(jnp.zeros_like(h), jnp.ones_like(h), *problem.entry(node), problem.args)
@@ -117,7 +146,7 @@ def _in_direction(direction: str, rate: Array) -> Array:
 
 
 def _fires(
-    epoch: Epoch,
+    epoch: EnteredPatch,
     boundary: Boundary | Trigger,
     plan: Plan,
     t: Array,
@@ -153,7 +182,8 @@ def _crosses(problem: ShootingProblem, plan: Plan, t: Array, y: PyTree, rate: Ar
 def _coincides(problem: ShootingProblem, z: Array, arrivals: Arrival) -> Bool[Array, " segments"]:
     """A crossing that coincided with an event in the guess has to do so in the answer."""
     nodes, durations = problem.nodes(z)
-    size, least = problem.scales(z)[1], resolution(problem.tolerances[0])
+    size = problem.scales(z)[1]
+    least = resolution(problem.tolerances[0])
     ends = nodes.t + durations, arrivals.before
     values, slopes = jax.vmap(jax.value_and_grad(problem.on_section, 1))(*ends)
     near = jnp.abs(values) <= least * (jnp.abs(slopes) @ size)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..numerics.eigenvalues import product, product_eigenvalues
-from ..numerics.tolerances import distinct, resolution
+from ..._engine.pointwise import flat
+from ..._numerics.eigenvalues import product, product_eigenvalues
+from ..._numerics.tolerances import distinct, resolution
 from ..orbits.result import monodromy
-from ..pointwise import flat
 from .mesh import MIDWAY
 from .problem import Node, ShootingProblem
 
@@ -46,7 +46,8 @@ def node_maps(problem: ShootingProblem, jacobians: Array) -> NodeMaps:
 
 def multipliers(problem: ShootingProblem, z: Array, maps: NodeMaps) -> Complex[Array, " m"]:
     """The eigenvalues of the product, without the trivial ones, which are first made zero."""
-    timing, cyclic = problem.timing, _cyclic_places(problem)
+    timing = problem.timing
+    cyclic = _cyclic_places(problem)
     maps = _dimensionless(problem, z, maps)
     if not timing.forced:
         maps = maps.at[:, _TIME].set(0)
@@ -58,9 +59,11 @@ def multipliers(problem: ShootingProblem, z: Array, maps: NodeMaps) -> Complex[A
 
 def monodromy_matrix(problem: ShootingProblem, z: Array, maps: NodeMaps, velocity: Array) -> Array:
     """That of the state's floats. `velocity` is the field at the first node."""
-    n, floats = problem.coordinates.size, problem.coordinates.floats
+    n = problem.coordinates.size
+    floats = problem.coordinates.floats
     # An epoch that begins with the cycle has the perturbed state as its entry point.
-    age, time = problem.nodes(z)[0].age[0], problem.scales(z)[0]
+    age = problem.nodes(z)[0].age[0]
+    time = problem.scales(z)[0]
     fresh = age <= resolution(problem.tolerances[0]) * time
     identity = jnp.eye(n, dtype=z.dtype)
     by_state = product(maps)[:, _STATE:] @ jnp.concatenate([identity, fresh * identity])

@@ -15,15 +15,17 @@ from ..._atlas.atlas import Atlas
 from ..._atlas.boundary import NextTick
 from ..._atlas.section import AtBoundary, Section
 from ..._engine import Solution
-from ..numerics.tolerances import rounding
+from ..._engine.pointwise import level, section_value
+from ..._numerics.tolerances import rounding
 from ..orbits.coordinates import Coordinates
-from ..pointwise import level, section_value
 
 # How a segment ends, if not at the boundary with that index in its patch.
-MIDWAY, SECTION = -2, -3
+MIDWAY = -2
+SECTION = -3
 
 # The samples of the trajectory, and the most cycles to choose from, at 16 samples each.
-_SAMPLES, _CYCLES = 2**14, 2**10
+_SAMPLES = 2**14
+_CYCLES = 2**10
 # A value of the section's function counts as zero below `eps` to this power, times the largest.
 _ZERO_DIGITS = 0.6
 # The miss of a cycle that ends in another patch: more than any in the state, which is at most 2.
@@ -109,10 +111,13 @@ def cut(
     ends = jnp.nonzero(cuts, size=segments, fill_value=last)[0]
     starts = jnp.concatenate([first[None], ends[:-1]])
 
-    origin, needed = intervals.t[first], jnp.sum(cuts)
+    origin = intervals.t[first]
+    needed = jnp.sum(cuts)
     period = intervals.t[last] - origin
     piece, part, parts = _distribute(intervals.t[starts] - origin, period, needed)
-    start, end, closes = starts[piece], ends[piece], part == parts - 1
+    start = starts[piece]
+    end = ends[piece]
+    closes = part == parts - 1
     length = intervals.t[end] - intervals.t[start]
     t = intervals.t[start] + length * (part / parts).astype(origin.dtype)
     x = jnp.where(
@@ -156,7 +161,8 @@ def _start_of(guess: Solution) -> Array:
 
 def _points(guess: Solution, coordinates: Coordinates) -> _Points:
     """Evenly spaced samples, merged with the states on both sides of each event."""
-    log, states = guess.events, jax.vmap(coordinates.pack)
+    log = guess.events
+    states = jax.vmap(coordinates.pack)
     t0 = _start_of(guess)
     t = jnp.linspace(t0, guess.t, _SAMPLES).clip(t0, guess.t)
     t = jnp.concatenate([t[:1], t, t[-1:]])
@@ -189,7 +195,10 @@ def _intervals(
         period = level(section.fn.period, points.t[0], unravel(points.x[0]), args)
         crossing, share = _ticks(points, flow, period)
     else:
-        value = lambda t, y: section_value(section, t, y, args)
+
+        def value(t, y):
+            return section_value(section, t, y, args)
+
         values = jax.vmap(value)(points.t, states(points.x))
         crossing, share = _sign_changes(values, points.used, section.direction)
     share = jnp.where(flow & crossing, share.clip(0, 1), 1).astype(points.t.dtype)
@@ -212,7 +221,8 @@ def _ticks(points: _Points, flow: Array, period: Any) -> tuple[Array, Array]:
     error = rounding(points.t) * jnp.max(jnp.abs(points.t))
     t = (points.t - error).at[jnp.sum(points.used) - 1].add(2 * error)
     coming = jnp.ceil(t / period)
-    tick, width = coming[:-1] * period, jnp.diff(points.t)
+    tick = coming[:-1] * period
+    width = jnp.diff(points.t)
     ahead = tick - points.t[:-1]
     share = jnp.where(ahead > error, ahead / jnp.where(width > 0, width, 1), 0)
     return flow & (coming[1:] > coming[:-1]), share
@@ -223,8 +233,10 @@ def _sign_changes(values: Array, used: Array, direction: str) -> tuple[Array, Ar
     size = jnp.max(jnp.where(used & jnp.isfinite(values), jnp.abs(values), 0))
     negligible = jnp.finfo(values.dtype).eps ** _ZERO_DIGITS * size
     values = jnp.where(jnp.abs(values) <= negligible, 0, values)
-    a, b = values[:-1], values[1:]
-    down, up = (a > 0) & (b <= 0), (a < 0) & (b >= 0)
+    a = values[:-1]
+    b = values[1:]
+    down = (a > 0) & (b <= 0)
+    up = (a < 0) & (b >= 0)
     crossing = {"down": down, "up": up, "both": down | up}[direction]
     return crossing, a / jnp.where(crossing, a - b, 1)
 
@@ -240,7 +252,8 @@ def _best_cycle(intervals: _Intervals, patch: Array, returns: int) -> tuple[Arra
     """The intervals that start and end the most nearly closed cycle, and the number of cycles."""
     cycles = jnp.sum(intervals.crossing) - returns
     where = jnp.nonzero(intervals.crossing, size=_CYCLES + returns)[0]
-    first, last = where[:-returns], where[returns:]
+    first = where[:-returns]
+    last = where[returns:]
     size = jnp.max(jnp.abs(intervals.x), axis=0, keepdims=True)
     miss = jnp.abs(intervals.x[last] - intervals.x[first]) / jnp.where(size > 0, size, 1)
     miss = jnp.max(miss, axis=1) + _OTHER_PATCH * (patch[first] != patch[last])

@@ -13,9 +13,9 @@ from ..._atlas.section import Section
 from ..._atlas.transition import branches
 from ..._compile import compiled
 from ..._engine import DEFAULT, RESULTS, Integrator, Solution, jit, raise_unless_ok
+from ..._numerics.derivatives import explicit, frozen, known
+from ..._numerics.newton import find_root
 from ..arguments import as_count, check_orbit_problem, orbit_integrator
-from ..numerics.derivatives import explicit, frozen, known
-from ..numerics.newton import find_root
 from ..orbits.coordinates import Coordinates, cyclic_elements
 from ..orbits.result import Orbit, is_stable, least_returns
 from ..orbits.timing import timing_of
@@ -155,11 +155,15 @@ def _find(
     problem = ShootingProblem(
         atlas, section, args, forcing_period, integrator, coordinates, mesh, timing
     )
-    equations, backend = (problem.residual, problem.linearise), integrator.backend
+    equations = (problem.residual, problem.linearise)
+    backend = integrator.backend
     rtol = problem.tolerances[0]
     z, joined, (arrivals, jacobians) = find_root(*equations, problem.guess, rtol, backend)
     jacobians = known(jacobians, explicit(lambda: problem.shoot_with_jacobians(z)[1]))
-    field = lambda plan, node: problem.velocity(plan, node, node.t, node.x)
+
+    def field(plan, node):
+        return problem.velocity(plan, node, node.t, node.x)
+
     rates = jax.vmap(compiled(field, backend))(problem.plans, problem.nodes(z)[0])
 
     constant, root = frozen((problem, z))  # The checks need no derivatives.
@@ -177,7 +181,8 @@ def _find(
         ]
     )
     found = jnp.all(passed)
-    z, velocity = jnp.where(found, z, problem.guess), jnp.where(found, rates[0], 0)
+    z = jnp.where(found, z, problem.guess)
+    velocity = jnp.where(found, rates[0], 0)
     orbit = _orbit(problem, z, jacobians, velocity, found, returns)
     return orbit, (jnp.argmin(passed), mesh.needed, mesh.patch[jnp.argmin(admissible)])
 
@@ -193,7 +198,8 @@ def _orbit(
     """The result. `velocity` is the field at the first node."""
     nodes, durations = problem.nodes(z)
     factors = jnp.where(found, floquet.node_maps(problem, jnp.where(found, jacobians, 1)), 0)
-    multipliers, coordinates = floquet.multipliers(problem, z, factors), problem.coordinates
+    multipliers = floquet.multipliers(problem, z, factors)
+    coordinates = problem.coordinates
     advance = None
     if coordinates.marks:
         last = jax.tree.map(lambda x: x[-1], (problem.plans, nodes, durations))
@@ -218,7 +224,8 @@ def _orbit(
 
 def _least_returns(problem: ShootingProblem, z: Array, returns: int) -> Array:
     """Compares the crossings by their state, the time since the last, and their patch."""
-    (times, x), (time, size) = problem.unpack(z), problem.scales(z)
+    times, x = problem.unpack(z)
+    time, size = problem.scales(z)
     ends = jnp.nonzero(problem.mesh.crossing, size=returns)[0] + 1
     durations = jnp.diff(times[ends], prepend=times[:1]) / time
     after = ends % len(x)

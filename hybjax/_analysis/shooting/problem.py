@@ -19,15 +19,25 @@ from ..._atlas.atlas import Atlas
 from ..._atlas.boundary import Boundary, Trigger
 from ..._atlas.section import AtBoundary, Section
 from ..._atlas.transition import Transition, branches
-from ..._engine import RESULTS, Integrator, begin
-from .. import pointwise
+from ..._engine import RESULTS, Integrator, begin, pointwise
+from ..._engine.pointwise import (
+    EnteredPatch,
+    enter,
+    flat,
+    guard,
+    in_patch,
+    is_timed,
+    jump,
+    level,
+    slack,
+    velocity,
+)
+from ..._numerics.derivatives import value_and_jacobian
+from ..._numerics.newton import Linearisation
+from ..._numerics.tolerances import ERROR_GROWTH, least_scale
 from ..arguments import search_tolerances
-from ..numerics.derivatives import value_and_jacobian
-from ..numerics.newton import Linearisation
-from ..numerics.tolerances import ERROR_GROWTH, least_scale
 from ..orbits.coordinates import Coordinates
 from ..orbits.timing import Timing
-from ..pointwise import Epoch, enter, flat, guard, in_patch, is_timed, jump, level, slack, velocity
 from .atlases import SegmentArgs, unbounded
 from .mesh import MIDWAY, SECTION, Mesh
 
@@ -135,18 +145,21 @@ class ShootingProblem(eqx.Module):
         """The time and the state at which a node's epoch began."""
         return node.t - node.age, self.state(node.entry)
 
-    def in_epoch(self, plan: Plan, node: Node, fn: Callable[[Epoch], Any]) -> Any:
+    def in_epoch(self, plan: Plan, node: Node, fn: Callable[[EnteredPatch], Any]) -> Any:
         """`fn` of the epoch to which a segment belongs."""
         return in_patch(self.atlas, plan.patch, *self.entry(node), self.args, fn)
 
     def velocity(self, plan: Plan, node: Node, t: Array, x: Array) -> Array:
-        rate = lambda epoch: self.coordinates.pack_rate(velocity(epoch, t, self.state(x)))
+        def rate(epoch):
+            return self.coordinates.pack_rate(velocity(epoch, t, self.state(x)))
+
         return self.in_epoch(plan, node, rate)
 
     def at_ending(self, plan: Plan, node: Node, on_event: Callable, otherwise: Callable) -> Any:
         """`on_event(epoch, boundary)` for the segment's event, or `otherwise()` if it has none."""
         entry = (*self.entry(node), self.args)
-        options, first = [otherwise], []
+        options = [otherwise]
+        first = []
         for patch in self.atlas.patches.values():
             first.append(len(options))
             for boundary in patch.boundaries.values():
@@ -162,14 +175,15 @@ class ShootingProblem(eqx.Module):
 
     def end(self, plan: Plan, node: Node, duration: Array, x: Array) -> Ending:
         """The ending of a segment that arrives at `x` after `duration`."""
-        t, y = node.t + duration, self.state(x)
+        t = node.t + duration
+        y = self.state(x)
 
         def no_event() -> Ending:
             follows_event = plan.instant & (not self.timing.clocked)
             on_section = (plan.ending == SECTION) & ~follows_event
             return Ending(x, jnp.where(on_section, self.on_section(t, x), duration), plan.patch)
 
-        def event(epoch: Epoch, boundary: Boundary | Trigger) -> Ending:
+        def event(epoch: EnteredPatch, boundary: Boundary | Trigger) -> Ending:
             values = guard(epoch, boundary, t, y)
             fired = fired_mask(plan, values.shape)
             condition = values.ravel()[jnp.argmax(fired)]
@@ -227,7 +241,10 @@ class ShootingProblem(eqx.Module):
         would.
         """
         arrival, jacobians = self.shoot_with_jacobians(z)
-        inputs = lambda z: jax.vmap(flat)(self.nodes(z))
+
+        def inputs(z):
+            return jax.vmap(flat)(self.nodes(z))
+
         outputs = jax.vmap(flat)(arrival.ending[:2])
 
         def model(near: Array) -> Array:

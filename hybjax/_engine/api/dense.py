@@ -16,10 +16,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..._compile import compiled
+from ..._numerics.lockstep import is_float, select
 from ..model.atlas import TracedAtlas
 from ..model.functions import Parameters
 from ..model.layout import Layout, Packing, Vector, shapes_of
-from ..model.lockstep import is_float, select
 from ..model.system import Mode, System
 from ..primitive.run import execute
 from ..records.config import Anchor, Config, End, Problem, Saves
@@ -45,8 +45,12 @@ def earliest(t: Array) -> Array:
 
 def trace_saves(params: Parameters, atlas: TracedAtlas, ts: Array) -> Saves:
     """Traces the functions by which a run finds the saved times. `ts` joins its parameters."""
-    fixed, method = lax.stop_gradient(ts), "compare_all" if len(ts) <= _FEW_TIMES else "scan"
-    row_of = lambda t: jnp.searchsorted(fixed, earliest(t), method=method).astype(jnp.int32)
+    fixed = lax.stop_gradient(ts)
+    method = "compare_all" if len(ts) <= _FEW_TIMES else "scan"
+
+    def row_of(t):
+        return jnp.searchsorted(fixed, earliest(t), method=method).astype(jnp.int32)
+
     held = sum(x.size for x in atlas.context.discrete if is_float(x))
     return Saves(
         params.trace(row_of, jax.ShapeDtypeStruct((), ts.dtype)),
@@ -104,7 +108,10 @@ class Interpolant(eqx.Module):
     def _step(self, goal: Array, row: Array, valid: Array, ended: Array) -> tuple[Vector, Mode]:
         """The state at one time, from its anchor or, if the run has `ended`, from the end."""
         final = Anchor(self.end.t, self.end.y, self.end.context, self.end.patch, None)
-        pick = lambda stored, last: jnp.where(ended, last, stored[row])
+
+        def pick(stored, last):
+            return jnp.where(ended, last, stored[row])
+
         t, y, context, patch, _ = jax.tree.map(pick, self.anchors._replace(written=None), final)
 
         def advance(params: list, mode: Mode, t: Array, y: Vector, goal: Array) -> Vector:
@@ -120,7 +127,8 @@ class Interpolant(eqx.Module):
 
     def _rerun(self, ts: Array) -> States:
         """The output "saved" of the same run with these times. Only a derivative executes it."""
-        order, params = jnp.argsort(ts), Parameters(self.problem.params)
+        order = jnp.argsort(ts)
+        params = Parameters(self.problem.params)
         saves = trace_saves(params, self.config.atlas, ts[order])
         problem = self.problem._replace(params=params.values)
         shapes = shapes_of(problem)
@@ -130,7 +138,10 @@ class Interpolant(eqx.Module):
     def evaluate(self, ts: Array) -> PyTree:
         """The states at the times. Their floats are NaN outside the run."""
         valid = (ts >= earliest(self.problem.t0)) & (earliest(ts) <= self.end.t)
-        blank = lambda y: jnp.where(valid.reshape(-1, *[1] * (y.ndim - 1)), y, jnp.nan)
+
+        def blank(y):
+            return jnp.where(valid.reshape(-1, *[1] * (y.ndim - 1)), y, jnp.nan)
+
         return jax.tree.map(lambda y: blank(y) if is_float(y) else y, self.at_times(ts, valid)[0])
 
     def __deepcopy__(self, memo: dict) -> "Interpolant":
@@ -139,7 +150,10 @@ class Interpolant(eqx.Module):
     def __reduce__(self) -> tuple:
         """Traced functions cannot be pickled, so this pickles samples of each step: `_Sampled`."""
         rows = int(np.asarray(self.anchors.written).sum(-1).max()) + 1
-        trim = lambda x: jax.lax.slice_in_dim(x, 0, rows, axis=self.end.t.ndim)
+
+        def trim(x):
+            return jax.lax.slice_in_dim(x, 0, rows, axis=self.end.t.ndim)
+
         short = dataclasses.replace(self, anchors=jax.tree.map(trim, self.anchors))
         run = self.problem._replace(params=[]), short.anchors, self.end
         return _Sampled, (None, *run, self.config.atlas.layout, *_sample(short))
@@ -150,9 +164,13 @@ def _sample(dense: Interpolant) -> tuple[Array, Array]:
     """The length of each step, and the states at its nodes."""
     if dense.end.t.ndim:
         return jax.vmap(_sample)(dense)
-    t, written = dense.anchors.t, dense.anchors.written
+    t = dense.anchors.t
+    written = dense.anchors.written
     lengths = jnp.where(jnp.roll(written, -1), jnp.roll(t, -1), dense.end.t) - t
-    state = lambda row, goal: dense._step(goal, row, written[row], ~written[row])[0]
+
+    def state(row, goal):
+        return dense._step(goal, row, written[row], ~written[row])[0]
+
     goals = t[:, None] + lengths[:, None] * _NODES[None].astype(t.dtype)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         return lengths, jax.vmap(jax.vmap(state, (None, 0)))(jnp.arange(len(t)), goals)
@@ -166,7 +184,8 @@ class _Sampled(Interpolant):
     states: Float[Array, "steps nodes state"]
 
     def at_times(self, ts: Array, valid: Array, saved: Any = None) -> tuple[PyTree, Array]:
-        rows, nodes = self._search(ts), _NODES.astype(ts.dtype)
+        rows = self._search(ts)
+        nodes = _NODES.astype(ts.dtype)
         ended = ~valid | (rows < 0) | (ts >= earliest(self.end.t))
         lengths = jnp.where(self.lengths > 0, self.lengths, 1)[rows]
         part = jnp.where(ended, 0, (ts - self.anchors.t[rows]) / lengths)
@@ -174,7 +193,8 @@ class _Sampled(Interpolant):
         others = np.stack([np.delete(nodes, i) for i in range(len(nodes))])[None]
         weights = ((part[:, None, None] - others) / (nodes[None, :, None] - others)).prod(-1)
         y = (weights[:, :, None] * self.states[rows]).sum(1)
-        stored, end = self.anchors, self.end
+        stored = self.anchors
+        end = self.end
         held = jax.tree.map(lambda x: x[rows], (stored.context.discrete, stored.patch))
         last = jax.vmap(select, (0, None, 0))
         y, (discrete, patch) = last(ended, (end.y, (end.context.discrete, end.patch)), (y, held))

@@ -42,7 +42,8 @@ class _Failure:
     where: Callable | None
 
     def __call__(self, member: str, cause: Any, *facts: Any) -> str:
-        name, place = name_of(cause), "" if self.where is None else f" {self.where(*facts)}"
+        name = name_of(cause)
+        place = "" if self.where is None else f" {self.where(*facts)}"
         return f"{name}{place}{member}. {RESULTS[getattr(RESULTS, name)]}"
 
 
@@ -80,7 +81,10 @@ def _checked(message: Callable, harmless: tuple, arrays: PyTree, details: tuple)
     failed = _failed(details[0], harmless)
     flag = jax.ShapeDtypeStruct(jnp.shape(failed), bool)
     report = functools.partial(_report, message, harmless)
-    call = lambda: jax.pure_callback(report, flag, *details, vmap_method="broadcast_all").any()
+
+    def call():
+        return jax.pure_callback(report, flag, *details, vmap_method="broadcast_all").any()
+
     raised = jax.lax.cond(any_member(failed), call, lambda: jnp.zeros((), bool))
     return jax.tree.map(lambda x: jnp.where(raised, jnp.zeros_like(x), x), arrays)
 

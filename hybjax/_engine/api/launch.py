@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from ..._atlas.atlas import Atlas
 from ..._atlas.section import Section
 from ..._internals import prepare_solver
+from ..._numerics.lockstep import select
 from ..events import memory
 from ..loop.flow import MOST_BONUS
 from ..model.atlas import TracedAtlas
@@ -19,8 +20,7 @@ from ..model.context import Context
 from ..model.functions import Parameters
 from ..model.integrand import Integrand
 from ..model.layout import shapes_of
-from ..model.lockstep import select
-from ..model.schedules import first_appointment
+from ..model.schedules import first_scheduled_time
 from ..model.tracer import AtlasTracer
 from ..primitive.run import execute
 from ..records.config import Anchor, Config, Counts, End, Limits, LogEntry, Problem, fill
@@ -109,10 +109,11 @@ class Outcome(NamedTuple):
         patch and position of the guard at fault, and the component of the switch at fault.
         """
         guards = [(guard.patch, guard.position) for guard in self.config.atlas.guards]
-        culprit, table = self.end.culprit, jnp.array([*guards, (0, -1)], jnp.int32)
-        source, position = table[jnp.minimum(culprit, len(guards))]
+        failing_guard = self.end.failing_guard
+        table = jnp.array([*guards, (0, -1)], jnp.int32)
+        source, position = table[jnp.minimum(failing_guard, len(guards))]
         where = FailureLocation.of(atlas, self.config.atlas.switch_places)
-        return where, self.end.t, self.end.patch, source, position, culprit - len(table)
+        return where, self.end.t, self.end.patch, source, position, failing_guard - len(table)
 
 
 def launch(
@@ -126,23 +127,25 @@ def launch(
     *,
     section: Section | None = None,
     integrand: Integrand | None = None,
-    lenient: bool = False,
+    from_guess: bool = False,
     forward: bool = False,
     least_steps: int = 0,
     valid: Any = True,
 ) -> Outcome:
     """Traces the atlas and binds one run. Every entry point comes through here.
 
-    `lenient` and `forward` are `Config.lenient` and `Config.forward_only`. The default controller
+    `from_guess` and `forward` are `Config.from_guess` and `Config.forward_only`. The default controller
     takes at least `least_steps` to `t1`. Unless `valid`, the run ends with `invalid_time`.
     """
     params, y0, real = Parameters(), as_state(start.y), lambda x: jnp.asarray(x, float_type(y0))
-    t0, t1 = real(start.t), real(t1)
+    t0 = real(start.t)
+    t1 = real(t1)
     tracer = AtlasTracer(params, atlas, section, integrand, t0, y0, args)
     traced = tracer.finish()
     if sizes.grows and integrator.max_events is None:
         events = limits.events + min(sum(guard.times for guard in traced.guards), _LONGEST_LOGGED)  # pyright: ignore
-        limits, sizes = dataclasses.replace(limits, events=events), sizes._replace(log=events)
+        limits = dataclasses.replace(limits, events=events)
+        sizes = sizes._replace(log=events)
 
     integrator = jax.tree.map(_constant, integrator)
     rtol, atol = (_for_vector(real(x), traced) for x in tolerances_of(integrator, t0.dtype, y0))
@@ -169,7 +172,7 @@ def launch(
         status=jnp.where(invalid, code(RESULTS.invalid_time), start.status).astype(jnp.int32),
         resumes=jnp.asarray(carried is not None and start.resumes),
         entered=t0 if carried is None else real(carried.entered),
-        context=_first_context(traced, t0, y0, start, lenient),
+        context=_first_context(traced, t0, y0, start, from_guess),
         memory=carried and jax.lax.stop_gradient(carried.memory),
     )
     config = Config(
@@ -178,7 +181,7 @@ def launch(
         controller,
         Limits(min(limits.steps, _MOST_STEPS), limits.bonus, limits.events, limits.crossings),
         saves,
-        lenient,
+        from_guess,
         frozenset(params.effects),
         frozenset(params.primitives),
         integrator.backend,
@@ -196,15 +199,22 @@ def _carried_part(context: Context) -> Context:
     return context._replace(held=(), discrete=())
 
 
-def _first_context(atlas: TracedAtlas, t0: Array, y0: PyTree, start: Start, lenient: bool) -> Any:
+def _first_context(
+    atlas: TracedAtlas, t0: Array, y0: PyTree, start: Start, from_guess: bool
+) -> Any:
     """The context at `t0`: a blank one, or that of the run which is resumed."""
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), atlas.context)
-    appointments = {name: first_appointment(t0, not lenient) for name in blank.appointments}
-    first = blank._replace(discrete=atlas.layout.discrete(y0), appointments=appointments)
+    scheduled_times = {
+        name: first_scheduled_time(t0, not from_guess) for name in blank.scheduled_times
+    }
+    first = blank._replace(discrete=atlas.layout.discrete(y0), scheduled_times=scheduled_times)
     if start.carried is None:
         return first
     leaves, structure = jax.tree.flatten(_carried_part(first))
-    types = lambda arrays: [(x.shape, x.dtype) for x in arrays]
+
+    def types(arrays):
+        return [(x.shape, x.dtype) for x in arrays]
+
     fits = start.carried.memory.shape == (memory.length(atlas),)
     if not fits or types(start.carried.context) != types(leaves):
         raise ValueError(
@@ -228,13 +238,21 @@ def _constant(leaf: Any) -> Any:
 
 def _output_shapes(atlas: TracedAtlas, t: Any, sizes: OutputSizes) -> tuple[End, Any, Any]:
     """The shapes of the run's end, its log and its anchors."""
-    array = lambda dtype, *shape: jax.ShapeDtypeStruct(shape, dtype)
-    y, integer, fired = atlas.state, array(jnp.int32), array(bool, *atlas.codes.shape[1:])
-    state, counts = (y, atlas.context.discrete), Counts(*[integer] * len(Counts._fields))
+
+    def array(dtype, *shape):
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    y = atlas.state
+    integer = array(jnp.int32)
+    fired = array(bool, *atlas.codes.shape[1:])
+    state = (y, atlas.context.discrete)
+    counts = Counts(*[integer] * len(Counts._fields))
     times = array(bool, atlas.longest_table) if 0 < atlas.longest_table <= _LONGEST_LOGGED else None
 
     def rows(count: int | None, row: PyTree) -> PyTree:
-        stack = lambda x: array(x.dtype, count, *x.shape)
+        def stack(x):
+            return array(x.dtype, count, *x.shape)
+
         return None if count is None else jax.tree.map(stack, row)
 
     anchors = sizes.steps if sizes.ts is None else len(sizes.ts) + 1
@@ -251,7 +269,8 @@ def limits_of(
 ) -> Limits:
     """The given defaults, where the integrator sets no budget."""
     if integrator.max_steps is not None:
-        steps, bonus = integrator.max_steps, 0
+        steps = integrator.max_steps
+        bonus = 0
     if integrator.max_events is not None:
         events = min(integrator.max_events, 2**31 - 1)
     return Limits(steps, bonus, events, crossings)

@@ -81,7 +81,10 @@ def on_section(
     integrator: Integrator,
 ) -> PieceEnd:
     """A `PieceEnd` at this point with nothing carried, to pass to `to_section` with `fresh`."""
-    run = lambda: _cross(atlas, section, Start(t, y, patch), jnp.inf, args, integrator)[0].carried
+
+    def run():
+        return _cross(atlas, section, Start(t, y, patch), jnp.inf, args, integrator)[0].carried
+
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run))
     return PieceEnd(t, y, patch, blank._replace(entered=t, origin=t))
 
@@ -109,6 +112,9 @@ def _cross(
     integrator = completed(integrator, float_type(start.y))
     limits = limits_of(integrator, STEPS_PER_CROSSING, STEPS_PER_CROSSING, None, 1)
     sizes = OutputSizes(log=1)
-    run = launch(atlas, args, integrator, start, t1, limits, sizes, section=section, lenient=True)
-    end, crossed = run.end, run.end.counts.logged > 0
+    run = launch(
+        atlas, args, integrator, start, t1, limits, sizes, section=section, from_guess=True
+    )
+    end = run.end
+    crossed = run.end.counts.logged > 0
     return PieceEnd(end.t, run.y, end.patch, run.carried), from_code(end.status), crossed

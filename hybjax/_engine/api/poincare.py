@@ -87,7 +87,7 @@ def _cross(
     patch: Any,
     integrand: Integrand | None,
     integrator: Integrator,
-    lenient: bool = False,
+    from_guess: bool = False,
     forward: bool = False,
 ) -> tuple[Crossings, tuple]:
     integrator = completed(integrator, float_type(y0))
@@ -96,7 +96,9 @@ def _cross(
     check_integrand(integrand, atlas)
     if not isinstance(n, numbers.Integral) or n < 1:
         raise ValueError(f"`n` must be a Python integer, 1 or more, not {n!r}.")
-    return _poincare(atlas, section, args, integrand, integrator, start, int(n), lenient, forward)
+    return _poincare(
+        atlas, section, args, integrand, integrator, start, int(n), from_guess, forward
+    )
 
 
 @jit
@@ -108,11 +110,13 @@ def _poincare(
     integrator: Integrator,
     start: Start,
     n: int,
-    lenient: bool,
+    from_guess: bool,
     forward: bool,
 ) -> tuple[Crossings, tuple]:
     limits = limits_of(integrator, STEPS_PER_CROSSING, STEPS_PER_CROSSING, None, n)
-    options: Any = dict(section=section, integrand=integrand, lenient=lenient, forward=forward)
+    options: Any = dict(
+        section=section, integrand=integrand, from_guess=from_guess, forward=forward
+    )
     run = launch(atlas, args, integrator, start, jnp.inf, limits, OutputSizes(n), **options)
     counts = run.end.counts
     crossings = Crossings(
@@ -121,7 +125,7 @@ def _poincare(
         patch=run.log.to,
         mask=jnp.arange(n, dtype=jnp.int32) < counts.logged,
         result=from_code(run.end.status),
-        stats=statistics(counts) | ({"itinerary": counts.itinerary} if lenient else {}),
+        stats=statistics(counts) | ({"itinerary": counts.itinerary} if from_guess else {}),
         names=atlas.names,
         state_names=atlas.state_names,
         integral=run.integral,

@@ -80,7 +80,10 @@ def _check_origin(atlas: Atlas, sol: Any) -> None:
         raise ValueError("`sol` was stored by a release without hj.resume. Run it again.")
     own = FailureLocation.of(atlas)
     if (sol.names, sol.boundary_names) != (own.names, own.boundary_names):
-        listed = lambda x: dict(zip(x.names, x.boundary_names, strict=True))
+
+        def listed(x):
+            return dict(zip(x.names, x.boundary_names, strict=True))
+
         raise ValueError(
             f"`sol` comes from another atlas: its patches and boundaries are {listed(sol)}, and "
             f"this one's are {listed(own)}."

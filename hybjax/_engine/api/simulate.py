@@ -22,7 +22,10 @@ from .tracing import check_time, float_type, jit, patch_index, traceable
 
 DEFAULT = Integrator()
 # The default budgets, which `Integrator` describes.
-STEPS, STEPS_PER_EVENT, DENSE_STEPS, EVENTS = 10**6, 50, 16384, 2048
+STEPS = 10**6
+STEPS_PER_EVENT = 50
+DENSE_STEPS = 16384
+EVENTS = 2048
 # The default controller takes at least so many steps to `t1`. In free flight nothing else limits
 # their length, and a guard that is flat far from its zero would never be sampled near it.
 LEAST_STEPS = 20
@@ -95,7 +98,9 @@ def run_from(
     throw: bool,
 ) -> Solution:
     """What `simulate` and `resume` have in common."""
-    t0, t1, dtype = start.t, check_time(t1, "t1"), float_type(start.y)
+    t0 = start.t
+    t1 = check_time(t1, "t1")
+    dtype = float_type(start.y)
     integrator = completed(integrator, dtype)
     check_integrand(integrand, atlas)
     if is_concrete(t0) and is_concrete(t1) and np.asarray(t1, dtype) < np.asarray(t0, dtype):
@@ -111,12 +116,13 @@ def run_from(
 def logged_run(
     atlas: Atlas, t0: Array, t1: Array, y0: PyTree, args: Any, patch: Array, integrator: Integrator
 ) -> tuple[Solution, Array]:
-    """`simulate` from a lenient start, as `return_map` takes. It never throws.
+    """`simulate` from a from_guess start, as `return_map` takes. It never throws.
 
     Also returns the position among its patch's boundaries of the guard at fault, if one is.
     """
-    integrator, start = completed(integrator, float_type(y0)), Start(t0, y0, patch)
-    options: Any = dict(ts=None, dense=False, record=True, integrand=None, lenient=True)
+    integrator = completed(integrator, float_type(y0))
+    start = Start(t0, y0, patch)
+    options: Any = dict(ts=None, dense=False, record=True, integrand=None, from_guess=True)
     solution, (*_, position, _) = _simulate(atlas, args, integrator, start, t1, **options)
     return solution, position
 
@@ -132,7 +138,8 @@ def _check_saved_times(ts: Any, t0: Any, t1: Any, dtype: np.dtype) -> Any:
         if not (np.all(np.isfinite(ts)) and np.all(np.diff(ts) >= 0)):
             raise ValueError("`ts` must be finite and in increasing order.")
         if is_concrete(t0) and is_concrete(t1):
-            first, last = np.asarray(t0, dtype), np.asarray(t1, dtype)
+            first = np.asarray(t0, dtype)
+            last = np.asarray(t1, dtype)
             if not _within(ts, first, last, np):
                 raise ValueError(f"`ts` must lie between t0 = {t0} and t1 = {t1}.")
     return ts
@@ -154,11 +161,12 @@ def _simulate(
     dense: bool,
     record: bool,
     integrand: Integrand | None,
-    lenient: bool = False,
+    from_guess: bool = False,
 ) -> tuple[Solution, tuple]:
     budget = (DENSE_STEPS, 0) if dense else (STEPS, STEPS_PER_EVENT)
     limits = limits_of(integrator, *budget, EVENTS if record else None)
-    rows, steps = limits.events if record else None, limits.steps if dense else None
+    rows = limits.events if record else None
+    steps = limits.steps if dense else None
     sizes = OutputSizes(rows, steps, grows=record)
     valid = True
     if ts is not None:
@@ -169,10 +177,15 @@ def _simulate(
         valid &= _within(fixed, jnp.asarray(start.t, dtype), jnp.asarray(t1, dtype), jnp)
         if not dense and len(ts):
             sizes = sizes._replace(ts=ts)
-    options: Any = dict(integrand=integrand, lenient=lenient, least_steps=LEAST_STEPS, valid=valid)
+    options: Any = dict(
+        integrand=integrand, from_guess=from_guess, least_steps=LEAST_STEPS, valid=valid
+    )
     run = launch(atlas, args, integrator, start, t1, limits, sizes, **options)
 
-    end, ys, patches, mask = run.end, None, None, None
+    end = run.end
+    ys = None
+    patches = None
+    mask = None
     interpolant = Interpolant(run.config, run.problem, run.anchors, end)
     if ts is not None:
         mask = valid & (earliest(ts) <= end.t)
@@ -201,7 +214,9 @@ def _simulate(
 
 
 def _events(run: Outcome) -> Events:
-    log, count, layout = run.log, run.end.counts.events, run.config.atlas.layout
+    log = run.log
+    count = run.end.counts.events
+    layout = run.config.atlas.layout
     return Events(
         count=count,
         mask=jnp.arange(len(log.t), dtype=jnp.int32) < count,
@@ -218,7 +233,8 @@ def _events(run: Outcome) -> Events:
 
 def _fired(run: Outcome) -> Array:
     """Each event's own components of the guard vector, moved to the front, or its table's mask."""
-    log, atlas = run.log, run.config.atlas
+    log = run.log
+    atlas = run.config.atlas
     starts = np.zeros((len(atlas.fields), max(len(atlas.guards), 1)), np.int32)
     for guard in atlas.guards:
         if guard.position >= 0:
@@ -231,5 +247,8 @@ def _fired(run: Outcome) -> Array:
     if log.scheduled is None:
         return fired
     width = max(atlas.widest_guard, atlas.longest_table)
-    widened = lambda mask: jnp.pad(mask, ((0, 0), (0, width - mask.shape[1])))
+
+    def widened(mask):
+        return jnp.pad(mask, ((0, 0), (0, width - mask.shape[1])))
+
     return widened(fired) | widened(log.scheduled)

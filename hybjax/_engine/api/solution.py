@@ -104,7 +104,8 @@ class Solution(eqx.Module):
         if log.t is None:
             return lines
         for i in range(min(int(log.count), _EVENTS_SHOWN)):
-            source, position = log.source[i], log.boundary[i]
+            source = log.source[i]
+            position = log.boundary[i]
             name = "zeno" if position < 0 else self.boundary_names[source][position]
             if elements := fired_names(self, source, position, log.fired[i]):
                 name += f" of {', '.join(elements)}"

@@ -42,14 +42,18 @@ def named_leaves(y: PyTree, leading: int, names: Sequence[str] | None) -> list[t
     """
     leaves = zip(jax.tree.leaves_with_path(y), is_discrete_by_leaf(y), strict=True)
     leaves = [(path, np.asarray(x), discrete) for (path, x), discrete in leaves if not is_key(x)]
-    size = lambda x: math.prod(x.shape[leading:])
+
+    def size(x):
+        return math.prod(x.shape[leading:])
+
     # JAX sorts a dict's keys. Names that are those keys go with them, in whatever order.
     keys = [
         jax.tree_util.keystr(path[-1:], simple=True) for path, _, discrete in leaves if not discrete
     ]
     if names is not None and sorted(keys) == sorted(names):
         names = keys
-    remaining, named = iter(names or ()), []
+    remaining = iter(names or ())
+    named = []
     complete = len(names or ()) == sum(size(x) for _, x, _ in leaves)
     for path, x, discrete in leaves:
         has_names = names is not None and (complete or not discrete)

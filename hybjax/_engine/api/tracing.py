@@ -13,8 +13,7 @@ from jaxtyping import Array, Int, PyTree
 from ..._atlas.atlas import Atlas
 from ..._atlas.state import flowing, is_discrete, is_key
 from ..._compile import call_by_content, collecting_rarely, on_each_device, precise_products
-from ..._internals import is_concrete, is_jit_disabled
-from ..._partition import (
+from ..._compile.partition import (
     Partition,
     is_array,
     is_array_or_float,
@@ -22,6 +21,7 @@ from ..._partition import (
     partition,
     succeeds,
 )
+from ..._internals import is_concrete, is_jit_disabled
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -42,8 +42,13 @@ def jit(fn: Callable[_P, _T]) -> Callable[_P, _T]:
 
     run.__name__ = run.__qualname__ = getattr(fn, "__name__", "run")
     compiled = jax.jit(run, static_argnums=0)
-    execute = lambda inputs: call_by_content(compiled, inputs.static, inputs.traced).combine()
-    trace = lambda inputs: compiled.trace(inputs.static, inputs.traced)
+
+    def execute(inputs):
+        return call_by_content(compiled, inputs.static, inputs.traced).combine()
+
+    def trace(inputs):
+        return compiled.trace(inputs.static, inputs.traced)
+
     # User code may need a float's value, as in an `if`, and then fails to trace. Those floats are
     # found, made static, and remembered here by the structure of the arguments.
     constants: dict[tuple, tuple[int, ...]] = {}
@@ -83,7 +88,8 @@ def float_type(y0: PyTree) -> np.dtype:
     for leaf in leaves:
         if not (is_array_or_float(leaf) or isinstance(leaf, int)):
             raise TypeError(f"The state y0 may hold only numbers and arrays, not {leaf!r}.")
-    numbers, moving = [x for x in leaves if not is_key(x)], jax.tree.leaves(flowing(y0))
+    numbers = [x for x in leaves if not is_key(x)]
+    moving = jax.tree.leaves(flowing(y0))
     if any(map(is_key, moving)):
         raise TypeError("The state y0 holds a random key, which cannot flow: use hj.Discrete(key).")
     if any(map(jnp.iscomplexobj, numbers)):
@@ -93,14 +99,18 @@ def float_type(y0: PyTree) -> np.dtype:
 
 
 def _by_leaf(y: PyTree, continuous: Callable, discrete: Callable) -> PyTree:
-    part = lambda x: jax.tree.map(discrete, x) if is_discrete(x) else continuous(x)
+    def part(x):
+        return jax.tree.map(discrete, x) if is_discrete(x) else continuous(x)
+
     return jax.tree.map(part, y, is_leaf=is_discrete)
 
 
 def as_state(y0: PyTree) -> PyTree:
     """The state as arrays of one floating type, but for the whole numbers in a `Discrete`."""
     dtype = float_type(y0)
-    real = lambda x: jnp.asarray(x, dtype)
+
+    def real(x):
+        return jnp.asarray(x, dtype)
 
     def held(x: Any) -> Array:
         x = x if is_key(x) else jnp.asarray(_integer_array(x))

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._internals import any_member, largest_of_members
+from ..._numerics.lockstep import when_any
 from ..loop.driver import outputs
-from ..model.lockstep import when_any
 from ..records.config import Named
 from ..records.rows import output_buffer, put_all, trimmed, write
 from ..records.tape import Records, StepRecord, Tape
@@ -42,14 +42,19 @@ def over_saved(taken: StepRecord, outputs: Named, fn: Callable, carry: PyTree) -
     if taken.rows is None or "saved" not in outputs:
         return carry
     first, stop = taken.rows
-    over = lambda k, carry: fn(jnp.where(first + k < stop, first + k, -1), carry)
+
+    def over(k, carry):
+        return fn(jnp.where(first + k < stop, first + k, -1), carry)
+
     return lax.fori_loop(jnp.int32(0), largest_of_members(stop - first), over, carry)
 
 
 def sweep(run: Replay, tape: Tape, carry: Forward) -> Forward:
     """Carries the tangents through one window."""
+
     # Stores the tangents for a reverse sweep, if there are `rows` for them.
-    keep = lambda rows, carry, i: rows and put_all(rows, carry.tangents, i)
+    def keep(rows, carry, i):
+        return rows and put_all(rows, carry.tangents, i)
 
     def over_turn(i: Array, carry: Forward) -> Forward:
         turn = tape.turns.row(i)

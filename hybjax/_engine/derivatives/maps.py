@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._compile import outlined
+from ..._numerics.lockstep import is_float, when_any
 from ..model.context import Context
 from ..model.layout import Vector
-from ..model.lockstep import is_float, when_any
 from ..model.system import Mode, Point, System
 from ..records.config import Config, End, LogEntry, Named, Problem, named
 from ..records.tape import AT_END, FIXED, INHERITED, JumpRecord, StepRecord, TurnRecord
@@ -87,7 +87,8 @@ def _advance(
 ) -> Vector:
     """The state's deviation a time `dt` after the start of a recorded step."""
     mode = Mode(mode.patch, _shifted(mode.context, z.context))
-    t, y = taken.t + z.t, taken.y + z.y
+    t = taken.t + z.t
+    y = taken.y + z.y
     if any(system.atlas.projections):
         # A start or a reset may be perturbed off a sliding surface, which undoes that at once.
         y = taken.y + deviation(system.project(mode, t, y))
@@ -145,7 +146,8 @@ def _to_event(
     system: System, mode: Mode, at: Point, record: JumpRecord, t1: Array, order: int
 ) -> Point:
     """The point to which the perturbed flow has to go to meet the event, by the chord method."""
-    delay, moved = jnp.zeros_like(at.t), at
+    delay = jnp.zeros_like(at.t)
+    moved = at
     for reached in range(1, order + 1):
         # `miss` is the function whose root is the event. For `AT_END` and `FIXED` its rate is -1.
         miss = system.element(record.timing, record.component, mode.context, moved)
@@ -167,7 +169,10 @@ def _short_flow(
     # With a stiff solver the rate has the value that was recorded, and the field's derivatives.
     offset = 0 if slope is None else jnp.where(mode.patch >= 0, slope - lax.stop_gradient(f), 0)
     f += offset
-    stage = lambda part, f: system.field(mode, at.t + part * dt, at.y + f * (part * dt)) + offset
+
+    def stage(part, f):
+        return system.field(mode, at.t + part * dt, at.y + f * (part * dt)) + offset
+
     if order == 2:
         f = stage(0.5, f)
     elif order > 2:
@@ -183,13 +188,15 @@ def _firing_apart(system: System, mode: Mode, at: Point, record: JumpRecord, ord
     each other.
     """
     assert record.together is not None
-    together, atlas = record.together, system.atlas
+    together = record.together
+    atlas = system.atlas
 
     def single(k: Array) -> tuple[Array, Context, JumpRecord]:
         """Whether there is a `k`-th other element, and the context and the jump of it alone."""
         others = together & (system.components != record.component)
         alone = others & (jnp.cumsum(others, dtype=jnp.int32) == k + 1)
-        table, unchanged = jnp.where(together.any(), record.timing, -1), mode.context.appointments
+        table = jnp.where(together.any(), record.timing, -1)
+        unchanged = mode.context.scheduled_times
         args = mode.context, at.t, at.y, k
         due, repeats = system.dispatch(table, atlas.repeats, args, (unchanged, jnp.array(False)))
         active = alone.any() | repeats
@@ -199,7 +206,7 @@ def _firing_apart(system: System, mode: Mode, at: Point, record: JumpRecord, ord
             component=jnp.where(repeats, record.component, system.first_component(alone)),
             fired=alone,
         )
-        return active, mode.context._replace(appointments=due), own
+        return active, mode.context._replace(scheduled_times=due), own
 
     def term(k: Array) -> tuple:
         active, context, own = single(k)
@@ -220,15 +227,22 @@ def _delay_term(system: System, mode: Mode, at: Point, record: JumpRecord, order
     """
     # The tape has only the lead's rate, so this element's is computed here, as a constant.
     fixed, fixed_mode, here = lax.stop_gradient((system, mode, at))
-    element = lambda at: fixed.element(record.timing, record.component, fixed_mode.context, at)
+
+    def element(at):
+        return fixed.element(record.timing, record.component, fixed_mode.context, at)
+
     flow = Point(jnp.ones_like(at.t), fixed.field(fixed_mode, here.t, here.y), jnp.ones_like(at.t))
     rate = jnp.where(mode.patch >= 0, jax.jvp(element, (here,), (flow,))[1], 1)
     moved = _to_event(system, mode, at, record._replace(rate=rate, slope=None), here.t, order)
 
-    reset = lambda at: system.reset(record.action, mode.context, at.t, at.y, record.fired)
-    (late, changed), (on_time, plain) = reset(moved), reset(at)
+    def reset(at):
+        return system.reset(record.action, mode.context, at.t, at.y, record.fired)
+
+    late, changed = reset(moved)
+    on_time, plain = reset(at)
     context = system.enter(mode.patch, jnp.array(False), jnp.array(True), changed, moved.t, late)
-    after, delay = Mode(mode.patch, context), deviation(moved.t - at.t)
+    after = Mode(mode.patch, context)
+    delay = deviation(moved.t - at.t)
     back = _short_flow(system, after, moved._replace(y=late), -delay, order, None)
     ends = deviation(((back.y, changed.discrete), (on_time, plain.discrete)))
     return jax.tree.map(jnp.subtract, *ends)
@@ -245,7 +259,10 @@ def _for_existing(exists: Callable, body: Callable, carry: PyTree, most: int) ->
         def inner(carry: PyTree) -> PyTree:
             if not strides:
                 return body(first, carry)
-            block = lambda carry, k: (over(k, strides[1:], carry), None)
+
+            def block(carry, k):
+                return (over(k, strides[1:], carry), None)
+
             starts = first + strides[0] * jnp.arange(turns, dtype=jnp.int32)
             return lax.scan(block, carry, starts)[0]
 

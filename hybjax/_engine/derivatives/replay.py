@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..events.memory import first_state
-from ..events.state import State, first_context
+from ..events.state import RunState, first_context
 from ..loop.driver import advance
 from ..model.system import System
 from ..records.config import Config, Named, Problem, fill
@@ -73,7 +73,10 @@ class Replay:
             return [map(inputs, jet[0])]
         half = len(jet) // 2
         direction = self.directions[half.bit_length() - 1]
-        inner = lambda part, jet: self.lifted(map, inputs | part, jet)
+
+        def inner(part, jet):
+            return self.lifted(map, inputs | part, jet)
+
         part = {name: inputs[name] for name in direction}
         values, tangents = jax.jvp(inner, (part, jet[:half]), (direction, jet[half:]))
         return values + tangents
@@ -102,19 +105,22 @@ class Replay:
     def first_tangents(self) -> Tangents:
         return self.apply(self.begin(), [self.zero()] * (2 ** len(self.directions) - 1))[0]
 
-    def first_state(self) -> State:
+    def first_state(self) -> RunState:
         return first_state(self.config, self.recording_system(), self.problem(self.inputs))
 
-    def empty_tape(self, state: State, most_steps: int) -> Tape:
-        t, integer, room = state.clock.t, state.phase, _TAPE_BYTES // self.batch_width
+    def empty_tape(self, state: RunState, most_steps: int) -> Tape:
+        t = state.clock.t
+        integer = state.phase
+        room = _TAPE_BYTES // self.batch_width
         step = StepRecord(t, state.y, t, self.config.saves and (integer, integer))
         turn = TurnRecord(state.mode, JumpRecord.none(self.config, state.point, state.y), integer)
         steps = Stack.empty(step, most_steps, room)
         return Tape(steps, Stack.empty(turn, most_steps // _STEPS_PER_TURN, room))
 
-    def record(self, state: State, records: Records) -> tuple[State, Records]:
+    def record(self, state: RunState, records: Records) -> tuple[RunState, Records]:
         """Runs for one window, and overwrites the tape with it."""
         assert records.tape is not None
-        system, problem = self.recording_system(), self.problem(self.inputs)
+        system = self.recording_system()
+        problem = self.problem(self.inputs)
         records = records._replace(tape=records.tape.rewound())
         return advance(self.config, system, problem, state, records)

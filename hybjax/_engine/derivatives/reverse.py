@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._internals import any_member
-from ..model.lockstep import select, when_any
+from ..._numerics.lockstep import select, when_any
 from ..records.config import End, Named, fill
 from ..records.results import RESULTS
 from ..records.rows import put, put_all, scratch, take, take_all
@@ -56,16 +56,20 @@ def _sweep_back(
     """Carries the adjoint back through the first `turns` of one window."""
 
     def read(kind: str, row: Array) -> Named:
-        at_row = lambda x: jnp.where(row < 0, 0, take(x, row))
+        def at_row(x):
+            return jnp.where(row < 0, 0, take(x, row))
+
         return {name: at_row(x) for name, x in cotangents.items() if name.startswith(kind)}
 
     def over_turn(count: Array, carry: Adjoint) -> Adjoint:
         i = turns - 1 - count
-        turn, (first, stop) = tape.turns.row(i), tape.span(i)
+        turn = tape.turns.row(i)
+        first, stop = tape.span(i)
 
         def over_step(count: Array, carry: Adjoint) -> Adjoint:
             j = stop - 1 - count
-            taken, tangents = tape.steps.row(j), take_all(kept.at_steps, j)
+            taken = tape.steps.row(j)
+            tangents = take_all(kept.at_steps, j)
 
             def save(row: Array, carry: Adjoint) -> Adjoint:
                 given = read("saved", row)
@@ -75,7 +79,8 @@ def _sweep_back(
             return over_saved(taken, cotangents, save, carry)
 
         def jump(carry: Adjoint) -> Adjoint:
-            tangents, given = take_all(kept.at_turns, i), read("log", turn.jump.row)
+            tangents = take_all(kept.at_turns, i)
+            given = read("log", turn.jump.row)
             return _transposed(run, run.jump(turn), tangents, carry, given)
 
         carry = lax.fori_loop(jnp.int32(0), stop - first, over_step, carry)
@@ -112,7 +117,8 @@ def pullback(run: Replay, cotangents: Named, wanted: Sequence[str]) -> Named:
     # A member that the loss ignores is not run, so its failure cannot reach a shared gradient.
     matters = jnp.stack([(x != 0).any() for x in cotangents.values()]).any()
     state = run.first_state().ending(RESULTS.stopped, ~matters)
-    tape, tangents = run.empty_tape(state, _WINDOW), run.first_tangents()
+    tape = run.empty_tape(state, _WINDOW)
+    tangents = run.first_tangents()
     kept = Forward(tangents, {}, *(scratch(stack.capacity, tangents) for stack in tape))
 
     def visit(carry: tuple) -> tuple:
@@ -133,7 +139,8 @@ def pullback(run: Replay, cotangents: Named, wanted: Sequence[str]) -> Named:
         window, point = select(sweeps_back, earlier, (window + 1, (state, kept.tangents)))
         return window, target, point, checkpoints, tape, kept, adjoint
 
-    zero, point = run.zero(), (state, tangents)
+    zero = run.zero()
+    point = (state, tangents)
     last = fill("end", End(*zero), maps.end(zero) | cotangents)
     inputs = {name: jnp.zeros_like(run.inputs[name]) for name in wanted}
     seed = Adjoint([zero] * len(tangents) + [Deviation(*last[:4])], inputs)

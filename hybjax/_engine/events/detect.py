@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics.lockstep import select
 from ..model.guards import EXACT_TIME, SWITCH, TRIGGER, Kind
 from ..model.layout import Vector
-from ..model.lockstep import select
 from ..model.system import Point, System, along_flow
 from ..records.config import Config, Problem
 from ..stepping.clock import Clock
-from .state import INSTANT, GuardState, Phase, State
+from .state import INSTANT, GuardState, Phase, RunState
 
 # A guard lies on its zero if it is within this many roundings of it. That is four times the
 # `NOISE` at which the search for a root ends, so a root that was found is also read as one.
@@ -56,9 +56,10 @@ class Reading(NamedTuple):
         return (self.codes & int(kind)) != 0
 
 
-def read(config: Config, system: System, problem: Problem, state: State) -> Reading:
+def read(config: Config, system: System, problem: Problem, state: RunState) -> Reading:
     """Evaluates the field and the guards where the run stands, and how exactly they are known."""
-    mode, at = state.mode.only(state.running & (state.phase != int(Phase.NEW))), state.point
+    mode = state.mode.only(state.running & (state.phase != int(Phase.NEW)))
+    at = state.point
     f = system.field(mode, at.t, at.y)
     if state.guards.slope is not None:
         f = select(state.during(Phase.ARRIVED), state.guards.slope, f)
@@ -81,7 +82,8 @@ def read(config: Config, system: System, problem: Problem, state: State) -> Read
 
     codes = system.codes(mode.patch)
     left = Clock.at(problem.t1).since(state.clock)
-    at_end, near_end = left <= 0, left <= INSTANT * state.clock.resolution()
+    at_end = left <= 0
+    near_end = left <= INSTANT * state.clock.resolution()
     band = _BAND * rounding
     # At `t1` the band also takes in a root that is within the time's resolution of `t1`.
     widens = at_end & (codes & int(EXACT_TIME) == 0)
@@ -114,7 +116,7 @@ class Due(NamedTuple):
     located: Array
 
 
-def detect(system: System, state: State, reading: Reading) -> tuple[GuardState, Due]:
+def detect(system: System, state: RunState, reading: Reading) -> tuple[GuardState, Due]:
     """What is now known of each guard, and which have to fire before the run flows on.
 
     Every mask here is over the components of the guard vector. By its kind, one is due:
@@ -129,8 +131,11 @@ def detect(system: System, state: State, reading: Reading) -> tuple[GuardState, 
     One guard fires in a turn. A trigger or a clock could not be recognised after another's reset,
     so it stays `pending` until it has fired. The other kinds are simply read again.
     """
-    arrived, old, value = state.during(Phase.ARRIVED), state.guards, reading.value
-    boundary, trigger = reading.has(Kind.BOUNDARY), reading.has(TRIGGER)
+    arrived = state.during(Phase.ARRIVED)
+    old = state.guards
+    value = reading.value
+    boundary = reading.has(Kind.BOUNDARY)
+    trigger = reading.has(TRIGGER)
 
     # A guard is armed once it has moved off the zero on which it began.
     armed = old.slack == 0
@@ -148,9 +153,10 @@ def detect(system: System, state: State, reading: Reading) -> tuple[GuardState, 
     # A guard that has just been reached lies on its zero, within twice what the root finder left.
     remainder = jnp.where(reached & ~old.discontinuous, 2 * jnp.abs(value), 0)
     residual = jnp.where(arrived, remainder, old.residual)
-    band, wide = jnp.maximum(reading.band, residual), jnp.maximum(reading.wide_band, residual)
+    band = jnp.maximum(reading.band, residual)
+    wide = jnp.maximum(reading.wide_band, residual)
     leaving = (value < -wide) | ((value <= band) & (reading.heading < 0))
-    timed = reading.has(Kind.TIMER | Kind.APPOINTMENT)
+    timed = reading.has(Kind.TIMER | Kind.SCHEDULED)
     due = pending | (boundary & (reached | leaving)) | (timed & expired)
     # An event's time has a derivative of its own only at a root whose rate is more than rounding.
     trusted = (reading.heading != 0) | (reached & armed) | (trigger & pending)
@@ -166,14 +172,15 @@ def detect(system: System, state: State, reading: Reading) -> tuple[GuardState, 
 
 
 def _after_flips(
-    system: System, state: State, reading: Reading, new: GuardState, due: Array
+    system: System, state: RunState, reading: Reading, new: GuardState, due: Array
 ) -> tuple[GuardState, Array]:
     """Adds the guards that have jumped across zero or onto it, as their switches flipped.
 
     While more of those switches are due to flip, the guards keep their old sides. A boundary that
     is reached together with one stays armed, as the flip may leave it resting on its zero.
     """
-    old, switched = state.guards, state.during(Phase.SWITCHED)
+    old = state.guards
+    switched = state.during(Phase.SWITCHED)
     flips = (due & reading.has(Kind.IN_GUARD)).any()
     waits = flips & (switched | (state.during(Phase.ARRIVED) & reading.has(Kind.BOUNDARY)))
     watched = reading.has(Kind.BOUNDARY | TRIGGER) & ~reading.has(SWITCH)
@@ -189,7 +196,7 @@ def _after_flips(
     return new, due | fires | (jumped & reading.has(Kind.BOUNDARY))
 
 
-def _trigger_applies(system: System, state: State, reading: Reading, wanted: Array) -> Array:
+def _trigger_applies(system: System, state: RunState, reading: Reading, wanted: Array) -> Array:
     """Whether a crossing here is in the trigger's direction, and its `where` holds."""
     directed = jnp.where(state.guards.side > 0, reading.has(Kind.DOWN), reading.has(Kind.UP))
     mode = state.mode.only(wanted)

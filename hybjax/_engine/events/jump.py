@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._numerics.lockstep import select, when_any
 from ..model.atlas import FLIP, OBSERVE, STOP, STUCK, Action
 from ..model.guards import EXACT_TIME, KIND_BITS, PERSISTENT, SWITCH, ZENO_POSITION, Kind
 from ..model.layout import Vector
-from ..model.lockstep import select, when_any
 from ..model.system import Mode, System, lookup
 from ..records.config import Config, LogEntry, Problem
 from ..records.results import RESULTS
@@ -19,7 +19,7 @@ from ..stepping.clock import Clock
 from .choice import Choice
 from .detect import Due, Reading
 from .grazing import degeneracy
-from .state import Flips, Phase, State, StepSize
+from .state import Flips, Phase, RunState, StepSize
 
 # Any odd number would do to scatter the actions' numbers before they are cubed and summed.
 _HASH_FACTOR = 7919
@@ -36,8 +36,8 @@ _LOOK_BACK = 2
 
 
 def choose(
-    config: Config, system: System, state: State, reading: Reading, due: Due
-) -> tuple[State, Choice]:
+    config: Config, system: System, state: RunState, reading: Reading, due: Due
+) -> tuple[RunState, Choice]:
     """The first guard that is due, or the patch's Zeno transition if events have piled up.
 
     The run ends here if it has no such transition in reach, or has spent its budget of events.
@@ -55,21 +55,23 @@ def choose(
         zeno_guard = lookup(system.atlas.zeno_guard, state.mode.patch)
         escapes = piled & (zeno_guard >= 0) & ~state.zeno.endless(len(system.components))
         state = state.ending(RESULTS.zeno, piled & ~escapes & (state.zeno.grace == 0))
-        guard, fired = jnp.where(escapes, zeno_guard, guard), fired & ~escapes
+        guard = jnp.where(escapes, zeno_guard, guard)
+        fired = fired & ~escapes
         active |= escapes
 
     if config.limits.events is not None:
         is_event = active & ~(fired & reading.has(Kind.SECTION | SWITCH)).any()
         spent = is_event & (state.counts.events >= config.limits.events)
         state = state.ending(RESULTS.max_events_reached, spent)
-    active, located = active & state.running, fired & due.located
+    active = active & state.running
+    located = fired & due.located
     lead = system.first_component(located)
     is_field_switch = (located & reading.has(Kind.IN_FIELD)).any()
     early = is_field_switch & (ahead.any() | reading.near_end) & active
     return state, Choice(active, jnp.where(active, guard, -1), fired & active, located, lead, early)
 
 
-def _flips_ahead(system: System, state: State, reading: Reading, due: Due) -> Array:
+def _flips_ahead(system: System, state: RunState, reading: Reading, due: Due) -> Array:
     """The field's switches that have to flip before the event that is due at the same instant.
 
     A new epoch evaluates its switches afresh, so a flip left until after the event would be missing
@@ -92,17 +94,20 @@ def fire(
     config: Config,
     system: System,
     problem: Problem,
-    state: State,
+    state: RunState,
     reading: Reading,
     choice: Choice,
     start_patch: Array,
-) -> tuple[State, JumpRecord, LogEntry]:
+) -> tuple[RunState, JumpRecord, LogEntry]:
     """Applies the chosen guard's action. Also gives its records for the tape and for the log.
 
     `start_patch` is the patch that a starting run enters, or -1.
     """
     state = _snap_to_exact_time(system, problem, state, reading, choice)
-    atlas, t, y, (source, context) = system.atlas, state.clock.t, state.y, state.mode
+    atlas = system.atlas
+    t = state.clock.t
+    y = state.y
+    source, context = state.mode
     default = jnp.where(choice.active, lookup(atlas.first_action, choice.guard), 0)
     number = system.dispatch(choice.guard, atlas.choices, (context, t, y, choice.fired), default)
     action = Action(*(lookup(row, number) for row in atlas.actions))
@@ -112,7 +117,8 @@ def fire(
     applied = choice.active & ~nonfinite & (action.to != STUCK) & (action.to != FLIP)
     after, changed = select(applied, (after, changed), (y, context))
     to = jnp.where(applied & (action.to >= 0), action.to, start_patch)
-    ticks, again = applied | (start_patch >= 0), applied & (to == source)
+    ticks = applied | (start_patch >= 0)
+    again = applied & (to == source)
     mode = Mode(jnp.where(to >= 0, to, source), system.enter(to, ticks, again, changed, t, after))
     row = jnp.where(applied & (action.logged > 0), state.counts.logged, -1)
 
@@ -140,7 +146,8 @@ def fire(
 
     event = applied & (action.to != OBSERVE)
     state = _count(system, problem, state, reading, choice, event, number, row)
-    before, begins = state, event & (to >= 0)
+    before = state
+    begins = event & (to >= 0)
     state = _after_jump(config, system, state, reading, choice, mode, after, begins)
     if atlas.has(SWITCH):
         state, smooth = _flip(system, state, before, reading, choice)
@@ -149,13 +156,14 @@ def fire(
 
 
 def _flip(
-    system: System, state: State, before: State, reading: Reading, choice: Choice
-) -> tuple[State, Array]:
+    system: System, state: RunState, before: RunState, reading: Reading, choice: Choice
+) -> tuple[RunState, Array]:
     """The state after a switch has flipped, if one fires, and whether that is only a kink.
 
     A flip is not an event: it begins no epoch, and is neither counted nor logged.
     """
-    (patch, context), clock = state.mode, state.clock
+    patch, context = state.mode
+    clock = state.clock
     args = context, clock.t, state.y, choice.fired, choice.lead
     default = context.held, jnp.array(False)
     held, smooth = system.dispatch(choice.guard, system.atlas.flips, args, default)
@@ -171,11 +179,11 @@ def _flip(
     count = jnp.where(clock.since(latest) > clock.resolution(), 0, count + 1)
     endless = is_flip & (count > _MOST_FLIPS + 2 * len(system.components))
     # A switch is blamed by its component, numbered after the guards: see `End`.
-    culprit = len(system.atlas.guards) + 1 + system.first_component(choice.fired)
+    failing_guard = len(system.atlas.guards) + 1 + system.first_component(choice.fired)
     size = select(is_flip, _without_cap(state.size), state.size)
     flipped = select(is_flip, Flips(clock, count, early, counted), state.flips)
     state = state._replace(size=size, flips=flipped)
-    state = state._replace(culprit=jnp.where(endless, culprit, state.culprit))
+    state = state._replace(failing_guard=jnp.where(endless, failing_guard, state.failing_guard))
     return state.ending(RESULTS.unresolved_switch, endless), smooth
 
 
@@ -188,8 +196,8 @@ def _kind_of_flip(system: System, reading: Reading, choice: Choice) -> Array:
 
 
 def _snap_to_exact_time(
-    system: System, problem: Problem, state: State, reading: Reading, choice: Choice
-) -> State:
+    system: System, problem: Problem, state: RunState, reading: Reading, choice: Choice
+) -> RunState:
     """A clock or a schedule fires at exactly its time, unless time would go back."""
     if not system.atlas.has(EXACT_TIME):
         return state
@@ -199,7 +207,9 @@ def _snap_to_exact_time(
     return state._replace(clock=select(ticks.any(), Clock.at(tick), state.clock))
 
 
-def _timing(system: System, state: State, reading: Reading, choice: Choice) -> tuple[Array, Array]:
+def _timing(
+    system: System, state: RunState, reading: Reading, choice: Choice
+) -> tuple[Array, Array]:
     """The `timing` and the `rate` of the event's `JumpRecord`: which guard's root its time follows
     when the problem is perturbed, and that guard's rate `ḣ`.
     """
@@ -227,15 +237,16 @@ def _timing(system: System, state: State, reading: Reading, choice: Choice) -> t
 def _count(
     system: System,
     problem: Problem,
-    state: State,
+    state: RunState,
     reading: Reading,
     choice: Choice,
     event: Array,
     number: Array,
     row: Array,
-) -> State:
+) -> RunState:
     """Updates the counts and the Zeno monitor. `number` is the action's."""
-    counts, components = state.counts, len(system.components)
+    counts = state.counts
+    components = len(system.components)
     counts = counts._replace(
         events=counts.events + event,
         logged=counts.logged + (row >= 0),
@@ -256,17 +267,20 @@ def _count(
 def _after_jump(
     config: Config,
     system: System,
-    state: State,
+    state: RunState,
     reading: Reading,
     choice: Choice,
     mode: Mode,
     y: Vector,
     begins: Array,
-) -> State:
+) -> RunState:
     """The state after the jump. If an epoch `begins`, a pending crossing is kept only for a
     trigger or clock that both patches have.
     """
-    persistent = lambda mode: system.codes(mode.patch) & int(PERSISTENT) != 0
+
+    def persistent(mode):
+        return system.codes(mode.patch) & int(PERSISTENT) != 0
+
     forgets = begins & ~(persistent(state.mode) & persistent(mode))
     guards = state.guards._replace(
         pending=state.guards.pending & ~choice.fired & ~forgets,
@@ -289,13 +303,14 @@ def _without_cap(size: StepSize) -> StepSize:
     return size._replace(cap=jnp.full_like(size.cap, jnp.inf), failures=jnp.int32(0))
 
 
-def _first_step_size(config: Config, state: State, to: Array) -> StepSize:
+def _first_step_size(config: Config, state: RunState, to: Array) -> StepSize:
     """Step-size control at the start of an epoch in patch `to`.
 
     Each patch remembers a first step from its last epoch. This stores that of the patch which is
     left, and starts from the one stored for `to`, if there is one.
     """
-    size, age = state.size, state.point.age
+    size = state.size
+    age = state.point.age
     fresh = _without_cap(size)._replace(
         first=jnp.zeros_like(age),
         tangent=jax.tree.map(jnp.zeros_like, size.tangent),
@@ -313,11 +328,12 @@ def _first_step_size(config: Config, state: State, to: Array) -> StepSize:
 
 
 def _end_if_final(
-    config: Config, state: State, choice: Choice, number: Array, action: Action, nonfinite: Array
-) -> State:
+    config: Config, state: RunState, choice: Choice, number: Array, action: Action, nonfinite: Array
+) -> RunState:
     """Ends the run if the action stops or fails, or if the last wanted crossing is logged."""
-    stuck, blamed = choice.active & (action.to == STUCK), choice.active & state.running
-    state = state._replace(culprit=jnp.where(blamed, choice.guard, state.culprit))
+    stuck = choice.active & (action.to == STUCK)
+    blamed = choice.active & state.running
+    state = state._replace(failing_guard=jnp.where(blamed, choice.guard, state.failing_guard))
     state = state.ending(RESULTS.nonfinite, nonfinite)
     state = state.ending(RESULTS.zeno, stuck & (action.position == ZENO_POSITION))
     state = state.ending(RESULTS.no_transition, stuck)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._internals import any_member
-from ..model.lockstep import select
+from ..._numerics.lockstep import select
 
 # Enough for bisection to reach the smallest fraction of a step that is resolved, `eps²`.
 _ITERATIONS = 256
@@ -22,7 +22,8 @@ _AIM = 1 / 16
 # zero: beyond `noise * eps**_JUMP_POWER` + its slope times `_SLOPE_MARGIN` widths of the bracket.
 # `noise` cannot see cancellation inside the guard, so the guard may lose 40 % of its digits beyond
 # it: a factor of 2e6 in float64, and 600 in float32.
-_JUMP_POWER, _SLOPE_MARGIN = -0.4, 8
+_JUMP_POWER = -0.4
+_SLOPE_MARGIN = 8
 
 
 class Depths(NamedTuple):
@@ -82,7 +83,10 @@ def first_root(
         rounds=jnp.int32(0),
         y=start.y,
     )
-    refine = lambda now: _refine(now, depths_at(now.x, now.going), outside)
+
+    def refine(now):
+        return _refine(now, depths_at(now.x, now.going), outside)
+
     return lax.while_loop(lambda now: any_member(now.going), refine, first)
 
 
@@ -99,13 +103,16 @@ def _parabola_root(start: Array, slope: Array, end: Array) -> Array:
 @jax.jit
 def _refine(now: Bracket, guards: Depths, outside: Array) -> Bracket:
     """One iteration: narrows the bracket by the guards at `now.x`, and picks the next point."""
-    (depth, slope, noise, y), eps = guards, float(jnp.finfo(now.x.dtype).eps)
+    depth, slope, noise, y = guards
+    eps = float(jnp.finfo(now.x.dtype).eps)
     # A zero with no slope counts as beyond: an event time's derivative divides by the slope.
     beyond = outside & ~((depth > 0) | ((depth == 0) & (slope != 0)))
     falling = outside & (slope < 0)
-    settled, past = falling & (depth <= noise), beyond.any()
+    settled = falling & (depth <= noise)
+    past = beyond.any()
 
-    low, high = jnp.where(past, now.low, now.x), jnp.where(past, now.x, now.high)
+    low = jnp.where(past, now.low, now.x)
+    high = jnp.where(past, now.x, now.high)
     converged = ~past & settled.any()
     crossed = select(converged, settled, select(past, beyond, now.crossed))
     collapsed = (high - low <= eps * jnp.maximum(high, eps)) | (now.rounds >= _ITERATIONS)

@@ -5,25 +5,25 @@ events that pile up across the cut are recognised, and the steps go on at their 
 vector with no derivative, and its length does not depend on the integrand.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from ..._numerics.lockstep import select
 from ..model.atlas import TracedAtlas
 from ..model.guards import Kind
-from ..model.lockstep import select
 from ..model.system import System
 from ..records.config import Config, Problem
 from ..stepping.clock import Clock
-from .state import Flips, State, initial_state
+from .state import Flips, RunState, initial_state
 from .zeno import ZenoMonitor
 
 
 class _Memory(NamedTuple):
-    """The parts of `State` that have these names. `magnitude` and `zeno.y` lack the integrals."""
+    """The parts of `RunState` that have these names. `magnitude` and `zeno.y` lack the integrals."""
 
     side: Array
     residual: Array
@@ -41,8 +41,11 @@ def _components(atlas: TracedAtlas) -> int:
 
 
 def _blank(atlas: TracedAtlas) -> _Memory:
-    zeros = lambda *shape: jnp.zeros(shape, atlas.state.dtype)
-    guards, y = zeros(_components(atlas)), zeros(atlas.layout.flowing.size)
+    def zeros(*shape):
+        return jnp.zeros(shape, atlas.state.dtype)
+
+    guards = zeros(_components(atlas))
+    y = zeros(atlas.layout.flowing.size)
     clock = Clock.at(zeros())
     return _Memory(guards, guards, y, ZenoMonitor.none(clock, y), zeros(), Flips.none(clock).early)
 
@@ -52,8 +55,10 @@ def length(atlas: TracedAtlas) -> int:
     return sum(x.size for x in jax.tree.leaves(jax.eval_shape(lambda: _blank(atlas))))
 
 
-def remember(atlas: TracedAtlas, state: State) -> Array:
-    n, size, guards = _components(atlas), atlas.layout.flowing.size, state.guards
+def remember(atlas: TracedAtlas, state: RunState) -> Array:
+    n = _components(atlas)
+    size = atlas.layout.flowing.size
+    guards = state.guards
     memory = _Memory(
         side=guards.side[:n],
         residual=guards.residual[:n],
@@ -66,20 +71,24 @@ def remember(atlas: TracedAtlas, state: State) -> Array:
 
 
 @jax.jit
-def first_state(config: Config, system: System, problem: Problem) -> State:
+def first_state(config: Config, system: System, problem: Problem) -> RunState:
     """The state at the start of a run, with the earlier run's memory if it resumes one."""
     state = initial_state(config, system, problem)
     if problem.memory is None:
         return state
     unravel = ravel_pytree(_blank(config.atlas))[1]
     side, residual, magnitude, zeno, dt, early = unravel(problem.memory)
-    into: Any = lambda whole, part: whole.at[: len(part)].set(part)
+
+    def into(whole, part):
+        return whole.at[: len(part)].set(part)
+
     guards = state.guards._replace(
         side=into(state.guards.side, side),
         residual=into(state.guards.residual, residual),
         magnitude=into(state.guards.magnitude, magnitude),
     )
-    zeno, size = zeno._replace(y=into(state.zeno.y, zeno.y)), state.size._replace(dt=dt)
+    zeno = zeno._replace(y=into(state.zeno.y, zeno.y))
+    size = state.size._replace(dt=dt)
     flips = state.flips and state.flips._replace(early=early, counted=early)
     resumed = state._replace(guards=guards, zeno=zeno, size=size, flips=flips)
     return select(problem.resumes, resumed, state)

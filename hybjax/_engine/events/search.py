@@ -25,7 +25,8 @@ _SAFETY = 30
 _RISE = 1e-3
 # One that ends within the slack of its zero (`_BACK`) has made a whole excursion in the step if it
 # peaked a further slack above that (`_INSIDE`).
-_INSIDE, _BACK = 3, 2
+_INSIDE = 3
+_BACK = 2
 # One that only falls, and ends less than this far outside, is leaving tangentially. A step that
 # goes further is shortened first, so that a small excursion is not hidden by a large fall.
 _CREEP = 1e3
@@ -56,13 +57,18 @@ def _bernstein(guard: Samples) -> tuple[tuple[Array, ...], Array]:
     """The Bernstein coefficients of the depth, `side * guard + slack`, and the misfit: by how much
     the two middle ones differ from those of the cubic through the ends.
     """
-    side, pace = guard.side, guard.side * guard.dt
-    first, last = guard.start_rate * pace, guard.end_rate * pace
-    change, inner = (guard.end - guard.start) * side, (guard.middle - guard.start) * side
+    side = guard.side
+    pace = guard.side * guard.dt
+    first = guard.start_rate * pace
+    last = guard.end_rate * pace
+    change = (guard.end - guard.start) * side
+    inner = (guard.middle - guard.start) * side
     a, b = excess(change, first, last, inner, guard.middle_rate * pace)
-    b0, b5 = guard.start * side + guard.slack, guard.end * side + guard.slack
+    b0 = guard.start * side + guard.slack
+    b5 = guard.end * side + guard.slack
     # The fractions here are exact: they change the basis, and are not thresholds.
-    b1, b4 = b0 + 0.2 * first, b5 - 0.2 * last
+    b1 = b0 + 0.2 * first
+    b4 = b5 - 0.2 * last
     b2 = b1 + 0.3 * change - 0.1 * (last - a)
     b3 = b4 - 0.3 * change + 0.1 * (first + b)
     return (b0, b1, b2, b3, b4, b5), 0.1 * (jnp.abs(a) + jnp.abs(b))
@@ -88,7 +94,8 @@ def classify(guard: Samples, noise: Array) -> tuple[Array, Array, Array]:
     (b0, b1, b2, b3, b4, b5), misfit = _bernstein(guard)
     # No shorter step would remove the misfit that rounding makes.
     margin = jnp.maximum(misfit, _SAFETY * (misfit - 2 * noise))
-    side, slack = guard.side, guard.slack
+    side = guard.side
+    slack = guard.slack
 
     # `lowK` is the least that any of b1 to bK can be, and `highK` the greatest of bK to b4.
     low2 = jnp.minimum(b1, b2 - margin)

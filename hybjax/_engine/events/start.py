@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics.lockstep import select
 from ..model.guards import TRIGGER, Kind
-from ..model.lockstep import select
 from ..model.system import System
 from ..records.config import Config, Problem
 from ..records.results import RESULTS
 from ..stepping.control import first_step
 from .detect import Reading
-from .state import Phase, State
+from .state import Phase, RunState
 
 # A start within this many tolerances of a switching surface slides on it.
 _NEAR_SURFACE = 10
@@ -19,25 +19,27 @@ _NEAR_SURFACE = 10
 
 @jax.jit
 def start(
-    config: Config, system: System, problem: Problem, state: State, reading: Reading
-) -> tuple[State, Array, Array]:
+    config: Config, system: System, problem: Problem, state: RunState, reading: Reading
+) -> tuple[RunState, Array, Array]:
     """One turn of the search for the first patch. Returns the state, the patch to enter next (or
     -1), and whether the run stays in the present one.
 
     A patch is entered in order to test it, as its boundaries may depend on `on_entry`.
     """
-    new, trying = state.during(Phase.NEW), state.tries_patch
-    patch, last = state.mode.patch, len(system.atlas.fields) - 1
+    new = state.during(Phase.NEW)
+    trying = state.tries_patch
+    patch = state.mode.patch
+    last = len(system.atlas.fields) - 1
     searching = (problem.patch < 0) & ~state.during(Phase.FALLING_BACK)
     beyond = reading.has(Kind.BOUNDARY) & ~(reading.value >= -reading.wide_band)
     inside = reading.in_chart & ~beyond.any() & ~_off_surface(system, problem, state)
-    if config.lenient:
+    if config.from_guess:
         inside |= reading.in_chart & ~searching
     stays = trying & (inside | problem.resumes)
 
     refused = trying & ~stays
-    # A lenient start that no patch contains goes back to the first.
-    retries = refused & searching & ((patch < last) | config.lenient)
+    # A from_guess start that no patch contains goes back to the first.
+    retries = refused & searching & ((patch < last) | config.from_guess)
     falls_back = retries & (patch == last)
     to = jnp.where(new, jnp.maximum(patch, 0), jnp.where(stays, patch, -1))
     to = jnp.where(retries, jnp.where(falls_back, 0, patch + 1), to)
@@ -45,14 +47,14 @@ def start(
     lost = refused & ~retries
     undefined = (beyond & jnp.isnan(reading.value)).any() & reading.in_chart
     blamed = jnp.where(searching & (last > 0), -1, system.first_guard(reading.codes, beyond))
-    state = state._replace(culprit=jnp.where(lost, blamed, state.culprit))
+    state = state._replace(failing_guard=jnp.where(lost, blamed, state.failing_guard))
     state = state.ending(RESULTS.nonfinite, lost & undefined).ending(RESULTS.outside_patch, lost)
     state = state.moving_to(Phase.TRYING, new).moving_to(Phase.FALLING_BACK, falls_back)
     state = select(stays, _settled(config, system, problem, state, reading), state)
     return state, jnp.where(problem.resumes, -1, to), stays
 
 
-def _off_surface(system: System, problem: Problem, state: State) -> Array:
+def _off_surface(system: System, problem: Problem, state: RunState) -> Array:
     """Whether a start in a sliding patch is away from the switching surface, and so in another."""
     if not any(system.atlas.projections) or len(system.atlas.fields) == 1:
         return jnp.array(False)
@@ -61,14 +63,15 @@ def _off_surface(system: System, problem: Problem, state: State) -> Array:
 
 
 def _settled(
-    config: Config, system: System, problem: Problem, state: State, reading: Reading
-) -> State:
+    config: Config, system: System, problem: Problem, state: RunState, reading: Reading
+) -> RunState:
     """The state of a run that has found its patch, with its first step's length."""
     # A trigger this close to its zero counts as on it, and does not fire: a run that ended at this
     # point has fired it already.
     close = reading.wide_band + abs(reading.rate) * state.clock.resolution()
-    residual, ignores_crossing = jnp.where(reading.has(TRIGGER | Kind.IN_GUARD), close, 0), None
-    if config.lenient:
+    residual = jnp.where(reading.has(TRIGGER | Kind.IN_GUARD), close, 0)
+    ignores_crossing = None
+    if config.from_guess:
         off_zero = jnp.abs(reading.value) > reading.wide_band
         approaching = off_zero & (reading.value * reading.heading < 0)
         ignores_crossing = reading.has(Kind.SECTION) & reading.has(TRIGGER) & approaching

@@ -16,7 +16,7 @@ from ..records.results import RESULTS, RUNNING, code
 from ..stepping.clock import Clock
 from .zeno import ZenoMonitor
 
-# `State.bounded` limits a step to so many times the epoch's age. `detect.read` looks `√eps` of
+# `RunState.bounded` limits a step to so many times the epoch's age. `detect.read` looks `√eps` of
 # such a step ahead, which in float64 is still short beside the epoch.
 _MOST_AGES = 1e4
 # A flip and an event are at one instant if they are within so many of the time's resolutions.
@@ -30,7 +30,7 @@ class Phase(enum.IntEnum):
     ARRIVED = 3  # The flow has reached a guard, a timer, a tick or the end.
     FLOWING = 4
     SWITCHED = 5  # On arrival a switch in a guard has flipped, so the guard may have jumped.
-    FALLING_BACK = 6  # No patch contains a lenient start, so it is put in the first.
+    FALLING_BACK = 6  # No patch contains a from_guess start, so it is put in the first.
 
 
 class GuardState(NamedTuple):
@@ -47,7 +47,7 @@ class GuardState(NamedTuple):
         magnitude: the size of the numbers from which the state was last computed, which bounds
             its rounding error.
         slope: for a stiff solver, the rate at which the state arrived.
-        ignores_crossing: a section that a lenient start lies just short of. The start counts as on
+        ignores_crossing: a section that a from_guess start lies just short of. The start counts as on
             it, so the crossing just ahead is ignored.
     """
 
@@ -112,7 +112,7 @@ class Flips(NamedTuple):
         return self._replace(early=self.early & recent, counted=self.counted & recent)
 
 
-class State(NamedTuple):
+class RunState(NamedTuple):
     """`entered` is when the epoch began, and `status` is `RUNNING` or the code of a result."""
 
     clock: Clock
@@ -121,7 +121,7 @@ class State(NamedTuple):
     entered: Clock
     phase: Array
     status: Array
-    culprit: Array
+    failing_guard: Array
     guards: GuardState
     size: StepSize
     counts: Counts
@@ -156,16 +156,16 @@ class State(NamedTuple):
         age = self.point.age
         return jnp.where(age > self.clock.resolution(), jnp.minimum(dt, _MOST_AGES * age), dt)
 
-    def moving_to(self, phase: Phase, flag: Array) -> "State":
+    def moving_to(self, phase: Phase, flag: Array) -> "RunState":
         return self._replace(phase=jnp.where(flag, int(phase), self.phase))
 
-    def ending(self, result: Any, flag: Array) -> "State":
+    def ending(self, result: Any, flag: Array) -> "RunState":
         """Ends the run if the flag is set, unless it has ended already."""
         return self._replace(status=jnp.where(flag & self.running, code(result), self.status))
 
 
 def first_context(system: System, problem: Problem) -> Context:
-    """The context at the start. A resumed run may have new `args`, so its appointments and the
+    """The context at the start. A resumed run may have new `args`, so its scheduled_times and the
     outcomes of its switches are computed again.
     """
     if problem.memory is None:
@@ -174,25 +174,27 @@ def first_context(system: System, problem: Problem) -> Context:
     return system.renew(patch, jnp.array(True), problem.context, problem.t0, problem.y0)
 
 
-def initial_state(config: Config, system: System, problem: Problem) -> State:
-    zero, origin = jnp.zeros((), system.dtype), jnp.zeros_like(problem.y0)
-    zeros, patches = jnp.zeros(len(system.components), system.dtype), len(config.atlas.fields)
+def initial_state(config: Config, system: System, problem: Problem) -> RunState:
+    zero = jnp.zeros((), system.dtype)
+    origin = jnp.zeros_like(problem.y0)
+    zeros = jnp.zeros(len(system.components), system.dtype)
+    patches = len(config.atlas.fields)
     nowhere = jnp.zeros(len(zeros), bool)
-    state = State(
+    state = RunState(
         clock=Clock.at(problem.t0),
         y=problem.y0,
         mode=Mode(problem.patch, first_context(system, problem)),
         entered=Clock.at(problem.entered),
         phase=jnp.where(problem.resumes, jnp.int32(Phase.TRYING), int(Phase.NEW)),
         status=problem.status,
-        culprit=jnp.int32(-1),
+        failing_guard=jnp.int32(-1),
         guards=GuardState(
             **dict.fromkeys(("side", "slack", "residual"), zeros),
             **dict.fromkeys(("pending", "crossed"), nowhere),
             discontinuous=jnp.array(False),
             magnitude=origin,
             slope=origin if config.stepper.stiff else None,
-            ignores_crossing=nowhere if config.lenient else None,
+            ignores_crossing=nowhere if config.from_guess else None,
         ),
         size=StepSize(
             dt=zero,

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics.lockstep import select
 from ..model.layout import Vector
-from ..model.lockstep import select
 from ..stepping.clock import Clock
 
 # More events at one instant than this, plus two for each component, are an endless cascade.
@@ -94,7 +94,8 @@ class ZenoMonitor(NamedTuple):
         `precision` is how closely rounding lets this event be timed, and `resolution` the
         fraction of the time since `onset` below which the time left to the limit counts as zero.
         """
-        recurs, absent = key == self.key, self.absent + 1
+        recurs = key == self.key
+        absent = self.absent + 1
         recurred, converged = self._recurring(now, y, precision, resolution)
         replaced = self._watching(key, now, y, components)
         other = select(absent > self.patience, replaced, self._replace(absent=absent))

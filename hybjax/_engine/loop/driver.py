@@ -17,15 +17,15 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._internals import any_member
+from ..._numerics.lockstep import when_any
 from ..events.choice import Choice
 from ..events.detect import Reading, detect, read
 from ..events.grazing import transversality
 from ..events.jump import choose, fire
 from ..events.memory import first_state, remember
 from ..events.start import start
-from ..events.state import Phase, State
+from ..events.state import Phase, RunState
 from ..model.guards import EXACT_TIME
-from ..model.lockstep import when_any
 from ..model.system import Point, System
 from ..records.config import Config, End, Named, Problem, named
 from ..records.results import RESULTS, code
@@ -46,33 +46,43 @@ def run(config: Config, system: System, problem: Problem, wanted: Sequence[str])
     return outputs(system, *advance(config, system, problem, *first))
 
 
-def outputs(system: System, state: State, records: Records) -> Named:
+def outputs(system: System, state: RunState, records: Records) -> Named:
     """The results of a run that has ended."""
     stalled = (state.status == code(RESULTS.nonfinite)) & (state.phase == int(Phase.FLOWING))
-    verdict = state.status, state.culprit
-    status, culprit = when_any(stalled, lambda _: _diagnose(system, state, stalled), verdict)
-    patch, context = jnp.maximum(state.mode.patch, 0), state.mode.context
+    verdict = state.status, state.failing_guard
+    status, failing_guard = when_any(stalled, lambda _: _diagnose(system, state, stalled), verdict)
+    patch = jnp.maximum(state.mode.patch, 0)
+    context = state.mode.context
     point = state.clock.t, state.y, context, state.entered.t
-    end = End(*point, patch, status, culprit, state.counts, remember(system.atlas, state))
+    end = End(*point, patch, status, failing_guard, state.counts, remember(system.atlas, state))
     return named("end", end) | trimmed(records.log | records.anchors)
 
 
 def advance(
-    config: Config, system: System, problem: Problem, state: State, records: Records
-) -> tuple[State, Records]:
+    config: Config, system: System, problem: Problem, state: RunState, records: Records
+) -> tuple[RunState, Records]:
     """Runs to the end, or until the tape is full."""
-    goes_on = lambda carry: any_member(carry[0].running) & carry[1].has_room_for_turn()
-    turn = lambda carry: _turn(config, system, problem, *carry)
+
+    def goes_on(carry):
+        return any_member(carry[0].running) & carry[1].has_room_for_turn()
+
+    def turn(carry):
+        return _turn(config, system, problem, *carry)
+
     return lax.while_loop(goes_on, turn, (state, records))
 
 
 def _turn(
-    config: Config, system: System, problem: Problem, state: State, records: Records
-) -> tuple[State, Records]:
+    config: Config, system: System, problem: Problem, state: RunState, records: Records
+) -> tuple[RunState, Records]:
     """Reads the guards, jumps if one is due, and flows once every member is ready to."""
-    mode, (state, reading, choice) = state.mode, _examine(config, system, problem, state)
+    mode = state.mode
+    state, reading, choice = _examine(config, system, problem, state)
     starting = state.during(Phase.NEW) | state.tries_patch
-    jumping = lambda carry: _jump(config, system, problem, reading, choice, starting, *carry[:2])
+
+    def jumping(carry):
+        return _jump(config, system, problem, reading, choice, starting, *carry[:2])
+
     no_jump = JumpRecord.none(config, state.point, reading.f)
     state, records, jump = when_any(choice.active | starting, jumping, (state, records, no_jump))
     finished = state.during(Phase.FLOWING) & reading.at_end
@@ -86,7 +96,7 @@ def _turn(
     state = state.ending(RESULTS.max_steps_reached, ready & spent)
     active = state.running & ~any_member(state.running & ~ready)
 
-    def flowing(carry: tuple[State, Records]) -> tuple[State, Records]:
+    def flowing(carry: tuple[RunState, Records]) -> tuple[RunState, Records]:
         epoch = Epoch(config, system, problem, state, horizon(problem, state, reading))
         last, records = flow(epoch, reading, active, carry[1])
         landed, step = land(epoch, last)
@@ -97,8 +107,8 @@ def _turn(
 
 @jax.jit
 def _examine(
-    config: Config, system: System, problem: Problem, state: State
-) -> tuple[State, Reading, Choice]:
+    config: Config, system: System, problem: Problem, state: RunState
+) -> tuple[RunState, Reading, Choice]:
     """Reads the guards, and chooses the one that fires. With none, the run is ready to flow."""
     state = state._replace(flips=state.flips and state.flips.at(state.clock))
     reading = read(config, system, problem, state)
@@ -117,11 +127,14 @@ def _jump(
     reading: Reading,
     choice: Choice,
     starting: Array,
-    state: State,
+    state: RunState,
     records: Records,
-) -> tuple[State, Records, JumpRecord]:
+) -> tuple[RunState, Records, JumpRecord]:
     """Fires the chosen guard, or enters a patch at the start of the run."""
-    begin = lambda carry: start(config, system, problem, carry[0], reading)
+
+    def begin(carry):
+        return start(config, system, problem, carry[0], reading)
+
     state, start_patch, stays = when_any(starting, begin, (state, jnp.int32(-1), jnp.array(False)))
     is_wanted = "log.transversality" in records.log
     squareness = transversality(system, problem, state, reading, choice) if is_wanted else None
@@ -131,21 +144,27 @@ def _jump(
     # A patch that is entered only to be tested has no part in any derivative.
     on_tape = stays | (start_patch < 0)
     jump = jump._replace(to=jnp.where(on_tape, jump.to, -1), ticks=jump.ticks & on_tape)
-    logged = lambda records: records.with_entry(jump.row, entry)
+
+    def logged(records):
+        return records.with_entry(jump.row, entry)
+
     return state, when_any(jump.row >= 0, logged, records), jump
 
 
-def _scheduled(system: System, state: State, choice: Choice) -> Array:
+def _scheduled(system: System, state: RunState, choice: Choice) -> Array:
     """Which times of a table fire."""
-    at, length = (state.mode.context, state.clock.t, state.y), system.atlas.longest_table
+    at = (state.mode.context, state.clock.t, state.y)
+    length = system.atlas.longest_table
     return system.dispatch(choice.guard, system.atlas.masks, at, jnp.zeros(length, bool))
 
 
-def _check_can_flow(system: System, state: State, reading: Reading, flows: Array) -> State:
+def _check_can_flow(system: System, state: RunState, reading: Reading, flows: Array) -> RunState:
     """Ends a run that is about to flow, but is off its chart or has an undefined field or guard."""
     undefined = jnp.isnan(reading.value)
-    culprit = system.first_guard(reading.codes, undefined)
-    state = state._replace(culprit=jnp.where(flows & state.running, culprit, state.culprit))
+    failing_guard = system.first_guard(reading.codes, undefined)
+    state = state._replace(
+        failing_guard=jnp.where(flows & state.running, failing_guard, state.failing_guard)
+    )
     state = state.ending(RESULTS.left_chart, flows & ~reading.in_chart)
     state = state.ending(RESULTS.invalid_time, flows & (undefined & reading.has(EXACT_TIME)).any())
     stuck = undefined.any() | (~jnp.isfinite(reading.f).all() & ~reading.at_end)
@@ -153,11 +172,12 @@ def _check_can_flow(system: System, state: State, reading: Reading, flows: Array
 
 
 @jax.jit
-def _diagnose(system: System, state: State, stalled: Array) -> tuple[Array, Array]:
-    """The status and the culprit of a run whose steps stalled. It looks just past that point for
+def _diagnose(system: System, state: RunState, stalled: Array) -> tuple[Array, Array]:
+    """The status and the failing_guard of a run whose steps stalled. It looks just past that point for
     the chart's edge or a guard that is not defined.
     """
-    mode, at = state.mode.only(stalled), state.point
+    mode = state.mode.only(stalled)
+    at = state.point
     f = system.field(mode, at.t, at.y)
     dt = _LOOK_AHEAD * jnp.minimum(state.size.dt, state.size.cap)
     least = _LEAST_AHEAD * state.clock.resolution()
@@ -166,6 +186,8 @@ def _diagnose(system: System, state: State, stalled: Array) -> tuple[Array, Arra
     stalled &= jnp.isfinite(past.y).all()
     outside = stalled & ~system.in_chart(mode, past.t, past.y)
     undefined = jnp.isnan(system.sample(mode, past, f)[0])
-    culprit = system.first_guard(system.codes(mode.patch), undefined)
+    failing_guard = system.first_guard(system.codes(mode.patch), undefined)
     status = jnp.where(outside, code(RESULTS.left_chart), state.status)
-    return status, jnp.where(stalled & ~outside & undefined.any(), culprit, state.culprit)
+    return status, jnp.where(
+        stalled & ~outside & undefined.any(), failing_guard, state.failing_guard
+    )

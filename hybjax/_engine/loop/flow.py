@@ -9,12 +9,12 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._internals import any_member
+from ..._numerics.lockstep import select, when_any
 from ..events.detect import Reading
 from ..events.search import Samples, classify, is_clear
-from ..events.state import State, StepSize
+from ..events.state import RunState, StepSize
 from ..model.guards import EXACT_TIME, Kind
 from ..model.layout import Vector
-from ..model.lockstep import select, when_any
 from ..model.system import GuardVector, Mode, Point, System, along_flow
 from ..records.config import Config, Problem
 from ..records.results import RESULTS, RUNNING, code
@@ -23,11 +23,14 @@ from ..stepping.clock import Clock
 from ..stepping.control import Trial, Verdict
 from ..stepping.hermite import MIDDLE
 from ..stepping.stepper import Step
-from ..stepping.tangent_error import StepStart, attempt, is_sliver
+from ..stepping.tangent_error import StepStart, attempt, is_in_cusp_layer
 
 # The status of the steps, unless it is a failure's code. `HIT` says that the last holds a root, and
 # `PAUSED` that this member takes no more steps until the driver's next turn.
-GOING, PAUSED, AT_HORIZON, HIT = RUNNING, -2, -3, -4
+GOING = RUNNING
+PAUSED = -2
+AT_HORIZON = -3
+HIT = -4
 # The most steps that the events may add to the budget, which is an int32.
 MOST_BONUS = 10**8
 
@@ -48,14 +51,16 @@ _MOST_FAILURES = 100
 _STRETCH = 64
 # The next attempt is this much shorter after an inconclusive search, or a step that is not finite.
 # The first is not a half, so that the samples do not fall on the same phase again.
-_AFTER_DOUBT, _AFTER_NAN = 0.45, 0.25
+_AFTER_DOUBT = 0.45
+_AFTER_NAN = 0.25
 # The cap that those set grows by this factor with each accepted step, so it soon ceases to bind.
 _CAP_GROWTH = 2
 # A step is repeated at a greater length only if the controller allows so many times as much.
 _MUCH_LONGER = 2
 # A run has stalled if its steps fall to this fraction of the epoch's age, plus so many of the
 # smallest normal float.
-_SHORTEST, _LEAST_FLOATS = 1e-15, 1e3
+_SHORTEST = 1e-15
+_LEAST_FLOATS = 1e3
 # `_SHORTEST` is waived while each step covers this share of the distance to some guard.
 _CLOSING = 1e-6
 # With no end time, an epoch of this age is given up before its steps overflow: float64, float32.
@@ -104,21 +109,21 @@ class Epoch(NamedTuple):
     config: Config
     system: System
     problem: Problem
-    state: State
+    state: RunState
     horizon: Clock
 
     def point(self, clock: Clock, y: Vector) -> Point:
         return Point(clock.t, y, clock.since(self.state.entered))
 
 
-def budget(config: Config, state: State) -> Array:
+def budget(config: Config, state: RunState) -> Array:
     """The most steps that the run may have tried by now. It grows with each event or crossing."""
     limits = config.limits
     earned = state.counts.events if limits.crossings is None else state.counts.logged
     return limits.steps + limits.bonus * jnp.minimum(earned, MOST_BONUS // max(limits.bonus, 1))
 
 
-def horizon(problem: Problem, state: State, reading: Reading) -> Clock:
+def horizon(problem: Problem, state: RunState, reading: Reading) -> Clock:
     """The end of the run, or an earlier timer, tick or scheduled time. Those need no search."""
     end = Clock.at(problem.t1)
     # An infinite wait has been clipped, and is no horizon.
@@ -131,14 +136,17 @@ def horizon(problem: Problem, state: State, reading: Reading) -> Clock:
 
 def flow(epoch: Epoch, reading: Reading, active: Array, records: Records) -> tuple[Flow, Records]:
     """Takes steps until every `active` member has stopped, or the tape is full."""
-    state, guards = epoch.state, epoch.state.guards
+    state = epoch.state
+    guards = epoch.state.guards
     at = StepEnd(
         state.clock, state.y, reading.f, reading.value, reading.rate, guards.slack, guards.magnitude
     )
     unused = Attempt(state.size.dt, Step(*[state.y] * 5), at.value, jnp.zeros_like(guards.crossed))
     status = jnp.where(active, jnp.int32(GOING), PAUSED)
     first = Flow(at, state.size, state.counts.steps, state.counts.accepted, status, unused)
-    goes_on = lambda carry: any_member(carry[0].status == GOING) & carry[1].has_room_for_step()
+
+    def goes_on(carry):
+        return any_member(carry[0].status == GOING) & carry[1].has_room_for_step()
 
     def step(carry: tuple[Flow, Records]) -> tuple[Flow, Records]:
         new, taken = _step(epoch, carry[0])
@@ -172,7 +180,9 @@ class _Decision(NamedTuple):
 @jax.jit
 def _step(epoch: Epoch, now: Flow) -> tuple[Flow, TakenStep]:
     """Tries one step, searches it for roots, and accepts it if it is accurate and holds none."""
-    system, mode, going = epoch.system, epoch.state.mode, now.status == GOING
+    system = epoch.system
+    mode = epoch.state.mode
+    going = now.status == GOING
     trying = going | (now.status == HIT)
     if any(fn and fn.costly for fn in system.atlas.fields + system.atlas.guard_vectors):
         mode = mode.only(trying)
@@ -189,7 +199,7 @@ def _step(epoch: Epoch, now: Flow) -> tuple[Flow, TakenStep]:
     new = new._replace(status=jnp.where(going, _status(epoch, new, tried, decision), now.status))
 
     record = StepRecord(tried.start.t, now.at.y, jnp.where(decision.accept, tried.dt, 0), None)
-    skipped = is_sliver(system, tried.start.age, tried.dt, now.at.f, tried.step.f)
+    skipped = is_in_cusp_layer(system, tried.start.age, tried.dt, now.at.f, tried.step.f)
     return new, TakenStep(record, mode, now.accepted, tried.clock.t, skipped)
 
 
@@ -197,11 +207,13 @@ def _try(epoch: Epoch, mode: Mode, at: StepEnd, size: StepSize) -> _Tried:
     """The longest step that the controller, the cap and the horizon allow."""
     config, system, problem, _, horizon = epoch
     proposed = config.controller.propose(at.clock, size.dt, size.control)
-    allowed, left = jnp.minimum(proposed, size.cap), horizon.since(at.clock)
+    allowed = jnp.minimum(proposed, size.cap)
+    left = horizon.since(at.clock)
     ends_on_horizon = left <= allowed * (1 + _STRETCH * system.eps)
     dt = jnp.where(ends_on_horizon, left, allowed)
 
-    here, accuracy = epoch.point(at.clock, at.y), (problem.rtol, problem.atol)
+    here = epoch.point(at.clock, at.y)
+    accuracy = (problem.rtol, problem.atol)
     may_end_on_event = ends_on_horizon | (dt >= size.cap)
     start = StepStart(mode, here.t, at.y, at.f, dt, may_end_on_event)
     step, tangent = attempt(config.stepper, system, start, here.age, size.tangent, *accuracy)
@@ -215,7 +227,9 @@ def _try(epoch: Epoch, mode: Mode, at: StepEnd, size: StepSize) -> _Tried:
 
 def _sample(epoch: Epoch, mode: Mode, at: StepEnd, tried: _Tried) -> Samples:
     """The guards and their rates at the step's start, at its inner point and at its end."""
-    (t, y, age), dt, step = tried.start, tried.dt, tried.step
+    t, y, age = tried.start
+    dt = tried.dt
+    step = tried.step
     inner = Point(t + MIDDLE * dt, y + step.middle_change, age + MIDDLE * dt)
     last = Point(tried.clock.t, tried.y, age + dt)
     probes = along_flow(inner, step.middle_f), along_flow(last, step.f)
@@ -249,7 +263,9 @@ def _decide(
     sinks: Array,
 ) -> _Decision:
     """A step is valid if it is finite and accurate, and its search is conclusive."""
-    size, dt, verdict = now.size, tried.dt, tried.verdict
+    size = now.size
+    dt = tried.dt
+    verdict = tried.verdict
     finite = jnp.isfinite(tried.y + tried.step.f).all() & ~jnp.isnan(verdict.dt)
     finite &= jnp.isfinite(samples.end + samples.middle).all()
     # If the step cannot be shortened, or has been too often, the guards' signs at its end decide.
@@ -259,13 +275,15 @@ def _decide(
     # A guard that sinks from its zero, but not yet past its slack, may be leaving from the start
     # of this step. Accepting the step would make that event late, so a longer one is tried.
     can_grow = ~tried.ends_on_horizon & (dt < size.cap) & (verdict.dt > _MUCH_LONGER * dt)
-    longer, inside = sinks & can_grow & (size.failures < MOST_RETRIES), valid & ~outside
+    longer = sinks & can_grow & (size.failures < MOST_RETRIES)
+    inside = valid & ~outside
     return _Decision(finite, inside & ~longer, valid & outside, inside & longer)
 
 
 def _end_of(tried: _Tried, samples: Samples) -> StepEnd:
     """Where the run stands if the step is accepted. A guard that has left its zero is armed."""
-    clock, value = tried.clock, samples.end
+    clock = tried.clock
+    value = samples.end
     if tried.verdict.skip is not None:
         clock = select(tried.ends_on_horizon, clock, clock.advance(tried.verdict.skip))
     slack = jnp.where(value * samples.side > samples.slack, 0, samples.slack)
@@ -285,8 +303,11 @@ def _next_step_size(
 
     A step that the search or the chart refuses sets a cap, which doubles as steps succeed.
     """
-    (finite, accept, hit, retry_longer), dt, verdict = decision, tried.dt, tried.verdict
-    keep, updates = verdict.keep & ~retry_longer, going & ~hit
+    finite, accept, hit, retry_longer = decision
+    dt = tried.dt
+    verdict = tried.verdict
+    keep = verdict.keep & ~retry_longer
+    updates = going & ~hit
     refused = jnp.where(keep, _AFTER_DOUBT * dt, size.cap)
     cap = jnp.where(accept, _CAP_GROWTH * size.cap, jnp.where(finite, refused, _AFTER_NAN * dt))
     # A tiny step at the cap is no real progress, so it does not clear the count of failures.
@@ -304,7 +325,9 @@ def _next_step_size(
 
 def _status(epoch: Epoch, new: Flow, tried: _Tried, decision: _Decision) -> Array:
     """`GOING`, or why the steps stop. Each cause overrides those above it."""
-    age, verdict, accept = tried.start.age, tried.verdict, decision.accept
+    age = tried.start.age
+    verdict = tried.verdict
+    accept = decision.accept
     endless = (age > _LONGEST_EPOCH[jnp.finfo(age.dtype).bits]) & jnp.isinf(epoch.horizon.t)
     spent = (new.steps >= budget(epoch.config, epoch.state)) | endless
     status = jnp.int32(GOING)
@@ -319,7 +342,9 @@ def _status(epoch: Epoch, new: Flow, tried: _Tried, decision: _Decision) -> Arra
 
 def _stalls(epoch: Epoch, new: Flow, age: Array, finite: Array) -> Array:
     """Whether the steps have become too short to make progress, or have failed too often."""
-    side, dt, tiny = epoch.state.guards.side, new.attempt.dt, float(jnp.finfo(age.dtype).tiny)
+    side = epoch.state.guards.side
+    dt = new.attempt.dt
+    tiny = float(jnp.finfo(age.dtype).tiny)
     # A state that blows up may still reach a guard, in less time than the clock resolves.
     closes_in = (-side * new.at.rate * dt > _CLOSING * side * new.at.value).any() & finite
     shortest = jnp.where(closes_in, 0, _SHORTEST * age) + _LEAST_FLOATS * tiny

@@ -4,40 +4,46 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics.lockstep import select, when_any
 from ..events.detect import ATOL_FRACTION
 from ..events.locate import Bracket, Depths, first_root
-from ..events.state import Phase, State, StepSize
+from ..events.state import Phase, RunState, StepSize
 from ..model.guards import Kind
 from ..model.layout import Vector
-from ..model.lockstep import select, when_any
 from ..model.system import Point, along_flow
 from ..records.results import RESULTS, code
 from ..records.tape import StepRecord, TakenStep
 from ..stepping.hermite import horner, quintic
-from ..stepping.tangent_error import is_sliver, sliver
+from ..stepping.tangent_error import cusp_layer, is_in_cusp_layer
 from .flow import AT_HORIZON, HIT, MOST_RETRIES, NOISE, Epoch, Flow, shortest_step
 
 # From this fraction of a step on, the polynomial is as accurate as any solver.
 _NEAR_END = 0.995
 # A stiff solver's slope is right only at the step's end. So the root has to be within this fraction
 # of a step from there, plus so many roundings.
-_STIFF_GAP, _STIFF_ROUNDINGS = 2e-5, 1e3
+_STIFF_GAP = 2e-5
+_STIFF_ROUNDINGS = 1e3
 # A step that is tried again overshoots the root by this share of what the last one did, and by at
 # most `_MOST_OVERSHOOT` of its length, which leaves the root beyond `_NEAR_END`.
-_OVERSHOOT_SHARE, _MOST_OVERSHOOT = 0.05, 0.002
+_OVERSHOOT_SHARE = 0.05
+_MOST_OVERSHOOT = 0.002
 # A flow that has drifted stops short by this share of its last step, unless the root is so early in
 # that step that it has done so already.
-_SHORTFALL, _EARLY = 1e-4, 1e-3
+_SHORTFALL = 1e-4
+_EARLY = 1e-3
 # A step towards a cusp stops short by the share `eps**_APPROACH_POWER`, so that two such steps
 # leave only a sliver. None is taken that is under `_LEAST_APPROACH` times the shortest step.
-_APPROACH_POWER, _LEAST_APPROACH = 0.4, 4
+_APPROACH_POWER = 0.4
+_LEAST_APPROACH = 4
 
 
 class _Path:
     """The quintic that stands for the state along the last step."""
 
     def __init__(self, epoch: Epoch, flow: Flow):
-        self.epoch, self.start, (self.dt, step, _, _) = epoch, flow.at, flow.attempt
+        self.epoch = epoch
+        self.start = flow.at
+        self.dt, step, _, _ = flow.attempt
         slopes = self.start.f * self.dt, step.f * self.dt
         self.terms = quintic(step.change, *slopes, step.middle_change, step.middle_f * self.dt)
 
@@ -49,21 +55,27 @@ class _Path:
         return point, slope * (1 / self.dt), magnitude
 
     def depths(self, x: Array, wanted: Array) -> Depths:
-        system, state = self.epoch.system, self.epoch.state
-        mode, side, (at, f, magnitude) = state.mode.only(wanted), state.guards.side, self.at(x)
+        system = self.epoch.system
+        state = self.epoch.state
+        mode = state.mode.only(wanted)
+        side = state.guards.side
+        at, f, magnitude = self.at(x)
         rounding, [(value, rate)] = system.rounding(mode, at, magnitude, along_flow(at, f))
         return Depths(value * side, rate * side * self.dt, NOISE * rounding, at.y)
 
 
 @jax.jit
-def land(epoch: Epoch, flow: Flow) -> tuple[State, TakenStep]:
+def land(epoch: Epoch, flow: Flow) -> tuple[RunState, TakenStep]:
     """The state where the steps ended, and the part of a step that leads onto a root, if any.
 
     Where `_aim`, `_approach` or `_has_drifted` holds a run back, it goes on flowing next turn.
     """
     config, system, _, state, horizon = epoch
-    before, tried, side = flow.at, flow.attempt, state.guards.side
-    hit, path = flow.status == HIT, _Path(epoch, flow)
+    before = flow.at
+    tried = flow.attempt
+    side = state.guards.side
+    hit = flow.status == HIT
+    path = _Path(epoch, flow)
     no_noise = jnp.zeros_like(side)
     start = Depths(before.value * side, before.rate * side * tried.dt, no_noise, before.y)
     root = first_root(path.depths, start, tried.value * side, tried.outside, before.slack, hit)
@@ -80,13 +92,15 @@ def land(epoch: Epoch, flow: Flow) -> tuple[State, TakenStep]:
     clock = before.clock.advance(dt)
     clock = select(horizon.since(clock) <= 0, horizon, clock)
     record = StepRecord(before.clock.t, before.y, dt, None)
-    skipped = is_sliver(system, at.age, dt, before.f, slope)
+    skipped = is_in_cusp_layer(system, at.age, dt, before.f, slope)
     taken = TakenStep(record, state.mode, flow.accepted, clock.t, skipped)
     y = system.project(state.mode.only(lands), at.t, at.y)
     clock, y, slope = select(lands, (clock, y, slope), (before.clock, before.y, before.f))
 
-    touched, lands = _touched(epoch, flow), lands & ~stops_short
-    arrives, guards = lands | (flow.status == AT_HORIZON) | touched.any(), state.guards
+    touched = _touched(epoch, flow)
+    lands = lands & ~stops_short
+    arrives = lands | (flow.status == AT_HORIZON) | touched.any()
+    guards = state.guards
     guards = guards._replace(
         slack=before.slack,
         crossed=jnp.where(arrives, (root.crossed & lands) | touched, guards.crossed),
@@ -111,11 +125,13 @@ def _approach(
     """A switch may be a cusp of the field, and the step that lands on it is under no error control.
     So a run that is differentiated steps to just short of it, until only a sliver is left.
     """
-    system, clock, dt = epoch.system, flow.at.clock, root.x * flow.attempt.dt
+    system = epoch.system
+    clock = flow.at.clock
+    dt = root.x * flow.attempt.dt
     in_field = system.codes(epoch.state.mode.patch) & int(Kind.IN_FIELD) != 0
     age = clock.since(epoch.state.entered)
     far = dt > jnp.maximum(
-        sliver(system, age + dt), _LEAST_APPROACH * shortest_step(system, clock, age)
+        cusp_layer(system, age + dt), _LEAST_APPROACH * shortest_step(system, clock, age)
     )
     aims = lands & far & (root.crossed & in_field).any()
     cap = jnp.where(aims, dt * (1 - system.eps**_APPROACH_POWER), size.cap)
@@ -129,7 +145,8 @@ def _has_drifted(epoch: Epoch, path: _Path, root: Bracket, lands: Array) -> Arra
     system = epoch.system
     if not any(system.atlas.projections):
         return False
-    (at, _, magnitude), tested = path.at(root.x), lands & (root.x > _EARLY)
+    at, _, magnitude = path.at(root.x)
+    tested = lands & (root.x > _EARLY)
     move = system.project(epoch.state.mode.only(tested), at.t, at.y) - at.y
     return abs(move).max() > NOISE * system.eps * magnitude.max()
 
@@ -139,11 +156,15 @@ def _touched(epoch: Epoch, flow: Flow) -> Array:
 
     A field may end at its boundary, as `sqrt(h)` does, so that no step can get past it.
     """
-    system, state, at = epoch.system, epoch.state, flow.at
-    stalled, side = flow.status == code(RESULTS.nonfinite), state.guards.side
+    system = epoch.system
+    state = epoch.state
+    at = flow.at
+    stalled = flow.status == code(RESULTS.nonfinite)
+    side = state.guards.side
 
     def touched(_: Array) -> Array:
-        mode, point = state.mode.only(stalled), epoch.point(at.clock, at.y)
+        mode = state.mode.only(stalled)
+        point = epoch.point(at.clock, at.y)
         nearby = system.displaced(point, ATOL_FRACTION * epoch.problem.atol)
         rounding, [(_, change)] = system.rounding(mode, point, abs(at.y), nearby)
         reach = abs(change) + NOISE * rounding
@@ -156,7 +177,9 @@ def _aim(epoch: Epoch, flow: Flow, root: Bracket, hit: Array) -> tuple[StepSize,
     """The polynomial is less accurate than this solver, except near the step's ends. So a root
     elsewhere is not landed on: the step is tried again, to end just past it.
     """
-    size, clock, dt = flow.size, flow.at.clock, root.x * flow.attempt.dt
+    size = flow.size
+    clock = flow.at.clock
+    dt = root.x * flow.attempt.dt
     far = dt > shortest_step(epoch.system, clock, clock.since(epoch.state.entered))
     inaccurate = root.x < _NEAR_END
     if epoch.config.stepper.stiff:  # Only the end of an aimed step has a slope that can be trusted.

@@ -14,7 +14,10 @@ from .layout import Layout
 
 # Where an action leads if not to a patch: the run stops, a crossing of the section is logged, no
 # transition applies, or a switch flips.
-STOP, OBSERVE, STUCK, FLIP = -1, -2, -3, -4
+STOP = -1
+OBSERVE = -2
+STUCK = -3
+FLIP = -4
 Functions = tuple[TracedFunction | None, ...]
 
 

@@ -84,7 +84,10 @@ def rate(fn: Callable, what: str, t: Array, y: PyTree, args: Any) -> PyTree:
 
     # Where the structures differ in any other way, the comparison below says so.
     with contextlib.suppress(ValueError):
-        is_part = lambda x: x is None or is_discrete(x)
+
+        def is_part(x):
+            return x is None or is_discrete(x)
+
         result = jax.tree.map_with_path(complete, result, y, is_leaf=is_part)
     return floats(result, flowing(y), f"{what} must return {_OF_THE_STATE}", what, t.dtype)
 
@@ -109,9 +112,14 @@ def floats(result: PyTree, like: PyTree, demand: str, what: str, dtype: Any) -> 
 
 
 def _check_like(result: PyTree, like: PyTree, demand: str) -> None:
-    shapes = lambda tree: [jnp.shape(x) for x in jax.tree.leaves(tree)]
+    def shapes(tree):
+        return [jnp.shape(x) for x in jax.tree.leaves(tree)]
+
     if jax.tree.structure(result) != jax.tree.structure(like) or shapes(result) != shapes(like):
-        describe = lambda tree: jax.tree.map(lambda x: _Shape(jnp.shape(x)), tree)
+
+        def describe(tree):
+            return jax.tree.map(lambda x: _Shape(jnp.shape(x)), tree)
+
         raise ValueError(f"{demand}, {describe(like)}, but it returns {describe(result)}.")
 
 
@@ -128,7 +136,10 @@ def _same_type(value: Any, old: Array, path: tuple, what: str) -> Array:
     new = value if is_key(value) else jnp.asarray(value)
     if new.dtype == old.dtype:
         return new if is_key(new) else new.astype(old.dtype)
-    both = lambda kind: jnp.issubdtype(new.dtype, kind) and jnp.issubdtype(old.dtype, kind)
+
+    def both(kind):
+        return jnp.issubdtype(new.dtype, kind) and jnp.issubdtype(old.dtype, kind)
+
     widens = both(jnp.integer) and (new.weak_type or np.can_cast(new.dtype, old.dtype))
     literal = type(value) is int and jnp.issubdtype(old.dtype, jnp.floating)
     if both(jnp.floating) or widens or literal:

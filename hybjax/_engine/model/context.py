@@ -7,7 +7,7 @@ from jaxtyping import Array
 from .layout import Leaves
 
 
-class Appointment(NamedTuple):
+class ScheduledTime(NamedTuple):
     """The time at which a schedule or a deadline fires `next`, and the `last` at which it fired.
 
     Equal times in a schedule fire as one event, but each has its own derivative. While that is
@@ -36,11 +36,11 @@ class Context(NamedTuple):
         held: the outcomes of the switches: see `Held`.
         ticks: the next tick of a stroboscopic section.
         discrete: the leaves of the state's `Discrete` parts.
-        appointments: by the name of the schedule or the deadline.
+        scheduled_times: by the name of the schedule or the deadline.
     """
 
     entries: tuple[OnEntry, ...]
     held: Any
     ticks: tuple
     discrete: Leaves
-    appointments: dict[str, Appointment]
+    scheduled_times: dict[str, ScheduledTime]

@@ -30,9 +30,12 @@ def next_tick(clock: NextTick, place: str, t: Array, y: PyTree, args: Any) -> Ar
         0 if clock.offset is None else clock.offset, f"{place}: the offset", t, y, args
     )
     now, length, start = jax.lax.stop_gradient((t, period, offset))
+
     # The `where` keeps XLA from fusing this product with a sum. The tick has to round as it does
     # in its guard, or one could count as past here and as not yet due there.
-    tick = lambda count, period, offset: jnp.where(length > 0, count * period, jnp.nan) + offset
+    def tick(count, period, offset):
+        return jnp.where(length > 0, count * period, jnp.nan) + offset
+
     count = jnp.round((now - start) / length)
     ahead = tick(count, length, start) - now > TICK_ROUNDING * jnp.finfo(t.dtype).eps * jnp.abs(now)
     return tick(jnp.where(ahead, count, count + 1), period, offset)
@@ -42,8 +45,8 @@ def _scalar(level: Any, what: str, t: Array, y: PyTree, args: Any) -> Array:
     return calls.fit(calls.number(level, what, t, y, args), (), what)
 
 
-def appointment_name(label: str, fn: Any) -> str:
-    """The key of a guard's `Appointment`, or "" if it has none."""
+def schedule_key(label: str, fn: Any) -> str:
+    """The key of a guard's `ScheduledTime`, or "" if it has none."""
     kinds = {Schedule: f"at {label}", Deadline: f"after {label}"}
     return kinds.get(type(fn), "")
 
@@ -52,12 +55,15 @@ class Entry:
     """The entry into one patch. Trace `compute` before using the other methods."""
 
     def __init__(self, name: str, patch: Patch, args: Any):
-        self.name, self.patch, self._args = name, patch, args
+        self.name = name
+        self.patch = patch
+        self._args = args
         self._rebuild: Callable[[list[Array]], Any] = lambda _: args
         self._new: list[bool] = []
 
     def compute(self, t: Array, y: PyTree) -> OnEntry:
-        args, made = self._args, []
+        args = self._args
+        made = []
         if self.patch.on_entry is not None:
             what = f"{place_of(self.name)}: on_entry"
             args = calls.invoke(self.patch.on_entry, what, t, y, args, None)
@@ -87,7 +93,8 @@ class Entry:
         """What a boundary fixes on entry, or None. A schedule that is a function keeps the entry
         point, from which `ScheduledGuard.times` computes its times.
         """
-        place, fn = place_of(self.name, label), boundary.fn
+        place = place_of(self.name, label)
+        fn = boundary.fn
         if isinstance(fn, NextTick):
             return next_tick(fn, place, t, y, args)
         if isinstance(fn, Schedule):
@@ -103,13 +110,14 @@ class Entry:
         return self._rebuild(stored.made)
 
     def guard(
-        self, label: str, stored: OnEntry, appointments: dict, t: Array, age: Array, y: PyTree
+        self, label: str, stored: OnEntry, scheduled_times: dict, t: Array, age: Array, y: PyTree
     ) -> Array:
         """The named guard minus its target, or for a timed one the time left."""
-        boundary, place = self.patch.boundaries[label], place_of(self.name, label)
+        boundary = self.patch.boundaries[label]
+        place = place_of(self.name, label)
         level: Any = stored.levels.get(label)
-        if name := appointment_name(label, boundary.fn):
-            return appointments[name].next - t
+        if name := schedule_key(label, boundary.fn):
+            return scheduled_times[name].next - t
         if isinstance(boundary.fn, NextTick | TimeLeft):
             return level - (age if isinstance(boundary.fn, TimeLeft) else t)
         value = calls.number(boundary.fn, f"{place}: the function", t, y, self.args(stored))

@@ -87,7 +87,8 @@ class Parameters:
         # A new function object, as JAX would otherwise reuse a trace that holds old tracers.
         jaxpr, consts, shapes = internals.trace(lambda *args: fn(*args), *args)
         _check(jaxpr)
-        uses, jaxpr = tuple(map(self._add, consts)), internals.with_batched_callbacks(jaxpr)
+        uses = tuple(map(self._add, consts))
+        jaxpr = internals.with_batched_callbacks(jaxpr)
         source = fn if _is_debugged(jaxpr) else None
         traced = TracedFunction(
             jaxpr, uses, shapes, bool(source) or _is_costly(jaxpr, consts), source

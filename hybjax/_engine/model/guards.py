@@ -26,7 +26,7 @@ class Kind(enum.IntFlag):
     IN_FIELD = 64
     IN_GUARD = 128
     # A schedule or a deadline, and among those a schedule with an array of times.
-    APPOINTMENT = 256
+    SCHEDULED = 256
     TABLE = 512
 
 
@@ -34,7 +34,7 @@ TRIGGER = Kind.DOWN | Kind.UP
 # The kinds whose state outlasts an epoch.
 PERSISTENT = TRIGGER | Kind.CLOCK
 # The kinds that fire at a time which is known as a float.
-EXACT_TIME = Kind.CLOCK | Kind.APPOINTMENT
+EXACT_TIME = Kind.CLOCK | Kind.SCHEDULED
 DIRECTIONS = {"down": Kind.DOWN, "up": Kind.UP, "both": TRIGGER}
 # A component's code is `number << KIND_BITS | kind`, with the number and the kind of its guard.
 KIND_BITS = len(Kind)
@@ -82,7 +82,8 @@ def assign_components(guards: Sequence[Guard], patches: int) -> np.ndarray:
         if guard.kind & PERSISTENT:  # Those that match share their components in all patches.
             key = (guard.name, guard.size, guard.kind & (Kind.CLOCK | Kind.SECTION))
             if key not in trigger_starts:
-                trigger_starts[key], reserved = reserved, reserved + guard.size
+                trigger_starts[key] = reserved
+                reserved = reserved + guard.size
             guard.start = trigger_starts[key]
     placed = [guard for guard in guards if guard.kind & PERSISTENT]
     for guard in guards:

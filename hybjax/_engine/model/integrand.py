@@ -50,7 +50,8 @@ def shapes(integrand: Integrand | None, atlas: Atlas, t: Any, y: PyTree, args: A
     if integrand is None:
         return None
     name = next(name for name in atlas.names if _in_patch(integrand, name))
-    fn, on_entry = _in_patch(integrand, name), atlas.patches[name].on_entry
+    fn = _in_patch(integrand, name)
+    on_entry = atlas.patches[name].on_entry
     assert fn is not None
 
     def value(t: Array, y: PyTree) -> PyTree:

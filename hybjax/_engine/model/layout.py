@@ -59,7 +59,8 @@ class Packing(_Structured):
 
     def unpack(self, flat: Float[Array, "... state"]) -> PyTree:
         """Axes in front of the vector, as in a log, stay in front of each leaf."""
-        leaves, start = [], 0
+        leaves = []
+        start = 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
             leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
@@ -85,7 +86,8 @@ class Layout(_Structured):
 
     @staticmethod
     def of(y: PyTree, integrals: PyTree = None) -> "Layout":
-        (leaves, structure), flags = jax.tree.flatten(y), tuple(is_discrete_by_leaf(y))
+        leaves, structure = jax.tree.flatten(y)
+        flags = tuple(is_discrete_by_leaf(y))
         own = [x for x, flag in zip(leaves, flags, strict=True) if flag]
         generators = tuple(jax.random.key_impl(x) if is_key(x) else None for x in own)
         return Layout(structure, flags, generators, Packing.of(flowing(y)), Packing.of(integrals))
@@ -112,7 +114,10 @@ class Layout(_Structured):
 
     def unpack(self, flat: Float[Array, "... state"], discrete: Leaves) -> PyTree:
         """The state in the user's structure."""
-        typed = lambda x, name: x if name is None else jax.random.wrap_key_data(x, impl=name)
+
+        def typed(x, name):
+            return x if name is None else jax.random.wrap_key_data(x, impl=name)
+
         sources = (
             iter(jax.tree.leaves(self.flowing.unpack(flat))),
             map(typed, discrete, self.generators),
@@ -129,9 +134,13 @@ class Layout(_Structured):
         A symplectic solver needs a pair (positions, speeds), so if the state is a pair the
         integrals are grouped with the speeds.
         """
-        like = lambda size: jax.ShapeDtypeStruct((size,), float)
+
+        def like(size):
+            return jax.ShapeDtypeStruct((size,), float)
+
         y = jax.eval_shape(self.flowing.unpack, like(self.flowing.size))
         if self.size == self.flowing.size:
             return self.flowing
-        tail, is_pair = like(self.size - self.flowing.size), type(y) is tuple and len(y) == 2
+        tail = like(self.size - self.flowing.size)
+        is_pair = type(y) is tuple and len(y) == 2
         return Packing.of((y[0], (y[1], tail)) if is_pair else [y, tail])

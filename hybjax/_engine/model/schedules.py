@@ -11,10 +11,10 @@ from ..._atlas.atlas import Atlas, place_of
 from ..._atlas.boundary import Deadline, Schedule
 from ..._atlas.state import with_flowing
 from . import calls
-from .context import Appointment, Context
-from .entry import TICK_ROUNDING, Entry, appointment_name
+from .context import Context, ScheduledTime
+from .entry import TICK_ROUNDING, Entry, schedule_key
 
-Appointments = dict[str, Appointment]
+Appointments = dict[str, ScheduledTime]
 
 # This many times `eps |t|` always rounds to one ulp of `t`.
 _ONE_ULP = 0.6
@@ -24,25 +24,28 @@ _LATE_ENTRY = 2 * TICK_ROUNDING
 
 
 def names_in(atlas: Atlas) -> set[str]:
-    """The keys of all the appointments of an atlas."""
+    """The keys of all the scheduled_times of an atlas."""
     boundaries = (item for patch in atlas.patches.values() for item in patch.boundaries.items())
-    return {appointment_name(label, boundary.fn) for label, boundary in boundaries} - {""}
+    return {schedule_key(label, boundary.fn) for label, boundary in boundaries} - {""}
 
 
-def first_appointment(t0: Array, fires_at_start: bool) -> Appointment:
+def first_scheduled_time(t0: Array, fires_at_start: bool) -> ScheduledTime:
     """The state of a schedule at the start of a run."""
     t0, info = jax.lax.stop_gradient(t0), jnp.finfo(t0.dtype)
     just_before = t0 - jnp.maximum(_ONE_ULP * info.eps * abs(t0), info.tiny)
-    return Appointment(jnp.zeros_like(t0), just_before if fires_at_start else t0, jnp.int32(-1))
+    return ScheduledTime(jnp.zeros_like(t0), just_before if fires_at_start else t0, jnp.int32(-1))
 
 
 class ScheduledGuard:
     """One schedule or deadline of one patch."""
 
     def __init__(self, entry: Entry, patch: int, label: str):
-        self.entry, self.patch, self.label = entry, patch, label
+        self.entry = entry
+        self.patch = patch
+        self.label = label
         self.fn = entry.patch.boundaries[label].fn
-        self.name, self.place = appointment_name(label, self.fn), place_of(entry.name, label)
+        self.name = schedule_key(label, self.fn)
+        self.place = place_of(entry.name, label)
 
     @staticmethod
     def all_of(entry: Entry, patch: int) -> dict[str, "ScheduledGuard"]:
@@ -53,7 +56,7 @@ class ScheduledGuard:
     def times(self, context: Context, t: Array, y: PyTree) -> Array:
         """All its times. Computing them again from the entry point is cheaper than storing them."""
         if not isinstance(self.fn, Schedule):
-            return context.appointments[self.name].next
+            return context.scheduled_times[self.name].next
         stored = context.entries[self.patch]
         if callable(self.fn.times):
             t, y_on_entry = stored.levels[self.label]
@@ -62,12 +65,12 @@ class ScheduledGuard:
         return calls.number(self.fn.times, what, t, y, self.entry.args(stored))
 
     def _with(self, context: Context, **changes: Array) -> Appointments:
-        own = context.appointments[self.name]
-        return context.appointments | {self.name: own._replace(**changes)}
+        own = context.scheduled_times[self.name]
+        return context.scheduled_times | {self.name: own._replace(**changes)}
 
     def renewed(self, context: Context, t: Array, y: PyTree, again: Array) -> Appointments:
-        """The appointments on entering the patch. With `again`, it was entered from itself."""
-        own = context.appointments[self.name]
+        """The scheduled_times on entering the patch. With `again`, it was entered from itself."""
+        own = context.scheduled_times[self.name]
         if isinstance(self.fn, Deadline):
             end = t + context.entries[self.patch].levels[self.label]
             return self._with(context, next=jnp.where(again, own.next, end))
@@ -78,18 +81,19 @@ class ScheduledGuard:
         return self._with(context, next=ahead[jnp.argmin(ahead)])
 
     def after_firing(self, context: Context) -> Appointments:
-        """The appointments after this one has fired."""
-        due = jax.lax.stop_gradient(context.appointments[self.name].next)
+        """The scheduled_times after this one has fired."""
+        due = jax.lax.stop_gradient(context.scheduled_times[self.name].next)
         return self._with(context, next=jnp.full_like(due, jnp.inf), last=due)
 
     def mask(self, context: Context, t: Array, y: PyTree) -> Bool[Array, "..."]:
         """The times that are due."""
-        own, times = context.appointments[self.name], self.times(context, t, y)
+        own = context.scheduled_times[self.name]
+        times = self.times(context, t, y)
         index = jnp.arange(times.size, dtype=jnp.int32).reshape(times.shape)
         return jnp.where(own.only < 0, times == own.next, index == own.only)
 
     def repeat(self, context: Context, t: Array, y: PyTree, k: Array) -> tuple[Appointments, Array]:
-        """Equal times fire as one event. This gives the appointments as if only the `k`-th of the
+        """Equal times fire as one event. This gives the scheduled_times as if only the `k`-th of the
         duplicates were due, and whether there is such a one. See `maps._firing_apart`.
         """
         # The count starts at 1, and the first of the equal times is not a duplicate.

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..._numerics.lockstep import select
 from ..switches.holding import Arguments, HeldFunction
 from ..switches.reversals import Reversals
 from ..switches.sliding import Side, SwitchedField, is_continuous
 from .context import Context
 from .functions import Parameters, TracedFunction
 from .layout import Vector
-from .lockstep import select
 
 
 class Held(NamedTuple):
@@ -33,8 +33,11 @@ class Held(NamedTuple):
 
     @staticmethod
     def shapes(patches: Sequence["PatchSwitches"]) -> "Held | tuple":
-        vector = lambda counts: jax.ShapeDtypeStruct((max([1, *counts]),), jnp.int32)
-        guards, field = [p.count_in_guards for p in patches], [p.count_in_field for p in patches]
+        def vector(counts):
+            return jax.ShapeDtypeStruct((max([1, *counts]),), jnp.int32)
+
+        guards = [p.count_in_guards for p in patches]
+        field = [p.count_in_field for p in patches]
         side = Side(vector(field), vector(field), jax.ShapeDtypeStruct((), jnp.int32))  # pyright: ignore
         return Held(vector(guards), vector(guards), side) if any(guards + field) else ()  # pyright: ignore
 
@@ -66,9 +69,11 @@ class PatchSwitches:
         """The functions are traced as they were written, with no held outcomes. `at` has the shapes
         of a context, a time and a state.
         """
-        self._params, self._plain = params, field
+        self._params = params
+        self._plain = field
         like = self._point(field, *at)
-        held, self._reversals = HeldFunction(field.jaxpr, like), Reversals(field.jaxpr, like)
+        held = HeldFunction(field.jaxpr, like)
+        self._reversals = Reversals(field.jaxpr, like)
         self._field = SwitchedField(held) if held.sites else None
         self.count_in_field = len(held.sites)
         self.may_have_cusps = bool(held.sites) and held.is_partial
@@ -78,7 +83,8 @@ class PatchSwitches:
         self.field_places = held.places + [""] * (2 * self.can_slide)
 
         self._guards: list[_Guard] = []
-        self.count_in_guards, self.guard_places = 0, []
+        self.count_in_guards = 0
+        self.guard_places = []
         for plain in guards:
             self._add_guard(plain, HeldFunction(plain.jaxpr, self._point(plain, *at, at[1])))
         self._guards_slide = self.can_slide and any(
@@ -105,12 +111,15 @@ class PatchSwitches:
 
     def _side_and_point(self, context: Context, t: Array, y: Vector) -> tuple[Side, Arguments]:
         """The arguments of a `SwitchedField`, less the padding of the outcomes."""
-        side, count = context.held.field, self.count_in_field
+        side = context.held.field
+        count = self.count_in_field
         own = Side(side.held[:count], side.across[:count], side.surface)
         return own, self._point(self._plain, context, t, y)
 
     def _with_side(self, held: Held, side: Side) -> Held:
-        padded = lambda x: jnp.zeros_like(held.field.held).at[: len(x)].set(x)
+        def padded(x):
+            return jnp.zeros_like(held.field.held).at[: len(x)].set(x)
+
         return held._replace(field=Side(padded(side.held), padded(side.across), side.surface))
 
     def start(self, context: Context, t: Array, y: Vector) -> Held:
@@ -147,8 +156,10 @@ class PatchSwitches:
 
     def _held_guard(self, guard: _Guard, context: Context, t: Array, y: Vector) -> Array:
         """A guard that jumps at the sliding surface mixes its two sides as the field does."""
-        at, own = self._guard_point(guard, context, t, y), guard.outcomes
-        held, across = context.held.guards[own], context.held.guards_across[own]
+        at = self._guard_point(guard, context, t, y)
+        own = guard.outcomes
+        held = context.held.guards[own]
+        across = context.held.guards_across[own]
         value = guard.fn(held, at)
 
         def mixture() -> Array:
@@ -167,7 +178,8 @@ class PatchSwitches:
 
     def guard_margins(self, context: Context, t: Array, y: Vector) -> Array:
         """Those on the sliding surface are not watched."""
-        held, on_surface = context.held.guards, context.held.guards != context.held.guards_across
+        held = context.held.guards
+        on_surface = context.held.guards != context.held.guards_across
 
         def margins(guard: _Guard) -> Array:
             own = guard.fn.margins(held[guard.outcomes], self._guard_point(guard, context, t, y))
@@ -188,13 +200,18 @@ class PatchSwitches:
             left_across = (old.surface >= 0) & (side.held == old.across).all()
             free = jnp.where(left_across, held.guards_across, held.guards)
             kept = select(side.surface >= 0, held, held._replace(guards=free, guards_across=free))
-            straddling = lambda: self._straddling(at, held, sides())
+
+            def straddling():
+                return self._straddling(at, held, sides())
+
             held = lax.cond((side.surface >= 0) & (old.surface < 0), straddling, lambda: kept)
         return held, smooth
 
     def _straddling(self, at: tuple, held: Held, sides: tuple[Vector, Vector]) -> Held:
         """The outcomes as sliding begins, given a state on each side of the surface."""
-        (context, t, _), near, far = at, held.guards, held.guards
+        context, t, _ = at
+        near = held.guards
+        far = held.guards
         for guard in self._guards:
             old = held.guards[guard.outcomes]
             points = (self._guard_point(guard, context, t, y) for y in sides)
@@ -205,9 +222,12 @@ class PatchSwitches:
 
     def flip_guards(self, at: tuple, fired: Array, _: Array) -> tuple[Held, Array]:
         """The same for the guards. They do not act on the motion, so all may flip at once."""
-        held, smooth = at[0].held, jnp.array(True)
+        held = at[0].held
+        smooth = jnp.array(True)
         for guard in self._guards:
-            fn, old, point = guard.fn, held.guards[guard.outcomes], self._guard_point(guard, *at)
+            fn = guard.fn
+            old = held.guards[guard.outcomes]
+            point = self._guard_point(guard, *at)
             new = fn.settled(fn.flipped(old, point, fired[guard.margins]), point)
             value = fn(fn.with_nested_free(new, old), point)
             # A guard that comes to rest on zero, as `max(x, 0)` does, takes its time from the flip.

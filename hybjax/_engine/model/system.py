@@ -12,12 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from ..._numerics.lockstep import borrow, is_float, select, when_any
 from .atlas import Functions, TracedAtlas
 from .context import Context
 from .functions import TracedFunction
 from .guards import KIND_BITS
 from .layout import Vector
-from .lockstep import borrow, is_float, select, when_any
 
 GuardVector = Float[Array, " components"]
 
@@ -157,11 +157,15 @@ class System:
         A costly field gets one branch around the whole method, and not one around each call, as in
         reverse mode every branch costs a copy of the cotangents of a network's weights.
         """
-        fields, zero = self.atlas.fields, jnp.zeros(self.atlas.state.shape, self.dtype)
+        fields = self.atlas.fields
+        zero = jnp.zeros(self.atlas.state.shape, self.dtype)
         if not any(fn and fn.costly for fn in fields):
             return method(functools.partial(self.field, mode), *args)
         cheap = tuple(None if fn is None or fn.costly else fn for fn in fields)
-        field = lambda t, y: self.dispatch(mode.patch, cheap, (mode.context, t, y), zero)
+
+        def field(t, y):
+            return self.dispatch(mode.patch, cheap, (mode.context, t, y), zero)
+
         result = method(field, *args) if any(cheap) else zero
         for p, fn in enumerate(fields):
             if fn and fn.costly:
@@ -177,8 +181,12 @@ class System:
     @jax.jit
     def guards(self, mode: Mode, at: Point, direction: Point) -> tuple[GuardVector, GuardVector]:
         """The guard vector, and its derivative in a direction."""
-        ones, fns = jnp.ones(len(self.components), self.dtype), self.atlas.guard_vectors
-        vector = lambda at: self.dispatch(mode.patch, fns, (mode.context, *at), ones)
+        ones = jnp.ones(len(self.components), self.dtype)
+        fns = self.atlas.guard_vectors
+
+        def vector(at):
+            return self.dispatch(mode.patch, fns, (mode.context, *at), ones)
+
         value, change = jax.jvp(vector, (at,), (direction,))
         # The value is clipped, as a target may be infinite. A rate that is not finite, as at the
         # cusp of a norm, becomes zero.
@@ -237,9 +245,10 @@ class System:
         self, action: Array, context: Context, t: Array, y: Vector, fired: Array
     ) -> tuple[Vector, Context]:
         """The state and the context after an action's reset. `fired` masks the guard vector."""
-        args, same = (context, t, y, fired), (y, context.discrete, context.appointments)
-        y, discrete, appointments = self.dispatch(action, self.atlas.resets, args, same)
-        return y, context._replace(discrete=discrete, appointments=appointments)
+        args = (context, t, y, fired)
+        same = (y, context.discrete, context.scheduled_times)
+        y, discrete, scheduled_times = self.dispatch(action, self.atlas.resets, args, same)
+        return y, context._replace(discrete=discrete, scheduled_times=scheduled_times)
 
     def enter(
         self, to: Array, tick: Array, again: Array, context: Context, t: Array, y: Vector
@@ -250,7 +259,8 @@ class System:
         was in that patch already.
         """
         cleared = jax.tree.map(lambda x: jnp.where(to >= 0, jnp.zeros_like(x), x), context.entries)
-        chosen, olds = [to == p for p in range(len(cleared))] + [tick], (*cleared, context.ticks)
+        chosen = [to == p for p in range(len(cleared))] + [tick]
+        olds = (*cleared, context.ticks)
         *entries, ticks = (
             self.dispatch(jnp.where(flag, 0, -1), (fn,), (context.discrete, t, y), old)
             for flag, fn, old in zip(chosen, self.atlas.entries, olds, strict=True)
@@ -258,14 +268,17 @@ class System:
         return self.renew(to, again, context._replace(entries=tuple(entries), ticks=ticks), t, y)
 
     def renew(self, patch: Array, again: Array, context: Context, t: Array, y: Vector) -> Context:
-        """The context with the patch's next appointments, and the outcomes of its switches."""
-        args, atlas = (context, t, y), self.atlas
-        appointments = self.dispatch(patch, atlas.renewals, (*args, again), context.appointments)
+        """The context with the patch's next scheduled_times, and the outcomes of its switches."""
+        args = (context, t, y)
+        atlas = self.atlas
+        scheduled_times = self.dispatch(
+            patch, atlas.renewals, (*args, again), context.scheduled_times
+        )
         if not self.replaying:  # The tape holds the outcomes.
             context = context._replace(
                 held=self.dispatch(patch, atlas.outcomes, args, context.held)
             )
-        return context._replace(appointments=appointments)
+        return context._replace(scheduled_times=scheduled_times)
 
     def without_integrals(self, x: Vector) -> Vector:
         """A vector or its rate, with zeros in the place of the integrals."""
@@ -275,7 +288,10 @@ class System:
 
 def _call_if(active: Array, fn: Callable, operands: tuple, old: PyTree) -> PyTree:
     """`fn(*operands)` in the members that are `active`, and `old` in the others."""
-    call = lambda: fn(*borrow(active, operands))
+
+    def call():
+        return fn(*borrow(active, operands))
+
     return when_any(active, lambda old: select(active, call(), old), old)
 
 

@@ -18,7 +18,7 @@ from ..._atlas.transition import branches
 from . import calls
 from . import integrand as integrands
 from .atlas import TracedAtlas
-from .context import Appointment, Context
+from .context import Context, ScheduledTime
 from .entry import Entry, next_tick
 from .functions import Parameters, TracedFunction
 from .guards import (
@@ -42,14 +42,16 @@ _INTEGER = jax.ShapeDtypeStruct((), jnp.int32)
 
 def _kind(guard: Any) -> Kind:
     if isinstance(guard.fn, Schedule | Deadline):
-        return Kind.APPOINTMENT
+        return Kind.SCHEDULED
     if isinstance(guard.fn, TimeLeft | NextTick):
         return Kind.TIMER if isinstance(guard.fn, TimeLeft) else Kind.CLOCK
     return Kind.BOUNDARY if isinstance(guard, Boundary) else DIRECTIONS[guard.direction]
 
 
 def _check_state_names(names: tuple[str, ...] | None, y: PyTree) -> None:
-    count = lambda part: sum(x.size for x in jax.tree.leaves(part) if not is_key(x))
+    def count(part):
+        return sum(x.size for x in jax.tree.leaves(part) if not is_key(x))
+
     if names is not None and len(names) not in (count(y), count(flowing(y))):
         raise ValueError(f"The atlas names the state's elements {names}, but y0 has {count(y)}.")
 
@@ -71,8 +73,12 @@ class AtlasTracer:
         args: Any,
     ):
         _check_state_names(atlas.state_names, y)
-        self.params, self.atlas, self.section, self.args = params, atlas, section, args
-        self.t, self._integrand = shapes_of(t), integrand
+        self.params = params
+        self.atlas = atlas
+        self.section = section
+        self.args = args
+        self.t = shapes_of(t)
+        self._integrand = integrand
         self._integral = integrands.shapes(integrand, atlas, t, y, args)
         self.layout = Layout.of(y, self._integral)
         self.y = jax.ShapeDtypeStruct((self.layout.size,), t.dtype)
@@ -83,9 +89,9 @@ class AtlasTracer:
         computes = [entry.compute for entry in self.entries] + [self._section_tick]
         self.enter = [self._trace_entry(compute, discrete) for compute in computes]
         *entries, ticks = (shapes_of(fn.shapes) for fn in self.enter)
-        appointment = Appointment(self.t, self.t, _INTEGER)  # pyright: ignore
-        appointments = dict.fromkeys(sorted(names_in(atlas)), appointment)
-        self.context = Context(tuple(entries), (), ticks, discrete, appointments)
+        appointment = ScheduledTime(self.t, self.t, _INTEGER)  # pyright: ignore
+        scheduled_times = dict.fromkeys(sorted(names_in(atlas)), appointment)
+        self.context = Context(tuple(entries), (), ticks, discrete, scheduled_times)
         # The fields and guards are first traced as they were written, to find their switches.
         # `_values` holds those traces of the guards, by `id(guard)`.
         self._values: dict[int, TracedFunction] = {}
@@ -99,7 +105,10 @@ class AtlasTracer:
     def finish(self) -> TracedAtlas:
         transitions = Transitions(self)
         zeno = {g.patch: i for i, g in enumerate(self.guards) if g.position == ZENO_POSITION}
-        by_patch = lambda make: tuple(make(p) for p in self.patches)
+
+        def by_patch(make):
+            return tuple(make(p) for p in self.patches)
+
         return TracedAtlas(
             layout=self.layout,
             state=self.y,
@@ -134,7 +143,10 @@ class AtlasTracer:
 
     def _trace(self, fn: Callable, *more: Any) -> TracedFunction:
         """Traces `fn(context, t, y, *more)`, which sees the state in the user's structure."""
-        unpacked = lambda context, t, y, *more: fn(context, t, self.state(context, y), *more)
+
+        def unpacked(context, t, y, *more):
+            return fn(context, t, self.state(context, y), *more)
+
         return self.params.trace(unpacked, self.context, self.t, self.y, *more)
 
     def state(self, context: Context, y: Vector) -> PyTree:
@@ -142,7 +154,9 @@ class AtlasTracer:
         return self.layout.unpack(y, context.discrete)
 
     def _trace_entry(self, compute: Callable, discrete: tuple) -> TracedFunction:
-        unpacked = lambda discrete, t, y: compute(t, self.layout.unpack(y, discrete))
+        def unpacked(discrete, t, y):
+            return compute(t, self.layout.unpack(y, discrete))
+
         return self.params.trace(unpacked, discrete, self.t, self.y)
 
     def _section_tick(self, t: Array, y: PyTree) -> tuple:
@@ -175,13 +189,15 @@ class AtlasTracer:
 
     def _plain_field(self, p: int, context: Context, t: Array, y: PyTree) -> Vector:
         """The user's field and then the integrand, as one vector, with no switch held."""
-        name, point = self.atlas.names[p], self.arguments(p, context, t, y)
+        name = self.atlas.names[p]
+        point = self.arguments(p, context, t, y)
         rate = calls.rate(self.entries[p].patch.field, f"{place_of(name)}: the field", *point)
         growth = integrands.rate(self._integrand, name, self._integral, *point)
         return self.layout.vector(rate, growth, t.dtype)
 
     def in_chart(self, p: int, context: Context, t: Array, y: Vector) -> Array:
-        chart, what = self.entries[p].patch.chart, f"{place_of(self.atlas.names[p])}: the chart"
+        chart = self.entries[p].patch.chart
+        what = f"{place_of(self.atlas.names[p])}: the chart"
         assert chart is not None
         return calls.condition(chart, what, *self.arguments(p, context, t, self.state(context, y)))
 
@@ -205,14 +221,15 @@ class AtlasTracer:
         return self.params.trace(project, self.context, self.t, self.y)
 
     def _reversal(self, p: int) -> TracedFunction | None:
-        switches, step = self._switches[p], (self.context, self.t, self.y, self.t, self.y)
+        switches = self._switches[p]
+        step = (self.context, self.t, self.y, self.t, self.y)
         return self.params.trace(switches.reversed_in_step, *step) if switches.may_reverse else None
 
     def _renewal(self, p: int) -> TracedFunction | None:
         def renew(context: Context, *rest: Any) -> dict:
             for each in self._scheduled[p].values():
-                context = context._replace(appointments=each.renewed(context, *rest))
-            return context.appointments
+                context = context._replace(scheduled_times=each.renewed(context, *rest))
+            return context.scheduled_times
 
         return self._trace(renew, jax.ShapeDtypeStruct((), bool)) if self._scheduled[p] else None
 
@@ -222,7 +239,10 @@ class AtlasTracer:
     def _mask(self, guard: Guard) -> TracedFunction | None:
         """The times of a table that are due, in a vector as long as any table."""
         spare = max(each.times for each in self.guards) - guard.times
-        padded = lambda *at: jnp.pad(self.scheduled(guard).mask(*at).ravel(), (0, spare))
+
+        def padded(*at):
+            return jnp.pad(self.scheduled(guard).mask(*at).ravel(), (0, spare))
+
         return self._trace(padded) if guard.times else None
 
     def _repeat(self, guard: Guard) -> TracedFunction | None:
@@ -261,7 +281,8 @@ class AtlasTracer:
         return self._if_switched(flip_own, fired, _INTEGER) if guard.kind & SWITCH else None
 
     def _switch_places(self, p: int) -> tuple[str, ...]:
-        places, switches = [""] * self.codes.shape[1], self._switches[p]
+        places = [""] * self.codes.shape[1]
+        switches = self._switches[p]
         for guard in self._watched(p):
             if guard.kind & SWITCH:
                 in_field = guard.kind & Kind.IN_FIELD
@@ -276,7 +297,8 @@ class AtlasTracer:
         A section that belongs to this patch comes first, so that it is crossed before an event
         leaves the patch. A section of all patches comes after the boundaries.
         """
-        patch, section = self.entries[p].patch, self.section
+        patch = self.entries[p].patch
+        section = self.section
         guards = [
             Guard(p, position, name, _kind(boundary), ())
             for position, (name, boundary) in enumerate(patch.boundaries.items())
@@ -289,11 +311,13 @@ class AtlasTracer:
                 guards.insert(0, observer)
         for guard in guards:
             traced = self._trace(functools.partial(self._plain_guard, guard), self.t)
-            self._values[id(guard)], guard.shape = traced, traced.shapes.shape
-            if guard.kind & Kind.APPOINTMENT:
+            self._values[id(guard)] = traced
+            guard.shape = traced.shapes.shape
+            if guard.kind & Kind.SCHEDULED:
                 times = self._trace(self.scheduled(guard).times).shapes
                 if times.shape:
-                    guard.kind, guard.times = guard.kind | Kind.TABLE, times.size
+                    guard.kind = guard.kind | Kind.TABLE
+                    guard.times = times.size
         if branches(patch.zeno):
             guards.append(Guard(p, ZENO_POSITION, "", Kind(0), ()))
         return guards
@@ -302,7 +326,7 @@ class AtlasTracer:
         self, guard: Guard, context: Context, t: Array, y: PyTree, age: Array
     ) -> Array:
         if guard.position != SECTION_POSITION:
-            own = context.entries[guard.patch], context.appointments
+            own = context.entries[guard.patch], context.scheduled_times
             return self.entries[guard.patch].guard(guard.name, *own, t, age, y)
         if guard.kind & Kind.CLOCK:
             return context.ticks[0] - t
@@ -319,8 +343,12 @@ class AtlasTracer:
 
     def _lay_out(self, p: int, value_of: Callable[[Guard], Array], filler: Any) -> Array:
         """The values of a patch's guards in their components."""
-        parts, end = [], 0
-        gap = lambda size: [jnp.full(size, filler)] if size else []
+        parts = []
+        end = 0
+
+        def gap(size):
+            return [jnp.full(size, filler)] if size else []
+
         for guard in sorted(self._watched(p), key=lambda guard: guard.start):
             parts += [*gap(guard.start - end), value_of(guard).ravel()]
             end = guard.components.stop
@@ -334,7 +362,10 @@ class AtlasTracer:
         if not self._watched(p):
             return None
         filler = np.ones((), self.t.dtype)
-        vector = lambda *at: self._lay_out(p, lambda guard: self._value(guard, *at), filler)
+
+        def vector(*at):
+            return self._lay_out(p, lambda guard: self._value(guard, *at), filler)
+
         return self.params.trace(vector, self.context, self.t, self.y, self.t)
 
     def _element(self, guard: Guard) -> TracedFunction | None:
@@ -352,7 +383,9 @@ class AtlasTracer:
         return self.params.trace(element, self.context, self.t, self.y, self.t, _INTEGER)
 
     def _where(self, p: int) -> TracedFunction | None:
-        where = lambda guard: getattr(self.source(guard), "where", None)
+        def where(guard):
+            return getattr(self.source(guard), "where", None)
+
         if all(where(guard) is None for guard in self._watched(p)):
             return None
 
@@ -368,7 +401,10 @@ class AtlasTracer:
 
     def _tolerance(self, p: int) -> TracedFunction | None:
         """Each component's `tol`, or -1 where none is given."""
-        tol = lambda guard: getattr(self.source(guard), "tol", None)
+
+        def tol(guard):
+            return getattr(self.source(guard), "tol", None)
+
         if all(tol(guard) is None for guard in self._watched(p)):
             return None
 

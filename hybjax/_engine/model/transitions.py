@@ -59,7 +59,8 @@ class Transitions:
 
     def _is_logged(self, guard: Guard) -> bool:
         """A run with a section logs its crossings, and any other run its events."""
-        section, patch = self._tracer.section, self._tracer.atlas.names[guard.patch]
+        section = self._tracer.section
+        patch = self._tracer.atlas.names[guard.patch]
         if section is None:
             return True
         here = section.patch == patch and guard.position >= 0
@@ -95,15 +96,16 @@ class Transitions:
         return self._trace(guard, choose)
 
     def _reset(self, guard: Guard, reset: Callable | None) -> TracedFunction | None:
-        """Gives the new vector, discrete leaves and appointments."""
-        tracer, is_scheduled = self._tracer, guard.kind & Kind.APPOINTMENT
+        """Gives the new vector, discrete leaves and scheduled_times."""
+        tracer = self._tracer
+        is_scheduled = guard.kind & Kind.SCHEDULED
         if reset is None and not is_scheduled:
             return None
         what = f"{tracer.place(guard)}: the reset"
 
         def apply(context: Context, vector: Vector, arguments: tuple) -> tuple:
             y = arguments[1] if reset is None else calls.state(reset, what, *arguments)
-            later = context.appointments
+            later = context.scheduled_times
             if is_scheduled:
                 later = tracer.scheduled(guard).after_firing(context)
             return tracer.layout.updated(vector, y), tracer.layout.discrete(y), later

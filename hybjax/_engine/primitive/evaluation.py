@@ -92,7 +92,8 @@ class Evaluation(Described):
         return tuple(i for i in sorted(read) if f".params[{i}]" in self.perturbed)
 
     def _trace(self, batch_width: int) -> Any:
-        inputs, outputs = self.config.inputs, self.config.outputs
+        inputs = self.config.inputs
+        outputs = self.config.outputs
         operands = [*inputs.values(), *(outputs[name] for name in self.cotangents or ())]
         operands += [inputs[name] for direction in self.directions for name in direction]
         jaxpr = jax.make_jaxpr(lambda *operands: self.compute(batch_width, operands))(*operands)
@@ -106,7 +107,9 @@ class Evaluation(Described):
     def _compute(
         self, batch_width: int, inputs: Named, cotangents: Named, *directions: Named
     ) -> list[Array]:
-        config, wanted, perturbed = self.config, self.wanted, self._perturbed_params()
+        config = self.config
+        wanted = self.wanted
+        perturbed = self._perturbed_params()
         replay = Replay(config, inputs, directions, self.order, perturbed, batch_width)
         if self.cotangents is not None:
             found = pullback(replay, cotangents, wanted)

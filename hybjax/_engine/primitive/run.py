@@ -22,8 +22,8 @@ from ..._internals import (
     is_zero,
     zero_tangent,
 )
+from ..._numerics.lockstep import is_float
 from ..derivatives.maps import MAX_ORDER
-from ..model.lockstep import is_float
 from ..records.config import Config, Named, Problem, has_derivative, named
 from .evaluation import Evaluation
 
@@ -33,7 +33,8 @@ Group = dict[str, tuple[Any, bool]]
 
 def execute(config: Config, problem: Problem) -> Named:
     """Binds the primitive for one run, and gives all its outputs by name."""
-    inputs, wanted = named("", problem), tuple(config.outputs)
+    inputs = named("", problem)
+    wanted = tuple(config.outputs)
     spec = Evaluation(config, Batch(None, (False,) * len(inputs)), wanted)
     return dict(zip(wanted, _run.bind(*inputs.values(), spec=spec), strict=True))
 
@@ -90,8 +91,10 @@ def _jvp(primals: Sequence, tangents: Sequence, *, spec: Evaluation) -> tuple[li
     if spec.config.forward_only and not spec.order and d_inputs and derived:
         # One pass gives the run and its derivative, but cannot be transposed.
         both = _evaluate(spec, derived, inputs, None, [d_inputs], spec.wanted)
-        results, changes = both[: len(spec.wanted)], both[len(spec.wanted) :]
-        d_own, d_derived = {}, dict(zip(derived, changes, strict=True))
+        results = both[: len(spec.wanted)]
+        changes = both[len(spec.wanted) :]
+        d_own = {}
+        d_derived = dict(zip(derived, changes, strict=True))
     else:
         results = _run.bind(*primals, spec=spec)
         d_own = _sum(spec, own, inputs, [[{}, d_inputs]] if d_inputs else [])
@@ -143,9 +146,11 @@ def _transpose(given: Sequence, *operands: Any, spec: Evaluation) -> list:
         return [None] * len(operands)
     others = [group for i, group in enumerate(groups) if i not in (0, linear)]
     if spec.cotangents is None:
-        cotangents, directions = results, others
+        cotangents = results
+        directions = others
     else:
-        cotangents, directions = None if linear == 0 else groups[0], [*others, results]
+        cotangents = None if linear == 0 else groups[0]
+        directions = [*others, results]
     spec, known = _related(spec, wanted, inputs, cotangents, directions)
     found = spec.batch.transposed(_binder(spec), known, spec.results, list(wanted.values()))
     found = dict(zip(wanted, found, strict=True))
@@ -163,7 +168,8 @@ def _batch(spec: Evaluation, operands: Sequence[Array], axes: Sequence) -> tuple
 
 
 def _prune(spec: Evaluation, used: Sequence[bool]) -> tuple[Evaluation, list[bool]]:
-    wanted, values = tuple(compress(spec.wanted, used)), sum(used[: spec.values])
+    wanted = tuple(compress(spec.wanted, used))
+    values = sum(used[: spec.values])
     return dataclasses.replace(spec, wanted=wanted, values=values), [True] * len(spec.batch.batched)
 
 

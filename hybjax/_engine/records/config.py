@@ -59,7 +59,7 @@ class Counts(NamedTuple):
 class End(NamedTuple):
     """Where and how a run ended. `entered` is when its last epoch began.
 
-    `culprit` is the number of the guard at fault, if any is. For a switch it is the number of
+    `failing_guard` is the number of the guard at fault, if any is. For a switch it is the number of
     guards plus 1 plus the switch's component.
     """
 
@@ -69,7 +69,7 @@ class End(NamedTuple):
     entered: Any
     patch: Any = None
     status: Any = None
-    culprit: Any = None
+    failing_guard: Any = None
     counts: Any = None
     memory: Any = None
 
@@ -156,7 +156,7 @@ class Config:
         saves: the times to save, if any. Each step then writes its anchor to the row of the next
             saved time, which ends up with the step that contains it. Without them, each step's
             anchor has its own row.
-        lenient: whether the start counts as lying on the section and inside its patch.
+        from_guess: whether the start counts as lying on the section and inside its patch.
         effects, primitives: those of all the traced functions.
         forward_only: whether its derivative is never transposed, so that one pass can give the
             value and the derivative.
@@ -168,7 +168,7 @@ class Config:
     controller: Controller
     limits: Limits
     saves: Saves | None
-    lenient: bool
+    from_guess: bool
     effects: frozenset
     primitives: frozenset[str]
     backend: str

@@ -37,7 +37,10 @@ _scratch = define_primitive(
 
 def scratch(length: int, row: PyTree) -> PyTree:
     """Uninitialised arrays of `length` rows like this one."""
-    room = lambda x: jax.ShapeDtypeStruct((length, *x.shape), x.dtype)
+
+    def room(x):
+        return jax.ShapeDtypeStruct((length, *x.shape), x.dtype)
+
     return jax.tree.map(lambda x: _scratch.bind(spec=room(x))[0], row)
 
 
@@ -48,7 +51,10 @@ def output_buffer(shape: Any) -> Array:
 
 def write(buffers: Named, row: Array, values: Named) -> Named:
     """Writes each value that has an output buffer to this row, unless the row is negative."""
-    place = lambda buffer: jnp.where(row < 0, len(buffer) - 1, row)
+
+    def place(buffer):
+        return jnp.where(row < 0, len(buffer) - 1, row)
+
     return {n: put(x, values[n], place(x)) if n in values else x for n, x in buffers.items()}
 
 

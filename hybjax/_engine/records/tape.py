@@ -16,7 +16,9 @@ from .rows import Stack, output_buffer, take, write
 # A jump's `timing` says how its time moves when the problem is perturbed. It is a guard's number if
 # the time follows that guard's root. Otherwise the time moves with the point that the run is at
 # (`INHERITED`), moves with `t1` (`AT_END`), or does not move (`FIXED`).
-INHERITED, AT_END, FIXED = -1, -2, -3
+INHERITED = -1
+AT_END = -2
+FIXED = -3
 
 
 class StepRecord(NamedTuple):
@@ -74,7 +76,8 @@ class JumpRecord(NamedTuple):
     @staticmethod
     def none(config: Config, at: Point, slope: Vector) -> "JumpRecord":
         """The record of a turn with no jump."""
-        nothing, mask = jnp.int32(-1), jnp.zeros(config.atlas.codes.shape[1], bool)
+        nothing = jnp.int32(-1)
+        mask = jnp.zeros(config.atlas.codes.shape[1], bool)
         return JumpRecord(
             at=at,
             timing=jnp.int32(INHERITED),
@@ -130,7 +133,10 @@ class Records(NamedTuple):
     @staticmethod
     def empty(config: Config, wanted: Sequence[str]) -> "Records":
         shapes = config.outputs
-        buffers = lambda kind: {n: output_buffer(shapes[n]) for n in wanted if n.startswith(kind)}
+
+        def buffers(kind):
+            return {n: output_buffer(shapes[n]) for n in wanted if n.startswith(kind)}
+
         return Records(buffers("log"), buffers("anchors"))
 
     def has_room_for_step(self) -> Array | bool:
@@ -152,7 +158,8 @@ class Records(NamedTuple):
     def with_step(self, config: Config, system: System, new: TakenStep) -> "Records":
         """Writes the step's anchor, or else puts it on the tape. No run needs both."""
         step, mode, number, end, skipped = new
-        saves, taken = config.saves, step.dt > 0
+        saves = config.saves
+        taken = step.dt > 0
         if self.anchors:
             row = number if saves is None else saves.row_of(system.params, step.t)
             anchor = named("anchors", Anchor(step.t, step.y, mode.context, mode.patch, taken))
@@ -163,7 +170,8 @@ class Records(NamedTuple):
             first, stop = (
                 jnp.where(taken, saves.row_of(system.params, t), 0) for t in (step.t, end)
             )
-            step, skipped = step._replace(rows=(first, stop)), skipped & (first == stop)
+            step = step._replace(rows=(first, stop))
+            skipped = skipped & (first == stop)
         step = step._replace(dt=jnp.where(skipped, 0, step.dt))
         steps = self.tape.steps.append(step, any_member(taken))
         return self._replace(tape=self.tape._replace(steps=steps))

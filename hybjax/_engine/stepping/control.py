@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ..._numerics.lockstep import select
 from ..model.functions import TracedFunction
 from ..model.layout import Vector, shapes_of
-from ..model.lockstep import select
 from ..model.system import System
 from ..model.tracer import AtlasTracer
 from .clock import Clock
@@ -21,10 +21,13 @@ from .integrator import Integrator
 # At the usual 0.9, one step in eight of the hopper's is rejected, which costs more than it gains.
 _SAFETY = 0.8
 # The limits on the change of a step's length, as in SciPy and diffrax.
-_MIN_FACTOR, _MAX_FACTOR = 0.2, 10
+_MIN_FACTOR = 0.2
+_MAX_FACTOR = 10
 # The first step changes the state by this fraction, or by its tolerance if that is more, and is
 # at most `_FIRST_SHARE` of the run. With neither to go by it is `_FIRST_STEP`.
-_FIRST_CHANGE, _FIRST_SHARE, _FIRST_STEP = 0.01, 1e-3, 1e-6
+_FIRST_CHANGE = 0.01
+_FIRST_SHARE = 1e-3
+_FIRST_STEP = 1e-6
 # The bits of a float32, over 2²³, are its base-2 logarithm plus this, to within 0.06.
 _LOGARITHM_OFFSET = 127 - 0.057
 
@@ -194,9 +197,13 @@ def make_controller(integrator: Integrator, order: Any, tracer: AtlasTracer) -> 
     if integrator.stepsize_controller is None:
         return Integral(order)
     controller: Any = integrator.stepsize_controller.wrap(1)
-    unpack, t, y = tracer.layout.for_diffrax.unpack, tracer.t, tracer.y
+    unpack = tracer.layout.for_diffrax.unpack
+    t = tracer.t
+    y = tracer.y
     prescribed = isinstance(controller, diffrax.StepTo)
-    like_time = lambda x: jnp.asarray(x, t.dtype)
+
+    def like_time(x):
+        return jnp.asarray(x, t.dtype)
 
     def init(t0: Array, t1: Array, y: Vector, dt: Array) -> tuple:
         dt0 = None if prescribed else dt

@@ -19,7 +19,8 @@ _BUMP_SLOPE = 2 * _M * (1 - _M) * (1 - 2 * _M)
 
 def cubic_middle(change: Array, first: Array, last: Array) -> tuple[Array, Array]:
     """The value and slope at `MIDDLE` of the cubic through the ends."""
-    early, late = first - change, last - change
+    early = first - change
+    late = last - change
     value = _M * change + _M * (1 - _M) ** 2 * early - _M**2 * (1 - _M) * late
     return value, change + (1 - _M) * (1 - 3 * _M) * early + _M * (3 * _M - 2) * late
 
@@ -39,13 +40,15 @@ def quintic(
 ) -> tuple[Array, ...]:
     """The coefficients of x, x², ... x⁵."""
     a, b = excess(change, first, last, middle, slope)
-    early, late = first - change, last - change
+    early = first - change
+    late = last - change
     return first, a - 2 * early - late, early + late + b - 3 * a, 3 * a - 2 * b, b - a
 
 
 def horner(coefficients: tuple[Array, ...], x: Array) -> tuple[Array, Array]:
     """The value and slope of a polynomial with no constant term."""
-    value, slope = coefficients[-1], len(coefficients) * coefficients[-1]
+    value = coefficients[-1]
+    slope = len(coefficients) * coefficients[-1]
     for power in range(len(coefficients) - 1, 0, -1):
         value = value * x + coefficients[power - 1]
         slope = slope * x + power * coefficients[power - 1]

@@ -22,7 +22,9 @@ _PROBE_TOLERANCE = 1e-5
 
 # The default `rtol` by the bits of the float: near the square root of the precision in float64, and
 # about a hundred roundings in float32. The default `atol` is smaller by the given factor.
-_RTOL_64, _RTOL_32, _RTOL_PER_ATOL = 1e-8, 1e-5, 100
+_RTOL_64 = 1e-8
+_RTOL_32 = 1e-5
+_RTOL_PER_ATOL = 100
 
 
 class Integrator(eqx.Module):
@@ -69,7 +71,8 @@ class Integrator(eqx.Module):
     ):
         self.rtol = _scalar(rtol, "rtol", True)
         self.atol = jax.tree.map(lambda x: _numbers(x, "atol", True), atol)
-        self.solver, self.stepsize_controller = solver, stepsize_controller
+        self.solver = solver
+        self.stepsize_controller = stepsize_controller
         self.dt0 = _scalar(dt0, "dt0", False)
         self.max_steps = _budget(max_steps, "max_steps", 1)
         self.max_events = _budget(max_events, "max_events", 0)
@@ -141,7 +144,10 @@ def _is_multistep(solver: Any) -> bool:
     # A solver that raises on this problem is accepted.
     with outside_any_trace(), contextlib.suppress(Exception):
         solver = prepare_solver(solver, _PROBE_TOLERANCE, _PROBE_TOLERANCE, optx.rms_norm)
-        step = lambda t, y, state: solver.step(term, t, t + 0.5, y, None, state, False)
+
+        def step(t, y, state):
+            return solver.step(term, t, t + 0.5, y, None, state, False)
+
         state = solver.init(term, 0.0, 0.5, jnp.ones(()), None)
         if jax.tree.leaves(state):
             y, _, _, state, _ = step(0.0, jnp.ones(()), state)
@@ -176,12 +182,18 @@ def _laid_out(tolerance: PyTree, name: str, dtype: Any, y: PyTree) -> Any:
         return tolerance
     if y is None:
         return jnp.concatenate([jnp.asarray(x, dtype).ravel() for x in leaves]).min()
-    spread = lambda x, like: jnp.broadcast_to(jnp.asarray(x, dtype), like.shape).ravel()
+
+    def spread(x, like):
+        return jnp.broadcast_to(jnp.asarray(x, dtype), like.shape).ravel()
+
     try:
         # An array's tolerances may come as a list, as they do in SciPy.
         if eqx.is_array(y):
             return spread(tolerance, y)
-        over = lambda x, part: [spread(x, leaf) for leaf in jax.tree.leaves(flowing(part))]
+
+        def over(x, part):
+            return [spread(x, leaf) for leaf in jax.tree.leaves(flowing(part))]
+
         parts = jax.tree.map(over, tolerance, y, is_leaf=lambda x: x is None or is_discrete(x))
         return jnp.concatenate(jax.tree.leaves(parts))
     except (TypeError, ValueError):
@@ -196,7 +208,8 @@ def check_integrator(integrator: Any, dtype: Any) -> None:
     if not isinstance(integrator, Integrator):
         raise TypeError(f"`integrator` must be an hj.Integrator, not {type(integrator).__name__}.")
     rtol, atol = _given_tolerances(integrator, dtype)
-    eps, leaves = jnp.finfo(dtype).eps, jax.tree.leaves((rtol, atol))
+    eps = jnp.finfo(dtype).eps
+    leaves = jax.tree.leaves((rtol, atol))
     if all(is_concrete(x) and np.max(x) < eps for x in leaves):
         remedy = "Loosen it."
         if jnp.finfo(dtype).bits < 64:
@@ -215,7 +228,8 @@ def completed(integrator: Any, dtype: Any) -> Integrator:
     values, so that giving one later does not compile again.
     """
     check_integrator(integrator, dtype)
-    filled, (rtol, atol) = copy.copy(integrator), _given_tolerances(integrator, dtype)
+    filled = copy.copy(integrator)
+    rtol, atol = _given_tolerances(integrator, dtype)
     dt0 = 0.0 if integrator.dt0 is None else integrator.dt0
     for name, value in (("rtol", rtol), ("atol", atol), ("dt0", dt0)):
         object.__setattr__(filled, name, value)

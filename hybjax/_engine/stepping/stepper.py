@@ -148,7 +148,8 @@ class Stepwise:
 
     def _call(self, system: System, mode: Mode, t: Array, y: Vector, dt: Array) -> tuple:
         """The change of the state and its error, or zeros in patch -1."""
-        zero, index = jnp.zeros_like(y), jnp.minimum(mode.patch, 0)
+        zero = jnp.zeros_like(y)
+        index = jnp.minimum(mode.patch, 0)
         return system.dispatch(index, (self.step,), (mode, t, y, dt), (zero, zero))
 
     def advance(self, system: System, mode: Mode, t: Array, y: Vector, dt: Array) -> Vector:
@@ -259,7 +260,11 @@ def _charted_field(tracer: AtlasTracer, p: int) -> Callable:
     field = traced(tracer.field)
     if tracer.entries[p].patch.chart is None:
         return field
-    inside, outside = traced(tracer.in_chart), lambda context, t, y: jnp.full_like(y, jnp.nan)
+    inside = traced(tracer.in_chart)
+
+    def outside(context, t, y):
+        return jnp.full_like(y, jnp.nan)
+
     return lambda *at: lax.cond(inside(*at), field, outside, *at)
 
 
@@ -277,7 +282,8 @@ def _solver_step(
         at = mode.context, t + jnp.asarray(s, t.dtype), packing.pack(y)
         return packing.unpack(lax.switch(mode.patch, fields, *at))
 
-    start, zero = packing.unpack(y), jnp.zeros_like(t)
+    start = packing.unpack(y)
+    zero = jnp.zeros_like(t)
     terms = _terms(solver, field, start)
     state = solver.init(terms, zero, dt, start, None)
     end, error, _, _, result = solver.step(terms, zero, dt, start, None, state, False)
@@ -297,10 +303,18 @@ def _terms(solver: Any, field: Any, y: Any) -> Any:
     """The field in the form that the solver takes."""
     solver = innermost(solver)
     if isinstance(solver, diffrax.SemiImplicitEuler):
-        positions = lambda s, speeds, _: field(s, (y[0], speeds), None)[0]
-        speeds = lambda s, positions, _: field(s, (positions, y[1]), None)[1]
+
+        def positions(s, speeds, _):
+            return field(s, (y[0], speeds), None)[0]
+
+        def speeds(s, positions, _):
+            return field(s, (positions, y[1]), None)[1]
+
         return _HalfTerm(positions), _HalfTerm(speeds)
     if isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau):
-        nothing = lambda s, y, _: jax.tree.map(jnp.zeros_like, y)
+
+        def nothing(s, y, _):
+            return jax.tree.map(jnp.zeros_like, y)
+
         return diffrax.MultiTerm(diffrax.ODETerm(nothing), diffrax.ODETerm(field))
     return diffrax.ODETerm(field)

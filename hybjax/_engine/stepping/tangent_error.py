@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics.lockstep import is_float, select
 from ..model.atlas import TracedAtlas
 from ..model.layout import Vector
-from ..model.lockstep import is_float, select
 from ..model.system import GOLDEN, Mode, System
 from .stepper import Step, Stepper
 
@@ -30,9 +30,10 @@ _TYPICAL = 100
 _FLOOR = 1e-3
 # A tangent that has grown to this many times the state is reset, before it overflows.
 _MOST_GROWTH = 1e6
-# A sliver lasts `eps**_SLIVER_POWER` times the epoch's age: thousands of roundings in float64, and
+# A sliver lasts `eps**_LAYER_POWER` times the epoch's age: thousands of roundings in float64, and
 # dozens in float32. In it the field changes by at most the share `_STEADY`.
-_SLIVER_POWER, _STEADY = 0.75, 1e-2
+_LAYER_POWER = 0.75
+_STEADY = 1e-2
 
 
 class StepStart(NamedTuple):
@@ -55,23 +56,25 @@ def perturbed_system(
     return System(params, atlas, perturbation={i: _generic_change(params[i], i) for i in perturbed})
 
 
-def sliver(system: System, age: Array) -> Array:
+def cusp_layer(system: System, age: Array) -> Array:
     """The length of a step that is too short to count in a derivative, beside a cusp.
 
     At the cusp of a field such as `sqrt(abs(x))` the Jacobian is infinite. The tangent's error
     makes the steps shrink towards it, and what is left out of its integral is about `√sliver`.
     """
-    return system.eps**_SLIVER_POWER * age
+    return system.eps**_LAYER_POWER * age
 
 
-def is_sliver(system: System, age: Array, dt: Array, f: Vector, last: Vector) -> Array | bool:
+def is_in_cusp_layer(
+    system: System, age: Array, dt: Array, f: Vector, last: Vector
+) -> Array | bool:
     """Whether a step is left out of derivatives. `f` and `last` are the field at its ends.
 
     The field has to be steady, as the steps of a state that blows up are just as short.
     """
     if system.perturbation is None or not system.atlas.may_have_cusps:
         return False
-    return (dt <= sliver(system, age)) & (abs(last - f).max() <= _STEADY * abs(f).max())
+    return (dt <= cusp_layer(system, age)) & (abs(last - f).max() <= _STEADY * abs(f).max())
 
 
 def attempt(
@@ -89,17 +92,19 @@ def attempt(
     relative = jnp.where(rtol > 0, rtol, atol)
     typical = jnp.clip(_TYPICAL * atol / relative, system.eps, 1)
     # The tangent is started afresh if it is zero, as each epoch sets it, or has grown too large.
-    fresh, size = (abs(at.y) + typical) * system.generic_direction(1), abs(tangent).sum()
+    fresh = (abs(at.y) + typical) * system.generic_direction(1)
+    size = abs(tangent).sum()
     v = select((size > 0) & (size < _MOST_GROWTH * fresh.sum()), tangent, fresh)
 
     step, varied = _step_jvp(stepper, system, at, v)
-    skipped = is_sliver(system, age, at.dt, at.f, step.f)
+    skipped = is_in_cusp_layer(system, age, at.dt, at.f, step.f)
     varied = jax.tree.map(lambda x: jnp.where(skipped, 0, x), varied)
     allowed = _TOLERANCE_FACTOR * _tolerance(
         v, varied.change, relative, _FLOOR * typical * relative
     )
     # The tangent's error, in the units in which the controller judges the state's.
-    of_state, of_tangent = abs(step.error), abs(varied.error) / allowed
+    of_state = abs(step.error)
+    of_tangent = abs(varied.error) / allowed
     of_tangent *= _tolerance(at.y, step.change, rtol, atol)
     error = jnp.where((of_tangent > of_state) & (of_tangent < jnp.inf), of_tangent, of_state)
     return step._replace(error=error), v + varied.change

@@ -126,8 +126,12 @@ def find(closed: Any, inputs: Sequence[int], search: Search) -> Found:
     rule may already stand for the jump, as a surrogate gradient does.
     """
     jaxpr, consts = opened(closed)
-    sources, steps = dict(zip(jaxpr.invars, inputs, strict=True)), []
-    of = lambda atoms: [0 if isinstance(x, internals.Literal) else sources.get(x, 0) for x in atoms]
+    sources = dict(zip(jaxpr.invars, inputs, strict=True))
+    steps = []
+
+    def of(atoms):
+        return [0 if isinstance(x, internals.Literal) else sources.get(x, 0) for x in atoms]
+
     eqns = idioms.rewritten(jaxpr.eqns)
     for eqn in eqns:
         steps.append(_examine(eqn, of(eqn.invars), jaxpr, search))
@@ -135,8 +139,13 @@ def find(closed: Any, inputs: Sequence[int], search: Search) -> Found:
 
     def evaluate(held: Array, operands: list) -> tuple[list, Any]:
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *operands), strict=True))
-        literal = lambda x: jnp.asarray(x.val, x.aval.dtype)
-        read = lambda x: literal(x) if isinstance(x, internals.Literal) else values[x]
+
+        def literal(x):
+            return jnp.asarray(x.val, x.aval.dtype)
+
+        def read(x):
+            return literal(x) if isinstance(x, internals.Literal) else values[x]
+
         parts = []
         for eqn, step, own in zip(eqns, steps, _split_outcomes(held, steps), strict=True):
             results, switches = step.evaluate(own, list(map(read, eqn.invars)))
@@ -154,7 +163,8 @@ def _combined(parts: Sequence[Found], sources: Sources, evaluate: Evaluator) -> 
 
 def _split_outcomes(held: Array, parts: Sequence[Found]) -> list:
     """`held`, cut into the outcomes of each part's switches."""
-    shares, start = [], 0
+    shares = []
+    start = 0
     for part in parts:
         shares.append(held[start : start + len(part.sites)] if part.sites else None)
         start += len(part.sites)
@@ -173,7 +183,10 @@ def _union(sources: Sequence[int]) -> int:
 def _examine(eqn: Any, inputs: Sources, within: Any, search: Search) -> Found:
     """One equation of the jaxpr `within`: a switch, a call that may hold some, or neither."""
     every = _union(inputs)
-    plain = lambda _, operands: (internals.apply(eqn, operands), None)
+
+    def plain(_, operands):
+        return (internals.apply(eqn, operands), None)
+
     if not every & _MOVING:
         return Found([], [every] * len(eqn.outvars), plain)
     if is_real(eqn.invars[0]) and not search.takes_all and kinks.may_flatten(eqn, within):
@@ -215,7 +228,9 @@ def _switch(eqn: Any, inputs: Sources, within: Any) -> Match | None:
     """The equation as an array of switches, if it is one."""
     if len(eqn.outvars) != 1 or not (eqn.invars and all(map(is_real, eqn.invars))):
         return None
-    name, function, result = eqn.primitive.name, library_name(eqn), eqn.outvars[0].aval
+    name = eqn.primitive.name
+    function = library_name(eqn)
+    result = eqn.outvars[0].aval
     if function == "searchsorted" and eqn.invars[0].aval.ndim == 1:
         return Match(kinds.table_row, piecewise=False, two_sided=True)
     if function == "signbit":
@@ -249,11 +264,15 @@ def _as_switches(eqn: Any, match: Match, sources: int, place: str) -> Found:
 
 def _inside(eqn: Any, inputs: Sources, search: Search) -> Found | None:
     """The switches within an equation that stands for other code."""
-    name, function = eqn.primitive.name, library_name(eqn)
+    name = eqn.primitive.name
+    function = library_name(eqn)
     simpler = kinds.EXPANDED_PRIMITIVES.get(name) or kinds.EXPANDED_FUNCTIONS.get(function)
     if simpler and any(map(is_real, eqn.invars)) and kinks.is_expanded(eqn, search.takes_all):
         shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars]
-        promoted = lambda *args: simpler(*(jnp.asarray(x, eqn.outvars[0].aval.dtype) for x in args))
+
+        def promoted(*args):
+            return simpler(*(jnp.asarray(x, eqn.outvars[0].aval.dtype) for x in args))
+
         rewritten = promoted if function else functools.partial(simpler, **eqn.params)
         return find(jax.make_jaxpr(rewritten)(*shapes), inputs, search.inside(eqn))
     if function and kinks.is_continuous(eqn) and not search.takes_all:
@@ -270,7 +289,10 @@ def _inside(eqn: Any, inputs: Sources, search: Search) -> Found | None:
 
 def _in_branches(eqn: Any, inputs: Sources, search: Search) -> Found:
     """The switches of a branch that is not taken keep their outcomes, and are not watched."""
-    idle = lambda held: Switches(0 * held, jnp.ones(held.shape), jnp.ones(held.shape), held, held)
+
+    def idle(held):
+        return Switches(0 * held, jnp.ones(held.shape), jnp.ones(held.shape), held, held)
+
     branches = [find(branch, inputs[1:], search) for branch in eqn.params["branches"]]
     columns = zip(*(branch.sources for branch in branches), strict=True)
     sources = [_union(column) | inputs[0] for column in columns]

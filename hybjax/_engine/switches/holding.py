@@ -32,7 +32,10 @@ class Arguments(NamedTuple):
 
     def sources(self) -> list[int]:
         """What each leaf depends on."""
-        constant = lambda tree: [0] * len(jax.tree.leaves(tree))
+
+        def constant(tree):
+            return [0] * len(jax.tree.leaves(tree))
+
         return [*constant(self.fixed), Source.TIME, Source.STATE, *constant(self.age)]
 
 
@@ -52,7 +55,8 @@ class HeldFunction:
 
     def __init__(self, jaxpr: Any, like: Arguments):
         self._found = find_switches(jaxpr, like.sources())
-        self.sites, self.dtype = self._found.sites, like.t.dtype
+        self.sites = self._found.sites
+        self.dtype = like.t.dtype
         self.is_partial = self._found.is_partial
         self.jitted_margins = jax.jit(self.margins)  # Traced once, though used many times.
         self._upper = np.flatnonzero([site.two_sided for site in self.sites])
@@ -64,7 +68,10 @@ class HeldFunction:
 
     def _part(self, pick: Callable[[list, Switches], PyTree], held: Array, at: Arguments) -> PyTree:
         """`pick(results, switches)`, computed without the work that it does not need."""
-        whole = lambda held, at: pick(*self._found.evaluate(held, jax.tree.leaves(at)))
+
+        def whole(held, at):
+            return pick(*self._found.evaluate(held, jax.tree.leaves(at)))
+
         return internals.without_dead_code(whole, held, at)
 
     def __call__(self, held: Array, at: Arguments) -> Array:
@@ -84,13 +91,19 @@ class HeldFunction:
 
     def margins(self, held: Array, at: Arguments) -> Array:
         """A margin that is NaN, or whose switch is free, is given as 1, so that it never fires."""
-        both = lambda _, x: jnp.concatenate([x.lower, x.upper[self._upper]]).astype(self.dtype)
+
+        def both(_, x):
+            return jnp.concatenate([x.lower, x.upper[self._upper]]).astype(self.dtype)
+
         margins = self._part(both, held, at)
         return jnp.where(jnp.isnan(margins) | (held[self.owners] == FREE), 1, margins)
 
     def changes(self, held: Array, at: Arguments, dt: Array, dy: Array) -> tuple[Array, Array]:
         """The margins, and their derivatives in a direction."""
-        margins = lambda t, y: self.jitted_margins(held, at._replace(t=t, y=y))
+
+        def margins(t, y):
+            return self.jitted_margins(held, at._replace(t=t, y=y))
+
         return jax.jvp(margins, (at.t, at.y), (dt, dy))
 
     def generic_changes(self, held: Array, at: Arguments, phase: float) -> tuple[Array, Array]:
@@ -113,7 +126,9 @@ class HeldFunction:
             rests = jnp.zeros(len(held), bool).at[self.owners].max(self.resting(held, at))
             return held, jnp.where(rests, self.outcomes(at, held), held)
 
-        changed = lambda pair: (pair[0] != pair[1]).any()
+        def changed(pair):
+            return (pair[0] != pair[1]).any()
+
         return lax.while_loop(changed, settle, (~held, held))[1] if self.may_rest.any() else held
 
     def flipped(self, held: Array, at: Arguments, fired: Array) -> Array:

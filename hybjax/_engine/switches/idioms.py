@@ -72,7 +72,8 @@ class _Origins:
         """Whether two operands are one variable, or are computed in the same way."""
         if _key(a) == _key(b):
             return True
-        (name, first), (other_name, second) = self(a), self(b)
+        name, first = self(a)
+        other_name, second = self(b)
         if not (depth and name == other_name and name in _REPEATED):
             return False
         same = functools.partial(self.are_same, depth=depth - 1)
@@ -95,7 +96,10 @@ def rewritten(eqns: Sequence) -> list:
 def _replaced(eqn: Any, fn: Callable, operands: list) -> Any:
     """An equation that computes the result of `eqn` as `fn(*operands)`."""
     shapes = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in operands)
-    spread = lambda *values: jnp.broadcast_to(fn(*values), eqn.outvars[0].aval.shape)
+
+    def spread(*values):
+        return jnp.broadcast_to(fn(*values), eqn.outvars[0].aval.shape)
+
     (call,) = jax.make_jaxpr(jax.jit(spread))(*shapes).eqns
     return call.replace(invars=operands, outvars=eqn.outvars, source_info=eqn.source_info)
 
@@ -169,10 +173,14 @@ def _as_zero_test(eqn: Any, signed: list, origin: _Origins) -> Any:
     name = eqn.primitive.name
     if name not in ("gt", "eq", "ne") or _key(eqn.invars[1]) != 0:
         return eqn
-    tested, shape = eqn.invars[0], eqn.outvars[0].aval.shape
+    tested = eqn.invars[0]
+    shape = eqn.outvars[0].aval.shape
     for x in signed:
         if _is_abs_of(tested, x, origin) or (name != "gt" and origin.are_same(tested, x)):
-            test = lambda x: (lax.sign(x).reshape(shape) == 0) == (name == "eq")
+
+            def test(x):
+                return (lax.sign(x).reshape(shape) == 0) == (name == "eq")
+
             return _replaced(eqn, test, [x])
     return eqn
 
@@ -258,7 +266,8 @@ def rule_of_equality(equality: Any, eqns: Sequence, is_piecewise: bool) -> kinds
     x == x.max()                 this is also how JAX differentiates that maximum
     u == clip(u)                 an operand `is_piecewise`, so it may hold for a whole piece
     """
-    origin, (x, best) = _Origins(eqns), equality.invars
+    origin = _Origins(eqns)
+    x, best = equality.invars
     if any(_share_surface(equality, eqn, origin) for eqn in eqns):
         return kinds.tie
     name, eqn = origin(origin.before_reshapes(best))
@@ -272,14 +281,22 @@ def is_ramp(comparison: Any, jaxpr: Any) -> bool:
     """Whether `x > 0` only chooses among multiples of `x`, as in `where(x > 0, x, 0.1 * x)` and
     `x * (x > 0)`, which do not jump.
     """
-    is_zero = lambda x: isinstance(x, internals.Literal) and x.val == 0
+
+    def is_zero(x):
+        return isinstance(x, internals.Literal) and x.val == 0
+
     if sum(map(is_zero, comparison.invars)) != 1:
         return False
     # The comparison's result and its casts, and the variables that are zero where `x` is.
-    flags, multiples = {id(comparison.outvars[0])}, {id(x) for x in comparison.invars}
-    vanishes = lambda x: id(x) in multiples or is_zero(x)
+    flags = {id(comparison.outvars[0])}
+    multiples = {id(x) for x in comparison.invars}
+
+    def vanishes(x):
+        return id(x) in multiples or is_zero(x)
+
     for eqn in jaxpr.eqns:
-        name, flagged = eqn.primitive.name, any(id(x) in flags for x in eqn.invars)
+        name = eqn.primitive.name
+        flagged = any(id(x) in flags for x in eqn.invars)
         chooses = name == "select_n" or library_name(eqn) == "_where"
         if name == "mul" and any(map(vanishes, eqn.invars)):
             multiples.add(id(eqn.outvars[0]))

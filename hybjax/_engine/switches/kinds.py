@@ -88,7 +88,10 @@ def root(eqn: Any, x: Array, *exponent: Array) -> Array:
     """`sqrt` or `pow`, with an infinite slope at zero taken as flat. A switch may be located
     exactly there, and a single point adds nothing to the integral of the slope.
     """
-    apply = lambda x: eqn.primitive.bind(x, *exponent, **eqn.params)
+
+    def apply(x):
+        return eqn.primitive.bind(x, *exponent, **eqn.params)
+
     cusp = (x == 0) & (exponent[0] < 1 if exponent else True)
     base = jnp.where(cusp, 1, x)
     return jnp.where(cusp, lax.stop_gradient(apply(jnp.zeros_like(x))), apply(base))
@@ -157,7 +160,10 @@ def _towards_zero(k: Array) -> tuple[Array, Array]:
 def table_row(eqn: Any, held: Array, table: Array, x: Array) -> tuple[Array, Switches]:
     """`searchsorted`, whose result `i` holds from `table[i - 1]` to `table[i]`."""
     (truth,) = internals.apply(eqn, [table, x])
-    entry = lambda i: table.at[i].get(mode="clip", wrap_negative_indices=False)
+
+    def entry(i):
+        return table.at[i].get(mode="clip", wrap_negative_indices=False)
+
     lower = jnp.where(held > 0, x - entry(held - 1), 1)
     return _integer(held, truth, lower, jnp.where(held < len(table), entry(held) - x, 1))
 
@@ -207,9 +213,15 @@ def _sorted(key: Array, *others: Array, dimension: int, **_: Any) -> list[Array]
     first, second = np.triu_indices(length, 1)
     in_order = (x[..., first] <= x[..., second]) | jnp.isnan(x[..., second])
     later = jnp.where(in_order, *(np.broadcast_to(i, in_order.shape) for i in (second, first)))
-    is_each = lambda i: i[..., None] == np.broadcast_to(np.arange(length), (*i.shape, length))
+
+    def is_each(i):
+        return i[..., None] == np.broadcast_to(np.arange(length), (*i.shape, length))
+
     places = is_each(is_each(later).sum(-2))  # An element's rank is the number that it follows.
-    moved = lambda x: jnp.where(places, jnp.moveaxis(x, dimension, -1)[..., None], x.dtype.type(0))
+
+    def moved(x):
+        return jnp.where(places, jnp.moveaxis(x, dimension, -1)[..., None], x.dtype.type(0))
+
     return [jnp.moveaxis(moved(x).sum(-2, x.dtype), -1, dimension) for x in (key, *others)]
 
 

@@ -68,6 +68,7 @@ def is_expanded(eqn: Any, is_needed: bool) -> bool:
 
 def _ranked_length(eqn: Any) -> int:
     """How many elements a sort, a `top_k` or a reduction compares with each other."""
-    params, shape = eqn.params, eqn.invars[0].aval.shape
+    params = eqn.params
+    shape = eqn.invars[0].aval.shape
     axes = params.get("axes", [params.get("dimension", params.get("axis", -1))])
     return math.prod(shape[axis] for axis in axes)

@@ -56,7 +56,10 @@ class Reversals:
 
     def in_step(self, start: Arguments, dt: Array, change: Array) -> Array:
         """Which elements of the field jump on the straight line from a step's start to its end."""
-        at = lambda x: start._replace(t=start.t + x * dt, y=start.y + x * change)
+
+        def at(x):
+            return start._replace(t=start.t + x * dt, y=start.y + x * change)
+
         ends_and_middle = jnp.array([0, 0.5, 1], dt.dtype)
         divisors = lax.map(lambda x: self._divisors(at(x)), ends_and_middle)
         vanishes, fractions = _zeros(*divisors**2)
@@ -66,12 +69,17 @@ class Reversals:
             points = jnp.clip(jnp.array([0, zero - _NEAR, zero + _NEAR, 1], dt.dtype), 0, 1)
             return _turns_over(lax.map(lambda x: self._term(vanishes, at(x)), points))
 
-        none = lambda: jnp.zeros(len(change), bool)
+        def none():
+            return jnp.zeros(len(change), bool)
+
         return lax.cond(internals.any_member(vanishes.any()), examine, none)
 
     def _divisors(self, at: Arguments) -> Array:
         ones = jnp.ones(self.count, jnp.int32)
-        divisors = lambda at: self._found.evaluate(ones, jax.tree.leaves(at))[1].lower
+
+        def divisors(at):
+            return self._found.evaluate(ones, jax.tree.leaves(at))[1].lower
+
         return internals.without_dead_code(divisors, at)
 
     def _term(self, chosen: Array, at: Arguments) -> Array:
@@ -97,6 +105,7 @@ def _turns_over(terms: Array) -> Array:
     """The elements of a term that jumps, given at the start, before and after the zero, and at the
     end. Any other term has none.
     """
-    (_, before, after, _), sizes = terms, jnp.linalg.norm(terms, axis=1)
+    _, before, after, _ = terms
+    sizes = jnp.linalg.norm(terms, axis=1)
     stays = (sizes[1] > _KEPT * sizes[0]) & (sizes[2] > _KEPT * sizes[3])
     return stays & (before @ after < _TURNED * sizes[1] * sizes[2]) & (before != after)

@@ -82,8 +82,10 @@ class SwitchedField:
         return self._field(self.fn.with_nested_free(flipped, held), at)
 
     def _both_sides(self, side: Side, at: Arguments) -> _BothSides:
-        f, g = self._field(side.held, at), self._across(side.held, side.across, at)
-        (margins, r), (_, s) = self._rates(side.held, at, f), self._rates(side.held, at, g)
+        f = self._field(side.held, at)
+        g = self._across(side.held, side.across, at)
+        margins, r = self._rates(side.held, at, f)
+        _, s = self._rates(side.held, at, g)
         return _BothSides(f, g, r[side.surface], s[side.surface], margins[side.surface])
 
     def _if_sliding(
@@ -94,23 +96,33 @@ class SwitchedField:
         return lax.cond(side.surface >= 0, lambda: fn(self._both_sides(side, at)), otherwise)
 
     def __call__(self, side: Side, at: Arguments) -> Array:
-        mixture = lambda both: both.f + both.cancelling(both.r)
+        def mixture(both):
+            return both.f + both.cancelling(both.r)
+
         return self._if_sliding(side, at, mixture, lambda: self._field(side.held, at))
 
     def project(self, side: Side, at: Arguments) -> Array:
         """One Newton step onto the surface, along `g - f`."""
-        onto = lambda both: at.y + both.cancelling(both.margin)
+
+        def onto(both):
+            return at.y + both.cancelling(both.margin)
+
         return self._if_sliding(side, at, onto, lambda: at.y)
 
     def share_across(self, side: Side, at: Arguments) -> Array:
         """`α`, or 0 if the motion does not slide."""
-        share = lambda both: both.share(both.r)
+
+        def share(both):
+            return both.share(both.r)
+
         return self._if_sliding(side, at, share, lambda: jnp.zeros((), at.y.dtype))
 
     def beside(self, side: Side, at: Arguments) -> tuple[Array, Array]:
         """A state just on the held side of the sliding surface, and one just across it."""
-        both, info = self._both_sides(side, at), jnp.finfo(at.y.dtype)
-        jump, on = both.g - both.f, at.y + both.cancelling(both.margin)
+        both = self._both_sides(side, at)
+        info = jnp.finfo(at.y.dtype)
+        jump = both.g - both.f
+        on = at.y + both.cancelling(both.margin)
         # The time for which the jump has to act, to move the state by more than its rounding.
         lapse = float(info.eps) ** _BESIDE * (abs(at.y).max() / abs(jump).max() + abs(at.t))
         offset = jump * (lapse + math.sqrt(info.tiny))
@@ -124,7 +136,10 @@ class SwitchedField:
         margins = self.fn.jitted_margins(side.held, at)
         if not self.can_slide:
             return margins
-        exits = lambda both: jnp.stack([-both.r, both.s])
+
+        def exits(both):
+            return jnp.stack([-both.r, both.s])
+
         on_surface = (side.held != side.across)[self.fn.owners]
         ways_out = self._if_sliding(side, at, exits, lambda: jnp.ones(2, margins.dtype))
         return jnp.concatenate([jnp.where(on_surface, 1, margins), ways_out])
@@ -136,7 +151,8 @@ class SwitchedField:
         The others flip in later turns, as each surface has its own saltation matrix. If none is at
         its root, `lead` is out of range and all flip.
         """
-        count, slides = len(self.fn.owners), side.surface >= 0
+        count = len(self.fn.owners)
+        slides = side.surface >= 0
         no_lead = lead >= self._margin_count
         flips = fired[:count] & (no_lead | self._same_surface(side.held, at, lead))
         held = self.fn.flipped(side.held, at, flips)
@@ -156,8 +172,12 @@ class SwitchedField:
         # It ends on the held side when `-r`, at index `count`, fires, and across when `s` does.
         leaves = (lead == count) | (lead == count + 1) | (fired[count:].any() & ~flips.any())
         way_out = jnp.where(fired[count], side.held, side.across)
-        stuck, left = Side(side.held, held, lead), Side(way_out, way_out, jnp.int32(-1))
-        choose = lambda a, b, c: jnp.where(sticks, a, jnp.where(leaves, b, c))
+        stuck = Side(side.held, held, lead)
+        left = Side(way_out, way_out, jnp.int32(-1))
+
+        def choose(a, b, c):
+            return jnp.where(sticks, a, jnp.where(leaves, b, c))
+
         return jax.tree.map(choose, stuck, left, crossed), smooth
 
     def _set_off(self, side: Side, flipped: Array, at: Arguments, lead: Array) -> Array:
@@ -180,6 +200,7 @@ class SwitchedField:
         a, b = (self.fn.generic_changes(held, at, phase)[1] for phase in PHASES)
         # Gradients are parallel if their products with the two directions are in one ratio. Half
         # of the digits have to agree, which allows for rounding and is too many for chance.
-        left, right = a * b[lead], b * a[lead]
+        left = a * b[lead]
+        right = b * a[lead]
         parallel = abs(left - right) <= math.sqrt(jnp.finfo(a.dtype).eps) * abs(left)
         return is_lead | (parallel & self.fn.in_state & jnp.asarray(self.fn.in_state)[lead])

@@ -39,11 +39,17 @@ def _flattened(results: Arrays, places: Sequence[Stored | None]) -> list[Value]:
     """
     pairs = list(zip(results, places, strict=True))
     values = [value for x, place in pairs if place is None for value in x.elements()]
-    stays = lambda x, place: isinstance(x, Stored) and x.buffer is place.buffer
+
+    def stays(x, place):
+        return isinstance(x, Stored) and x.buffer is place.buffer
+
     moves = [(x, place) for x, place in pairs if place and not stays(x, place)]
     overwritten = {place.buffer for _, place in moves}
+
     # A result that reads a buffer which is about to be overwritten is first copied elsewhere.
-    aside = lambda x: copy(x, blank(x.shape, x.type, x.lanes, True)) if x.reads & overwritten else x
+    def aside(x):
+        return copy(x, blank(x.shape, x.type, x.lanes, True)) if x.reads & overwritten else x
+
     for x, place in [(aside(x), place) for x, place in moves]:
         copy(x, place)
     return values
@@ -52,13 +58,17 @@ def _flattened(results: Arrays, places: Sequence[Stored | None]) -> list[Value]:
 def _unflattened(like: Arrays, places: Sequence[Stored | None], values: Sequence[Value]) -> list:
     """The inverse of `_flattened`."""
     remaining = iter(values)
-    group = lambda x: Values(x.shape, x.type, [next(remaining) for _ in range(x.size)])
+
+    def group(x):
+        return Values(x.shape, x.type, [next(remaining) for _ in range(x.size)])
+
     return [place or group(x) for x, place in zip(like, places, strict=True)]
 
 
 def _loop(first: Arrays, widths: Sequence[int], goes_on: Callable, step: Callable) -> list[Array]:
     """Large arrays stay in their buffers, which the body may overwrite in place."""
-    places, values = [], []
+    places = []
+    values = []
     for i, (x, width) in enumerate(zip(first, widths, strict=True)):
         if is_carried_in_registers(x.shape):
             places.append(None)
@@ -71,7 +81,9 @@ def _loop(first: Arrays, widths: Sequence[int], goes_on: Callable, step: Callabl
         with holding(carry := _unflattened(first, places, values)):
             return goes_on(carry)
 
-    body = lambda values: _flattened(step(_unflattened(first, places, values)), places)
+    def body(values):
+        return _flattened(step(_unflattened(first, places, values)), places)
+
     return _unflattened(first, places, ir.loop(values, test, body))
 
 
@@ -102,7 +114,9 @@ def _branch(test: Value, widths: Sequence[int], *arms: Callable[[], Arrays]) -> 
     spare and was allocated before the branch, so an update in place costs no copy. Otherwise it is
     a new one.
     """
-    function, places, results = ir.current(), [], []
+    function = ir.current()
+    places = []
+    results = []
     outside = function.block
 
     def place(x: Array, width: int) -> Any:
@@ -128,31 +142,42 @@ def _under_mask(flag: Value, jaxpr: Any, operands: Arrays, old: Arrays) -> list[
     """The jaxpr's results in the lanes of the flag, and the old ones in the others."""
     with ir.setting(ir.current(), "mask", lanes.active(flag)), holding(old):
         new = evaluate(jaxpr, operands)
-    merged = lambda a, b: mapped(select, a.shape, a.type, scalar(flag), a, b)
+
+    def merged(a, b):
+        return mapped(select, a.shape, a.type, scalar(flag), a, b)
+
     return list(map(merged, new, old))
 
 
 @rule("cond")
 def _cond(eqn: Any, which: Array, *operands: Array) -> list[Array]:
-    branches, index = eqn.params["branches"], which.value
-    last, widths = len(branches) - 1, _widths(eqn, (which, *operands))
+    branches = eqn.params["branches"]
+    index = which.value
+    last = len(branches) - 1
+    widths = _widths(eqn, (which, *operands))
     if index.const is not None:
         return evaluate(branches[int(index.const) if 0 <= index.const < last else last], operands)
 
     def chain(i: int) -> Arrays:
-        arm = lambda: evaluate(branches[i], operands)
+        def arm():
+            return evaluate(branches[i], operands)
+
         return arm() if i == last else _branch(equal(index, i), widths, arm, lambda: chain(i + 1))
 
     if index.lanes == 1:
         return list(chain(0))
-    results, remaining = [], constant(BOOL, True)
+    results = []
+    remaining = constant(BOOL, True)
     for i in range(len(eqn.outvars)):
         shape, type = result_of(eqn, i)
         results.append(arrays.filled(shape, constant(type, 0)))
     with holding(operands):
         for i, branch in enumerate(branches):
             takes = remaining if i == last else equal(index, i)
-            arm = lambda: _under_mask(takes, branch, operands, results)  # noqa: B023
+
+            def arm():
+                return _under_mask(takes, branch, operands, results)  # noqa: B023
+
             results = _branch(lanes.any_of(takes), widths, arm, lambda: results)  # noqa: B023
             remaining &= ~takes
     return results
@@ -163,7 +188,9 @@ def _while(eqn: Any, *operands: Array) -> list[Array]:
     if opened(eqn.params["cond_jaxpr"])[0].outvars[0].aval.shape:
         return expand(eqn, functools.partial(_while_any, eqn), operands)
     tested, given, first = divergence.while_operands(eqn, operands)
-    tested, given, flags = list(map(computed, tested)), list(map(computed, given)), []
+    tested = list(map(computed, tested))
+    given = list(map(computed, given))
+    flags = []
 
     def goes_on(carry: Arrays) -> Value:
         flags.append(evaluate(eqn.params["cond_jaxpr"], [*tested, *carry])[0].value)
@@ -183,11 +210,17 @@ def _while_any(eqn: Any, *operands: Any) -> list:
     each part of the carry stops by itself.
     """
     tested, given, first = divergence.while_operands(eqn, operands)
-    test = lambda carry: jaxpr_as_fun(eqn.params["cond_jaxpr"])(*tested, *carry)[0]
+
+    def test(carry):
+        return jaxpr_as_fun(eqn.params["cond_jaxpr"])(*tested, *carry)[0]
 
     def step(carry: list) -> list:
-        goes, moved = test(carry), jaxpr_as_fun(eqn.params["body_jaxpr"])(*given, *carry)
-        spread = lambda x: jnp.expand_dims(goes, range(goes.ndim, x.ndim))
+        goes = test(carry)
+        moved = jaxpr_as_fun(eqn.params["body_jaxpr"])(*given, *carry)
+
+        def spread(x):
+            return jnp.expand_dims(goes, range(goes.ndim, x.ndim))
+
         return [jnp.where(spread(old), new, old) for new, old in zip(moved, carry, strict=True)]
 
     return lax.while_loop(lambda carry: test(carry).any(), step, list(first))
@@ -196,7 +229,9 @@ def _while_any(eqn: Any, *operands: Any) -> list:
 @rule("scan")
 def _scan(eqn: Any, *operands: Array) -> list[Array]:
     given, first, scanned = divergence.scan_operands(eqn, operands)
-    given, length, widths = list(map(computed, given)), eqn.params["length"], _widths(eqn, operands)
+    given = list(map(computed, given))
+    length = eqn.params["length"]
+    widths = _widths(eqn, operands)
     stacks = [blank(*result_of(eqn, i), widths[i], True) for i in range(len(first), len(widths))]
     if not length:
         return [*first, *stacks]
@@ -204,7 +239,10 @@ def _scan(eqn: Any, *operands: Array) -> list[Array]:
     def step(carry: Arrays) -> Arrays:
         turn = carry[0].value
         row = length - 1 - turn if eqn.params["reverse"] else turn
-        corner = lambda x: (row, *[0] * (len(x.shape) - 1))
+
+        def corner(x):
+            return (row, *[0] * (len(x.shape) - 1))
+
         rows = [reshaped(window(x, (1, *x.shape[1:]), corner(x)), x.shape[1:]) for x in scanned]
         results = evaluate(eqn.params["jaxpr"], [*given, *carry[1:], *rows])
         for x, stack in zip(results[len(first) :], stacks, strict=True):
@@ -212,7 +250,11 @@ def _scan(eqn: Any, *operands: Array) -> list[Array]:
         return [scalar(turn + 1), *results[: len(first)]]
 
     with holding([*given, *scanned]):
-        start, goes_on = [scalar(constant(I64, 0)), *first], lambda carry: carry[0].value < length
+        start = [scalar(constant(I64, 0)), *first]
+
+        def goes_on(carry):
+            return carry[0].value < length
+
         return _loop(start, [1, *widths[: len(first)]], goes_on, step)[1:] + stacks
 
 
@@ -228,7 +270,10 @@ def _in_any_member(eqn: Any, flags: Array) -> Array:
     """equinox's reductions over the elements of an array and over the members of a batch."""
     # `all(x)` is `~any(~x)`.
     turned = (lambda x: x) if eqn.primitive.name == "unvmap_any" else Value.__invert__
-    step = lambda index, found: [found[0] | turned(flags.at(index))]
+
+    def step(index, found):
+        return [found[0] | turned(flags.at(index))]
+
     (found,) = arrays.fold(flags.shape, step, [constant(BOOL, False)], flags.lanes)
     return scalar(turned(lanes.any_of(found)))
 
@@ -236,7 +281,10 @@ def _in_any_member(eqn: Any, flags: Array) -> Array:
 @rule("unvmap_max")
 def _largest_in_any_member(_: Any, x: Array) -> Array:
     least = constant(x.type, -(2 ** (x.type.bits - 1)) if x.type.kind == "i" else 0)
-    step = lambda index, most: [maximum(most[0], x.at(index))]
+
+    def step(index, most):
+        return [maximum(most[0], x.at(index))]
+
     (most,) = arrays.fold(x.shape, step, [least], x.lanes)
     if most.lanes > 1:
         most = select(lanes.active(constant(BOOL, True)), most, least)

@@ -31,7 +31,9 @@ def mapped(fn: Callable, shape: Shape, type: Type, *operands: Array, cost: int =
     def element(x: Array, index: Index) -> Value:
         return x.at(tuple(i if n > 1 else 0 for i, n in zip(index, x.shape, strict=False)))
 
-    at = lambda index: fn(*(element(x, index) for x in operands))
+    def at(index):
+        return fn(*(element(x, index) for x in operands))
+
     return build(shape, type, at, *operands, cost=cost)
 
 
@@ -66,7 +68,8 @@ def in_total_order(name: str, a: Value, b: Value) -> Value:
 
 
 def _nextafter(x: Value, goal: Value) -> Value:
-    away, bits = ~((x < goal) ^ (x > 0)), _bits(x)
+    away = ~((x < goal) ^ (x > 0))
+    bits = _bits(x)
     moved = bitcast(select(away, bits + 1, bits - 1), x.type)
     least = intrinsic("copysign", bitcast(like(bits, 1), x.type), goal)
     result = select(equal(x, goal), goal, select(equal(x, 0), least, moved))

@@ -78,7 +78,9 @@ def _mode(eqn: Any) -> GatherScatterMode:
 
 @rule("gather")
 def _gather(eqn: Any, x: Array, starts: Array) -> Array:
-    x, starts, fills = computed(x), computed(starts), _mode(eqn) == GatherScatterMode.FILL_OR_DROP
+    x = computed(x)
+    starts = computed(starts)
+    fills = _mode(eqn) == GatherScatterMode.FILL_OR_DROP
     address = _addressing(x, starts, eqn.params["slice_sizes"], eqn.params["dimension_numbers"])
     if fills and not isinstance(eqn.invars[0].aval.dtype, np.dtype):
         raise Unsupported("a gather of random keys with a fill value")
@@ -93,18 +95,21 @@ def _gather(eqn: Any, x: Array, starts: Array) -> Array:
 
 @rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
 def _scatter(eqn: Any, x: Array, starts: Array, updates: Array) -> Array:
-    numbers, combine = eqn.params["dimension_numbers"], eqn.params["update_jaxpr"]
+    numbers = eqn.params["dimension_numbers"]
+    combine = eqn.params["update_jaxpr"]
     if eqn.params["update_consts"]:
         raise Unsupported("an update by a function that closes over arrays")
     window_axes, collapsed, _, batch_axes, _ = numbers
     lengths = iter(updates.shape[axis] for axis in window_axes)
     sizes = [1 if i in (*collapsed, *batch_axes) else next(lengths) for i in range(len(x.shape))]
-    address, clips = _addressing(x, starts, sizes, numbers), _mode(eqn) == GatherScatterMode.CLIP
+    address = _addressing(x, starts, sizes, numbers)
+    clips = _mode(eqn) == GatherScatterMode.CLIP
     result = _target(x, updates, starts)
 
     def update(index: Index) -> None:
         place, inside = address(index)
-        old, new = result.at(place), updates.at(index)
+        old = result.at(place)
+        new = updates.at(index)
         if combine is not None:
             new = evaluate(combine, [scalar(old), scalar(new)])[0].value
         result.put(place, new if clips else select(inside, new, old))

@@ -35,7 +35,10 @@ def _identity(_: Any, *operands: Array) -> list[Array]:
 def reshaped(x: Array, shape: Shape) -> Array:
     if isinstance(x, Values):
         return Values(shape, x.type, x.items)
-    long_axes = lambda shape: [n for n in shape if n > 1]
+
+    def long_axes(shape):
+        return [n for n in shape if n > 1]
+
     if isinstance(x, Stored) or long_axes(shape) != long_axes(x.shape):
         return Stored(shape, stored(x).buffer)
 
@@ -54,7 +57,10 @@ def transposed(x: Array, order: tuple[int, ...]) -> Array:
 
 def window(x: Array, shape: Shape, start: Index, *others: Array) -> Array:
     """The part of this shape whose corner is `start`, which may depend on the others."""
-    at = lambda index: x.at(tuple([i + first for i, first in zip(index, start, strict=True)]))
+
+    def at(index):
+        return x.at(tuple([i + first for i, first in zip(index, start, strict=True)]))
+
     return build(shape, x.type, at, x, *others)
 
 
@@ -71,36 +77,49 @@ def _transpose(eqn: Any, x: Array) -> Array:
 
 @rule("broadcast_in_dim")
 def _broadcast(eqn: Any, x: Array) -> Array:
-    shape, axes = result_of(eqn)[0], list(eqn.params["broadcast_dimensions"])
+    shape = result_of(eqn)[0]
+    axes = list(eqn.params["broadcast_dimensions"])
     if x.size == eqn.outvars[0].aval.size and axes == sorted(axes):
         return reshaped(x, shape)
     x, pairs = computed(x), list(zip(axes, x.shape, strict=True))
-    at = lambda index: x.at(tuple([index[axis] if n > 1 else 0 for axis, n in pairs]))
+
+    def at(index):
+        return x.at(tuple([index[axis] if n > 1 else 0 for axis, n in pairs]))
+
     return build(shape, x.type, at, x)
 
 
 @rule("slice")
 def _slice(eqn: Any, x: Array) -> Array:
-    starts, strides = eqn.params["start_indices"], eqn.params["strides"] or [1] * len(x.shape)
-    place = lambda i, start, stride: i * int(stride) + int(start)
+    starts = eqn.params["start_indices"]
+    strides = eqn.params["strides"] or [1] * len(x.shape)
+
+    def place(i, start, stride):
+        return i * int(stride) + int(start)
+
     return build(*result_of(eqn), lambda index: x.at(tuple(map(place, index, starts, strides))), x)
 
 
 @rule("rev")
 def _reverse(eqn: Any, x: Array) -> Array:
-    place = lambda axis, i: x.shape[axis] - 1 - i if axis in eqn.params["dimensions"] else i
+    def place(axis, i):
+        return x.shape[axis] - 1 - i if axis in eqn.params["dimensions"] else i
+
     return build(x.shape, x.type, lambda index: x.at(tuple(place(*i) for i in enumerate(index))), x)
 
 
 @rule("tile")
 def _tile(eqn: Any, x: Array) -> Array:
-    wrapped = lambda i, n: i % n if isinstance(i, int) else rem(i, like(i, n))
+    def wrapped(i, n):
+        return i % n if isinstance(i, int) else rem(i, like(i, n))
+
     return build(*result_of(eqn), lambda index: x.at(tuple(map(wrapped, index, x.shape))), x)
 
 
 @rule("iota")
 def _iota(eqn: Any) -> Array:
-    (shape, type), axis = result_of(eqn), eqn.params["dimension"]
+    shape, type = result_of(eqn)
+    axis = eqn.params["dimension"]
     return build(shape, type, lambda index: cast(constant(I64, 0) + index[axis], type))
 
 
@@ -116,7 +135,9 @@ def _corner(rank: int, axis: int, position: int) -> Index:
 
 @rule("split", "unstack")
 def _split(eqn: Any, x: Array) -> list[Array]:
-    axis, start, parts = eqn.params["axis"], 0, []
+    axis = eqn.params["axis"]
+    start = 0
+    parts = []
     for var, length in zip(eqn.outvars, eqn.params.get("sizes", [1] * x.shape[axis]), strict=True):
         shape = (*x.shape[:axis], int(length), *x.shape[axis + 1 :])
         parts.append(reshaped(window(x, shape, _corner(len(shape), axis, start)), var.aval.shape))
@@ -126,7 +147,8 @@ def _split(eqn: Any, x: Array) -> list[Array]:
 
 @rule("concatenate", "stack")
 def _concatenate(eqn: Any, *parts: Array) -> Array:
-    (shape, type), start = result_of(eqn), 0
+    shape, type = result_of(eqn)
+    start = 0
     axis = eqn.params.get("dimension", eqn.params.get("axis"))
     whole = blank(shape, type, lanes_of(parts), not is_small(shape))
     for part in parts:
@@ -140,9 +162,13 @@ def _concatenate(eqn: Any, *parts: Array) -> Array:
 @rule("pad")
 def _pad(eqn: Any, x: Array, filler: Array) -> Array:
     """Negative padding cuts elements off, so only those that land inside are copied."""
-    shape, firsts, counts, places = result_of(eqn)[0], [], [], []
+    shape = result_of(eqn)[0]
+    firsts = []
+    counts = []
+    places = []
     for n, total, config in zip(x.shape, shape, eqn.params["padding_config"], strict=True):
-        low, stride = int(config[0]), int(config[2]) + 1
+        low = int(config[0])
+        stride = int(config[2]) + 1
         first = max(0, -(low // stride))
         firsts.append(first)
         counts.append(max(0, min(n, -((low - total) // stride)) - first))
@@ -150,6 +176,9 @@ def _pad(eqn: Any, x: Array, filler: Array) -> Array:
     kept = window(x, tuple(counts), tuple(firsts))
     in_memory = not (is_small(shape) and is_small(kept.shape))
     whole = writable(filled(shape, filler.value), [x], in_memory)
-    place = lambda index: tuple(i * step + low for i, (low, step) in zip(index, places))  # noqa: B905
+
+    def place(index):
+        return tuple(i * step + low for i, (low, step) in zip(index, places))  # noqa: B905
+
     each(kept.shape, lambda index: whole.put(place(index), kept.at(index)))
     return whole

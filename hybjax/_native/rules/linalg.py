@@ -27,7 +27,8 @@ class _Loops:
     def __init__(self, eqn: Any, *operands: Array):
         order = operands[0].shape[-1]
         leave_to_xla_if(order >= _LARGE_MATRIX, f"`{eqn.primitive.name}` of order {order}")
-        self.stack, self.lanes = operands[0].shape[:-2], lanes_of(operands)
+        self.stack = operands[0].shape[:-2]
+        self.lanes = lanes_of(operands)
         short = all(arrays.is_small(x.shape) for x in operands)
         self.in_memory = not short or operands[-1].size * order > _MOST_STEPS
 
@@ -52,7 +53,8 @@ class _Loops:
 
 
 def _swap(x: Any, a: Index, b: Index, swaps: Value) -> None:
-    first, second = x.at(a), x.at(b)
+    first = x.at(a)
+    second = x.at(b)
     x.put(a, select(swaps, second, first))
     x.put(b, select(swaps, first, second))
 
@@ -60,12 +62,18 @@ def _swap(x: Any, a: Index, b: Index, swaps: Value) -> None:
 @rule("lu")
 def _lu(eqn: Any, matrix: Array) -> list[Array]:
     """Gaussian elimination with partial pivoting, with the results of LAPACK's `getrf`."""
-    loops, (rows, columns) = _Loops(eqn, matrix), matrix.shape[-2:]
-    lu, pivots, order = copy(matrix, loops.blank(eqn)), loops.blank(eqn, 1), loops.blank(eqn, 2)
-    number = lambda i: cast(constant(I64, 0) + i, order.type)
+    loops = _Loops(eqn, matrix)
+    rows, columns = matrix.shape[-2:]
+    lu = copy(matrix, loops.blank(eqn))
+    pivots = loops.blank(eqn, 1)
+    order = loops.blank(eqn, 2)
+
+    def number(i):
+        return cast(constant(I64, 0) + i, order.type)
 
     def eliminate(stack: Index, k: Any) -> None:
-        at = lambda i, j: lu.at((*stack, i, j))
+        def at(i, j):
+            return lu.at((*stack, i, j))
 
         def larger(i: Any, size: Value, row: Value) -> list[Value]:
             wins = absolute(at(i, k)) > size
@@ -78,7 +86,10 @@ def _lu(eqn: Any, matrix: Array) -> list[Array]:
 
         def subtract(i: Any) -> None:
             lu.put((*stack, i, k), factor := at(i, k) * scale)
-            reduced = lambda j: lu.put((*stack, i, j), at(i, j) - factor * at(k, j))
+
+            def reduced(j):
+                return lu.put((*stack, i, j), at(i, j) - factor * at(k, j))
+
             loops.over(k + 1, columns, reduced)
 
         pivot = loops.over(k + 1, rows, larger, absolute(at(k, k)), number(k))[1]
@@ -114,17 +125,25 @@ def _permutation(eqn: Any, pivots: Array) -> Array:
 @rule("triangular_solve")
 def _triangular_solve(eqn: Any, matrix: Array, rhs: Array) -> Array:
     """Forward substitution. The other cases are that, with indices swapped or counted back."""
-    loops, n, left = _Loops(eqn, matrix, rhs), matrix.shape[-1], eqn.params["left_side"]
-    matrix, x = arrays.computed(matrix), copy(rhs, loops.blank(eqn))
+    loops = _Loops(eqn, matrix, rhs)
+    n = matrix.shape[-1]
+    left = eqn.params["left_side"]
+    matrix = arrays.computed(matrix)
+    x = copy(rhs, loops.blank(eqn))
     flips = eqn.params["transpose_a"] == left
     turned = (lambda i: i) if eqn.params["lower"] != flips else (lambda i: n - 1 - i)
 
     def solve(stack: Index, column: Any) -> None:
-        entry = lambda i, j: matrix.at((*stack, *map(turned, (j, i) if flips else (i, j))))
-        place = lambda i: (*stack, turned(i), column) if left else (*stack, column, turned(i))
+        def entry(i, j):
+            return matrix.at((*stack, *map(turned, (j, i) if flips else (i, j))))
+
+        def place(i):
+            return (*stack, turned(i), column) if left else (*stack, column, turned(i))
 
         def substitute(i: Any) -> None:
-            less = lambda j, total: [total - entry(i, j) * x.at(place(j))]
+            def less(j, total):
+                return [total - entry(i, j) * x.at(place(j))]
+
             (rest,) = loops.over(0, i, less, x.at(place(i)))
             x.put(place(i), rest if eqn.params["unit_diagonal"] else rest * (1 / entry(i, i)))
 
@@ -138,11 +157,13 @@ def _triangular_solve(eqn: Any, matrix: Array, rhs: Array) -> Array:
 @rule("cholesky")
 def _cholesky(eqn: Any, matrix: Array) -> Array:
     """A matrix that is not positive definite gives NaN throughout."""
-    loops, n = _Loops(eqn, matrix), matrix.shape[-1]
+    loops = _Loops(eqn, matrix)
+    n = matrix.shape[-1]
     factor = copy(matrix, loops.blank(eqn))
 
     def factorise(stack: Index) -> None:
-        at = lambda i, j: factor.at((*stack, i, j))
+        def at(i, j):
+            return factor.at((*stack, i, j))
 
         def rest(i: Any, j: Any) -> Value:
             return loops.over(0, j, lambda k, total: [total - at(i, k) * at(j, k)], at(i, j))[0]
@@ -155,7 +176,10 @@ def _cholesky(eqn: Any, matrix: Array) -> Array:
 
         (definite,) = loops.over(0, n, column, constant(BOOL, True))
         nan = constant(factor.type, math.nan)
-        spoil = lambda i, j: factor.put((*stack, i, j), select(definite, at(i, j), nan))
+
+        def spoil(i, j):
+            return factor.put((*stack, i, j), select(definite, at(i, j), nan))
+
         loops.over(0, n, lambda i: loops.over(0, n, lambda j: spoil(i, j)))
 
     loops.each_matrix(factorise)
@@ -189,29 +213,47 @@ def _svd_by_lapack(eqn: Any, matrix: Array, symbol: str) -> list[Array]:
     options = eqn.params
     require_one_lane()
     m, n = eqn.invars[0].aval.shape
-    type, nan = matrix.type, constant(matrix.type, math.nan)
-    k, full = min(m, n), options["full_matrices"] and options["compute_uv"]
+    type = matrix.type
+    nan = constant(matrix.type, math.nan)
+    k = min(m, n)
+    full = options["full_matrices"] and options["compute_uv"]
+
     # LAPACK may never return from a matrix that is not finite.
-    is_finite = lambda index: absolute(matrix.at(index)) < math.inf
-    everywhere = lambda index, total: [total[0] & is_finite(index)]
+    def is_finite(index):
+        return absolute(matrix.at(index)) < math.inf
+
+    def everywhere(index, total):
+        return [total[0] & is_finite(index)]
+
     (finite,) = arrays.fold(matrix.shape, everywhere, [constant(BOOL, True)], 1)
-    safe = lambda index: select(finite, matrix.at(index[::-1]), constant(type, 0))
+
+    def safe(index):
+        return select(finite, matrix.at(index[::-1]), constant(type, 0))
+
     columns = copy(arrays.build((n, m), type, safe, matrix), blank((n, m), type, 1, True))
 
     shapes = (k,), (m if full else k, m), (n, n if full else k)
     s, u, vt = (Stored(shape, Buffer.new(type, math.prod(shape))) for shape in shapes)
     # LAPACK asks for `4 k² + 7 k` at least. The rest lets it work in blocks of 64.
-    work_size, whole = 4 * k * k + 8 * k + 64 * (m + n), TYPES["int32"]
+    work_size = 4 * k * k + 8 * k + 64 * (m + n)
+    whole = TYPES["int32"]
     job = ord("A" if full else "S" if options["compute_uv"] else "N")
-    number = lambda x: arrays.stored(arrays.scalar(constant(whole, x))).buffer
+
+    def number(x):
+        return arrays.stored(arrays.scalar(constant(whole, x))).buffer
+
     buffers = [number(job), number(m), number(n), columns.buffer, number(m), s.buffer, u.buffer]
     buffers += [number(m), vt.buffer, number(shapes[2][1]), Buffer.new(type, work_size)]
     buffers += [number(work_size), Buffer.new(whole, 8 * k), info := number(0)]
     ir.current().module.linker.declare(symbol, f"declare void {symbol}({', '.join(['ptr'] * 14)})")
-    pointers, operands = [x.pointer for x in buffers], ", ".join(f"{{{i}:t}}" for i in range(14))
+    pointers = [x.pointer for x in buffers]
+    operands = ", ".join(f"{{{i}:t}}" for i in range(14))
     effect(f"call void {symbol}({operands})", pointers, pointers)
 
     solved = finite & equal(info.load(0), 0)
     results = [s, transposed(u, (1, 0)), transposed(vt, (1, 0))] if options["compute_uv"] else [s]
-    checked = lambda x: arrays.build(x.shape, type, lambda i: select(solved, x.at(i), nan), x)
+
+    def checked(x):
+        return arrays.build(x.shape, type, lambda i: select(solved, x.at(i), nan), x)
+
     return [checked(x) for x in results]

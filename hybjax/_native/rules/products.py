@@ -33,14 +33,22 @@ def _add(a: Value, b: Value) -> Value:
 @rule("dot_general")
 def _dot(eqn: Any, a: Array, b: Array) -> Array:
     (sum_a, sum_b), (batch_a, batch_b) = eqn.params["dimension_numbers"]
-    free = lambda x, *taken: [axis for axis in range(len(x.shape)) if axis not in taken]
-    free_a, free_b = free(a, *sum_a, *batch_a), free(b, *sum_b, *batch_b)
-    join_a, join_b = joiner(batch_a, free_a, sum_a), joiner(batch_b, free_b, sum_b)
-    (shape, type), summed = result_of(eqn), tuple(a.shape[axis] for axis in sum_a)
-    terms, split = math.prod(shape) * math.prod(summed), len(batch_a) + len(free_a)
+
+    def free(x, *taken):
+        return [axis for axis in range(len(x.shape)) if axis not in taken]
+
+    free_a = free(a, *sum_a, *batch_a)
+    free_b = free(b, *sum_b, *batch_b)
+    join_a = joiner(batch_a, free_a, sum_a)
+    join_b = joiner(batch_b, free_b, sum_b)
+    shape, type = result_of(eqn)
+    summed = tuple(a.shape[axis] for axis in sum_a)
+    terms = math.prod(shape) * math.prod(summed)
+    split = len(batch_a) + len(free_a)
     large = terms >= _LARGE_PRODUCT and terms > max(a.size, b.size)
     leave_to_xla_if(large, f"a product of {a.shape} by {b.shape}")
-    a, b = arrays.computed(a), arrays.computed(b)
+    a = arrays.computed(a)
+    b = arrays.computed(b)
 
     def factors(index: Index, inner: Index) -> tuple[Value, Value]:
         left = a.at(join_a(index[:split], inner))
@@ -75,11 +83,17 @@ def _dot(eqn: Any, a: Array, b: Array) -> Array:
 
 def _in_blocks(result: Any, summed: Shape, factors: Callable, across: bool) -> None:
     """Computes several neighbours along the last long axis at once: vectors of them if `across`."""
-    shape, type, width, span = result.shape, result.type, result.lanes, VECTOR if across else 1
+    shape = result.shape
+    type = result.type
+    width = result.lanes
+    span = VECTOR if across else 1
     axis = max([axis for axis, n in enumerate(shape) if n > 1], default=len(shape))
     length = math.prod(shape[axis:])
-    sums, rest = min(_BLOCK, length // span), (0,) * len(shape[axis + 1 :])
-    added = lambda total, x, y: fma(x, y, total) if type.kind == "f" else _add(total, x * y)
+    sums = min(_BLOCK, length // span)
+    rest = (0,) * len(shape[axis + 1 :])
+
+    def added(total, x, y):
+        return fma(x, y, total) if type.kind == "f" else _add(total, x * y)
 
     def block(index: Index) -> None:
         # The last block overlaps the one before it.
@@ -87,8 +101,13 @@ def _in_blocks(result: Any, summed: Shape, factors: Callable, across: bool) -> N
         starts = [first + k * span for k in range(sums)]
         along = [lanes.ramp(i, VECTOR) if across else i for i in starts]
         places = [(*index[:-1], i, *rest)[: len(shape)] for i in along]
-        step = lambda inner, old: [added(x, *factors(p, inner)) for p, x in zip(places, old)]  # noqa: B905
-        merge = lambda x, y: list(map(_add, x, y))
+
+        def step(inner, old):
+            return [added(x, *factors(p, inner)) for p, x in zip(places, old)]  # noqa: B905
+
+        def merge(x, y):
+            return list(map(_add, x, y))
+
         totals = arrays.fold(summed, step, [constant(type, 0)] * sums, width, merge)
         for place, total in zip(places, totals, strict=True):
             result.put(place, total)

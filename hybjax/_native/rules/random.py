@@ -22,18 +22,22 @@ _HASH_COST = 10
 
 def _hash(key0: Value, key1: Value, a: Value, b: Value) -> tuple[Value, Value]:
     keys = key0, key1, key0 ^ key1 ^ _PARITY
-    a, b = a + key0, b + key1
+    a = a + key0
+    b = b + key1
     for turn in range(1, 6):
         for bits in _ROTATIONS[(turn - 1) % 2]:
             a = a + b
             b = intrinsic("fshl", b, b, like(b, bits)) ^ a
-        a, b = a + keys[turn % 3], b + keys[(turn + 1) % 3] + turn
+        a = a + keys[turn % 3]
+        b = b + keys[(turn + 1) % 3] + turn
     return a, b
 
 
 @rule("threefry2x32")
 def _threefry(eqn: Any, *operands: Array) -> list[Array]:
-    half = lambda i: mapped(lambda *x: _hash(*x)[i], *result_of(eqn), *operands, cost=_HASH_COST)
+    def half(i):
+        return mapped(lambda *x: _hash(*x)[i], *result_of(eqn), *operands, cost=_HASH_COST)
+
     return [half(0), half(1)]
 
 
@@ -46,7 +50,10 @@ def _word(pair: Value, high: Any) -> Value:
 @rule("iota_2x32_shape")
 def _counters(eqn: Any) -> list[Array]:
     shape = result_of(eqn)[0]
-    number = lambda index: constant(I64, 0) + offset(shape, index)
+
+    def number(index):
+        return constant(I64, 0) + offset(shape, index)
+
     return [build(shape, _WORD, lambda i, high=high: _word(number(i), high)) for high in (1, 0)]
 
 
@@ -76,9 +83,17 @@ def _for_each_key(fn: Callable, keys: jax.Array, *others: jax.Array) -> jax.Arra
 @rule("random_seed", "random_split", "random_fold_in", "random_bits")
 def _draw(eqn: Any, *operands: Array) -> list[Array]:
     result_of(eqn)  # Refuses keys of another kind.
-    options, wrap = eqn.params, lambda words: jax.random.wrap_key_data(words, impl="threefry2x32")
-    split = lambda words: threefry.split(words, options["shape"])
-    bits = lambda words: threefry.random_bits(words, options["bit_width"], options["shape"])
+    options = eqn.params
+
+    def wrap(words):
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def split(words):
+        return threefry.split(words, options["shape"])
+
+    def bits(words):
+        return threefry.random_bits(words, options["bit_width"], options["shape"])
+
     versions = {
         "random_seed": lambda seed: wrap(jnp.vectorize(threefry.seed, signature="()->(2)")(seed)),
         "random_split": lambda keys: wrap(_for_each_key(split, keys)),

@@ -51,7 +51,10 @@ def joiner(*groups: Sequence[int]) -> Callable[..., Index]:
 def _split_axes(x: Array, axes: Sequence[int]) -> tuple[Shape, Shape, Callable[..., Index]]:
     """The shape of the other axes, that of these, and a `joiner` of an index into each."""
     others = [axis for axis in range(len(x.shape)) if axis not in axes]
-    lengths = lambda axes: tuple(x.shape[axis] for axis in axes)
+
+    def lengths(axes):
+        return tuple(x.shape[axis] for axis in axes)
+
     return lengths(others), lengths(axes), joiner(others, axes)
 
 
@@ -59,11 +62,15 @@ def _reduced(eqn: Any, x: Array, first: list[Value], merge: Callable, term: Call
     """Reduces along the equation's axes. A total is a list of values: `term(element, index)` makes
     one, and `merge` joins two. Its last value is the result, such as `argmax`'s index.
     """
-    axes, (shape, type), lanes = sorted(eqn.params["axes"]), result_of(eqn), lanes_of([x])
+    axes = sorted(eqn.params["axes"])
+    shape, type = result_of(eqn)
+    lanes = lanes_of([x])
     _, summed, join = _split_axes(x, axes)
 
     def at(index: Index) -> Value:
-        step = lambda inner, total: merge(total, term(x.at(join(index, inner)), inner))
+        def step(inner, total):
+            return merge(total, term(x.at(join(index, inner)), inner))
+
         return cast(fold(summed, step, first, lanes, merge)[-1], type)
 
     if is_small(x.shape) and is_small(shape):
@@ -78,7 +85,10 @@ def _reduced(eqn: Any, x: Array, first: list[Value], merge: Callable, term: Call
 def _reduce(eqn: Any, x: Array) -> Array:
     combine, neutral = _MONOIDS[eqn.primitive.name.removeprefix("reduce_")]
     first = constant(x.type, neutral(x.type))
-    merge = lambda a, b: b if a[0] is first else [combine(a[0], b[0])]
+
+    def merge(a, b):
+        return b if a[0] is first else [combine(a[0], b[0])]
+
     return _reduced(eqn, x, [first], merge, lambda value, _: [value])
 
 
@@ -134,12 +144,14 @@ def _sort(eqn: Any, *operands: Array) -> list[Array]:
     """Bubble sort, which is stable and takes the same path in every lane."""
     others, (length,), join = _split_axes(operands[0], [eqn.params["dimension"]])
     leave_to_xla_if(length > _LONGEST_SORT, f"sorting {length} elements")
-    keys, lanes = eqn.params["num_keys"], lanes_of(operands)
+    keys = eqn.params["num_keys"]
+    lanes = lanes_of(operands)
     results = [arrays.copy(x, blank(x.shape, x.type, lanes, True)) for x in operands]
 
     def exchange(index: Index) -> None:
         low, high = (join(index[:-2], (index[-1] + i,)) for i in (0, 1))
-        a, b = [x.at(low) for x in results], [x.at(high) for x in results]
+        a = [x.at(low) for x in results]
+        b = [x.at(high) for x in results]
         swaps = _sorts_before(b[:keys], a[:keys])
         for x, first, second in zip(results, a, b, strict=True):
             x.put(low, select(swaps, second, first))

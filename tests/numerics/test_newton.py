@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hybjax._analysis.numerics.newton import Linearisation, find_root, newton
+from hybjax._numerics.newton import Linearisation, find_root, newton
 
 RTOL = np.float64(1e-10)
 

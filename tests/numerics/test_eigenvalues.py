@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hybjax._analysis.numerics.eigenvalues import product, product_eigenvalues, sorted_eigenvalues
+from hybjax._numerics.eigenvalues import product, product_eigenvalues, sorted_eigenvalues
 
 BASIS = np.array([[2.0, 1, 0, 1], [0, 1, 3, 0], [1, 0, 1, 2], [0, 1, 0, 1]])
 

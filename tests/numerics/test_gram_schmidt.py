@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from hybjax._analysis.numerics.gram_schmidt import nonzero, orthonormalise, refill, state_logs
+from hybjax._numerics.gram_schmidt import nonzero, orthonormalise, refill, state_logs
 
 MATRIX = np.random.default_rng(0).standard_normal((4, 3))
 

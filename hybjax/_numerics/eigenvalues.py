@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..._compile import precise_products
+from .._compile import precise_products
 
 # Singular values within this many roundings of the least belong to the same repeated eigenvalue.
 _REPEATED = 100
@@ -35,7 +35,8 @@ def sorted_eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
 @precise_products()
 def _sorted_eigenvalues_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """An eigenvalue changes by the trace of its projector times the change in the matrix."""
-    (matrix,), (change,) = primals, tangents
+    (matrix,) = primals
+    (change,) = tangents
     values = sorted_eigenvalues(matrix)
     projectors = jax.vmap(_projector, (None, 0))(matrix, values)
     return values, jnp.einsum("kij,ji->k", projectors, change.astype(values.dtype))

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ._atlas.state import is_discrete
-from ._engine import RESULTS, named_leaves
-from ._internals import enumeration_code, enumeration_names, is_concrete
+from .._atlas.state import is_discrete
+from .._engine import RESULTS, named_leaves
+from .._internals import enumeration_code, enumeration_names, is_concrete
 
 
 def require(module: str, extra: str) -> Any:

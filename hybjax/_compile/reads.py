@@ -85,7 +85,10 @@ def _loads(code: types.CodeType) -> Iterator[tuple[str, str, bool]]:
 @functools.lru_cache(_MOST_FUNCTIONS)
 def _names(code: types.CodeType) -> _Names:
     loads = list(_loads(code))
-    of = lambda *kinds: tuple(dict.fromkeys(name for kind, name, _ in loads if kind in kinds))
+
+    def of(*kinds):
+        return tuple(dict.fromkeys(name for kind, name, _ in loads if kind in kinds))
+
     read = {name for _, name, appends in loads if not appends}
     appended = frozenset(name for _, name, _ in loads) - read
     return _Names(
@@ -172,7 +175,8 @@ class _Walk:
             self.instance(x)
 
     def function(self, fn: types.FunctionType) -> None:
-        names, scope = _names(fn.__code__), fn.__globals__
+        names = _names(fn.__code__)
+        scope = fn.__globals__
         for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
             if name in names.variables:
                 with contextlib.suppress(ValueError):  # It has no value yet.

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 from numpy.testing import assert_allclose
 
-from hybjax._analysis.numerics.derivatives import by_forward_mode, explicit, frozen, known
+from hybjax._numerics.derivatives import by_forward_mode, explicit, frozen, known
 
 
 def power(x, n):

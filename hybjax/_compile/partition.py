@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ._reads import is_inert, snapshot
+from .reads import is_inert, snapshot
 
 
 def is_array(leaf: Any) -> bool:
@@ -42,7 +42,8 @@ class Partition:
 
     def combine(self) -> Any:
         """The original pytree, with the present values of `traced`."""
-        (structure, entries, _), traced = self.static, iter(self.traced)
+        structure, entries, _ = self.static
+        traced = iter(self.traced)
         return structure.unflatten(next(traced) if x is None else _unwrap(x[1]) for x in entries)
 
     def apply(self, fn: Callable[[Any], Any]) -> Any:
@@ -62,8 +63,12 @@ class Partition:
         """The same, but the leaves at these places in `traced` are static."""
         if not constants:
             return self
-        (structure, entries, version), traced = self.static, enumerate(self.traced)
-        entry = lambda i, x: (type(x), x) if i in constants else None
+        structure, entries, version = self.static
+        traced = enumerate(self.traced)
+
+        def entry(i, x):
+            return (type(x), x) if i in constants else None
+
         entries = tuple(x or entry(*next(traced)) for x in entries)
         rest = [x for i, x in enumerate(self.traced) if i not in constants]
         return Partition(rest, (structure, entries, version))
@@ -95,13 +100,16 @@ def needed_constants(whole: Partition, trace: Callable[[Partition], Any]) -> tup
     Code may test a float with `if` or `isinstance`, as equinox's `Dropout` does, and then fail in
     any way. If it fails with all of them static too, that is the error to see.
     """
-    works = lambda constants: succeeds(trace, whole.with_static(constants))
+
+    def works(constants):
+        return succeeds(trace, whole.with_static(constants))
 
     def bisect(held: tuple[int, ...], suspects: tuple[int, ...]) -> tuple[int, ...]:
         """Those of the suspects that are needed beside `held`, which are not enough alone."""
         if len(suspects) <= 1:
             return suspects
-        first, second = suspects[: len(suspects) // 2], suspects[len(suspects) // 2 :]
+        first = suspects[: len(suspects) // 2]
+        second = suspects[len(suspects) // 2 :]
         found = () if works(held + first) else bisect(held + first, second)
         return found if found and works(held + found) else found + bisect(held + found, first)
 

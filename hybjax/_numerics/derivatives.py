@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from ..._compile import precise_products
+from .._compile import precise_products
 
 
 def explicit(fn: Callable, *example: Any) -> Callable:
@@ -56,7 +56,10 @@ def value_and_jacobian(fn: Callable[[Array], tuple], x: Array) -> tuple[Any, Any
 
 def _split(fn: Callable, tangent: Any) -> tuple[Any, Any, Any]:
     """The perturbed leaves of an explicit function, their tangents, and its other leaves."""
-    is_none = lambda x: x is None
+
+    def is_none(x):
+        return x is None
+
     perturbed = jax.tree.map(eqx.is_inexact_array, tangent, is_leaf=is_none)
     moving, fixed = eqx.partition(fn, perturbed, is_leaf=is_none)
     return moving, eqx.filter(tangent, perturbed, is_leaf=is_none), fixed
@@ -109,7 +112,8 @@ def implicit_root(
 def _implicit_root_jvp(primals: tuple, tangents: tuple) -> tuple:
     fn, _, _, fixed, inverse = primals
     x, values = implicit_root(*primals)
-    changes, jacobians = _change(fn, tangents[0], x), known_jacobian(fixed, fn, x)
+    changes = _change(fn, tangents[0], x)
+    jacobians = known_jacobian(fixed, fn, x)
     # J dx = -dr is made square by the constant pseudo-inverse P, as P J dx = -P dr. Adding
     # (I - P J0) dx = 0 keeps the root from moving along a family, which P leaves out. J equals J0
     # in value, so the matrix is the identity, but higher derivatives need its dependence on J.

@@ -15,11 +15,12 @@ from .._atlas.boundary import Boundary, NextTick, Schedule, TimeLeft, Trigger
 from .._atlas.section import Section
 from .._atlas.state import as_rate, is_key, with_flowing
 from .._atlas.transition import Stop, Transition, branches
-from .._engine import calls, jit
-from .numerics.tolerances import rounding
+from .._numerics.tolerances import rounding
+from .api.tracing import jit
+from .model import calls
 
 
-class Epoch(NamedTuple):
+class EnteredPatch(NamedTuple):
     """A patch as it is during one epoch: the entry point, and the `args` that follow from it."""
 
     patch: Patch
@@ -32,13 +33,13 @@ class Epoch(NamedTuple):
         return level(value, self.t, self.y, self.args)
 
 
-def enter(patch: Patch, t: Array, y: PyTree, args: Any) -> Epoch:
+def enter(patch: Patch, t: Array, y: PyTree, args: Any) -> EnteredPatch:
     """The epoch that begins at this point."""
-    return Epoch(patch, t, y, args if patch.on_entry is None else patch.on_entry(t, y, args))
+    return EnteredPatch(patch, t, y, args if patch.on_entry is None else patch.on_entry(t, y, args))
 
 
 def in_patch(
-    atlas: Atlas, patch: Array, t: Array, y: PyTree, args: Any, fn: Callable[[Epoch], Any]
+    atlas: Atlas, patch: Array, t: Array, y: PyTree, args: Any, fn: Callable[[EnteredPatch], Any]
 ) -> Any:
     """`fn` of the epoch that begins at this point in the patch with a traced index."""
     options = [lambda p=p: fn(enter(p, t, y, args)) for p in atlas.patches.values()]
@@ -72,12 +73,12 @@ def evaluate_field(field: Callable, t: Array, y: PyTree, args: Any) -> PyTree:
     return with_flowing(still, as_rate(y, traced_field(field, t, y, args)))
 
 
-def velocity(epoch: Epoch, t: Array, y: PyTree) -> PyTree:
+def velocity(epoch: EnteredPatch, t: Array, y: PyTree) -> PyTree:
     """The field of the epoch's patch."""
     return evaluate_field(epoch.patch.field, t, y, epoch.args)
 
 
-def in_chart(epoch: Epoch, t: Array, y: PyTree) -> Bool[Array, ""]:
+def in_chart(epoch: EnteredPatch, t: Array, y: PyTree) -> Bool[Array, ""]:
     chart = epoch.patch.chart
     return jnp.asarray(True) if chart is None else jnp.all(chart(t, y, epoch.args))
 
@@ -89,7 +90,10 @@ def level(value: Any, t: Array, y: PyTree, args: Any) -> Array:
 
 def has_timer(atlas: Atlas, patch: Array) -> Bool[Array, ""]:
     """Whether the patch with this traced index has a timer."""
-    timed = lambda patch: any(isinstance(b.fn, TimeLeft) for b in patch.boundaries.values())
+
+    def timed(patch):
+        return any(isinstance(b.fn, TimeLeft) for b in patch.boundaries.values())
+
     return jnp.array([timed(each) for each in atlas.patches.values()])[patch]
 
 
@@ -122,7 +126,7 @@ def section_value(section: Section, t: Array, y: PyTree, args: Any) -> Float[Arr
     return calls.number(fn, "The section's function", t, y, args).reshape(())
 
 
-def guard(epoch: Epoch, boundary: Boundary | Trigger, t: Array, y: PyTree) -> Array:
+def guard(epoch: EnteredPatch, boundary: Boundary | Trigger, t: Array, y: PyTree) -> Array:
     """What is zero at the boundary's event. For a clock it is the time to the nearest tick."""
     fn = boundary.fn
     if isinstance(fn, TimeLeft):
@@ -145,7 +149,7 @@ def along_flow(fn: Callable, t: Array, y: PyTree, rate: Array) -> tuple[Array, A
 
 
 def slack(
-    epoch: Epoch, boundary: Boundary | Trigger, t: Array, y: PyTree, rtol: Any, atol: Any
+    epoch: EnteredPatch, boundary: Boundary | Trigger, t: Array, y: PyTree, rtol: Any, atol: Any
 ) -> Array:
     """How far from zero a guard may be at a point that is on it within these tolerances."""
     x, unravel = ravel(y)
@@ -156,7 +160,7 @@ def slack(
     return jnp.where(jnp.isfinite(width), width, 0) + (0 if tol is None else tol)
 
 
-def contains(epoch: Epoch, t: Array, y: PyTree, rtol: Any, atol: Any) -> Bool[Array, ""]:
+def contains(epoch: EnteredPatch, t: Array, y: PyTree, rtol: Any, atol: Any) -> Bool[Array, ""]:
     """Whether the point is in the patch or on its edge."""
     inside = in_chart(epoch, t, y)
     for wall in walls(epoch.patch):
@@ -165,7 +169,7 @@ def contains(epoch: Epoch, t: Array, y: PyTree, rtol: Any, atol: Any) -> Bool[Ar
 
 
 def is_stranded(
-    epoch: Epoch, t: Array, y: PyTree, rate: Array, rtol: Any, atol: Any
+    epoch: EnteredPatch, t: Array, y: PyTree, rate: Array, rtol: Any, atol: Any
 ) -> Bool[Array, ""]:
     """Whether the point is beyond a wall, which does not fire as `rate` takes it no further out."""
     stranded = jnp.array(False)
@@ -175,13 +179,13 @@ def is_stranded(
     return stranded
 
 
-def call_at_event(fn: Callable, epoch: Epoch, t: Array, y: PyTree, fired: Array) -> Any:
+def call_at_event(fn: Callable, epoch: EnteredPatch, t: Array, y: PyTree, fired: Array) -> Any:
     """Calls a `when` or a `reset`. Only an array guard passes the mask."""
     return fn(t, y, epoch.args, fired) if fired.ndim else fn(t, y, epoch.args)
 
 
 def choose(
-    epoch: Epoch, boundary: Boundary | Trigger, t: Array, y: PyTree, fired: Array
+    epoch: EnteredPatch, boundary: Boundary | Trigger, t: Array, y: PyTree, fired: Array
 ) -> Int[Array, ""]:
     """The index of the first of the boundary's transitions that applies, or their number."""
     holds = [
@@ -191,10 +195,15 @@ def choose(
     return jnp.argmax(jnp.array([*holds, True]))
 
 
-def jump(epoch: Epoch, branch: Transition | Stop, t: Array, y: PyTree, fired: Array) -> PyTree:
+def jump(
+    epoch: EnteredPatch, branch: Transition | Stop, t: Array, y: PyTree, fired: Array
+) -> PyTree:
     """The state just after this transition."""
     if isinstance(branch, Stop) or branch.reset is None:
         return y
+
     # A reset may return Python numbers.
-    cast = lambda a, b: b if is_key(a) else jnp.broadcast_to(jnp.asarray(b, a.dtype), a.shape)
+    def cast(a, b):
+        return b if is_key(a) else jnp.broadcast_to(jnp.asarray(b, a.dtype), a.shape)
+
     return jax.tree.map(cast, y, call_at_event(branch.reset, epoch, t, y, fired))

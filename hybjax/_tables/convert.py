@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ._engine import Crossings, Solution, fired_names
-from ._host import by_leaf, flatten, on_host, require, result_names, state_labels
+from .._engine import Crossings, Solution, fired_names
+from .host import by_leaf, flatten, on_host, require, result_names, state_labels
 
 if TYPE_CHECKING:
     import pandas
@@ -42,15 +42,21 @@ def to_pandas(sol: Solution, batch: Batch | None = None) -> "pandas.DataFrame":
         print(list(table.boundary))  # ['touchdown', 'bottom', 'cutoff', 'liftoff']
         ```
     """
-    pd, sol = require("pandas", "pandas"), on_host(sol, Solution)
-    log, axes = sol.events, _batch_axes(batch, np.shape(sol.t))
+    pd = require("pandas", "pandas")
+    sol = on_host(sol, Solution)
+    log = sol.events
+    axes = _batch_axes(batch, np.shape(sol.t))
     if log.t is None:
         raise ValueError("This solution has no event log: it was run with record=False.")
-    mask, leading = np.asarray(log.mask), np.ndim(log.t)
+    mask = np.asarray(log.mask)
+    leading = np.ndim(log.t)
     *members, number = np.nonzero(mask)
     levels = [values[i] for values, i in zip(axes.values(), members, strict=True)]
     index = pd.MultiIndex.from_arrays([*levels, number], names=[*axes, "event"])
-    patch = lambda codes: pd.Categorical.from_codes(codes[mask], sol.names)
+
+    def patch(codes):
+        return pd.Categorical.from_codes(codes[mask], sol.names)
+
     columns = {
         "t": log.t[mask],
         "source": patch(log.source),
@@ -98,7 +104,8 @@ def to_xarray(sol: Solution | Crossings, batch: Batch | None = None) -> "xarray.
         print(data.y.sel(state="height").dims)  # ('tau', 'crossing')
         ```
     """
-    xr, sol = require("xarray", "xarray"), on_host(sol, Solution, Crossings)
+    xr = require("xarray", "xarray")
+    sol = on_host(sol, Solution, Crossings)
     outcomes = np.asarray(result_names(sol.result))
     axes = _batch_axes(batch, outcomes.shape)
     # Each variable is its own dimensions, which follow the batch's, and its values.
@@ -189,8 +196,12 @@ def _log(sol: Solution) -> dict:
         return {}
     log = dataclasses.replace(sol.events, count=None)
     rows = (slice(None),) * np.ndim(sol.t) + (slice(np.max(sol.events.count, initial=1)),)
-    log, names = jax.tree.map(lambda x: x[rows], log), np.array(sol.names)
-    column = lambda values, blank: (("event",), np.where(log.mask, values, blank))
+    log = jax.tree.map(lambda x: x[rows], log)
+    names = np.array(sol.names)
+
+    def column(values, blank):
+        return (("event",), np.where(log.mask, values, blank))
+
     named = {} if sol.element_names is None else {"event_contact": _contacts(sol, log).astype(str)}
     return {name: column(values, "") for name, values in named.items()} | {
         "event_t": column(log.t, np.nan),

@@ -43,8 +43,13 @@ def scan_chunks(
     """
     chunks = -(-count // most)
     width = -(-count // chunks)
-    cut = lambda x: x.reshape(chunks, width, *x.shape[1:])
-    join = lambda x: x.reshape(chunks * width, *x.shape[2:])[:count]
+
+    def cut(x):
+        return x.reshape(chunks, width, *x.shape[1:])
+
+    def join(x):
+        return x.reshape(chunks * width, *x.shape[2:])[:count]
+
     pieces = jax.tree.map(cut, (pad(batch, chunks * width), jnp.arange(chunks * width) < count))
     carry, results = jax.lax.scan(lambda carry, piece: fn(carry, *piece), carry, pieces)
     return carry, jax.tree.map(join, results)

@@ -12,16 +12,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._compile import compiled
-from ..._engine import select
+from .._compile import compiled
 from .derivatives import explicit, frozen, implicit_root, without_derivative
+from .lockstep import select
 from .tolerances import noise, resolution
 
 # The share of the predicted decrease that a step has to achieve: in the residual (Armijo's
 # condition), or in the next step (Deuflhard's natural monotonicity test), which is easier to meet.
-_RESIDUAL_DECREASE, _STEP_DECREASE = 0.01, 0.25
+_RESIDUAL_DECREASE = 0.01
+_STEP_DECREASE = 0.25
 # After a success the damping recovers twice as fast as a failure cuts it.
-_DAMPING_CUT, _DAMPING_RECOVERY = 0.5, 4
+_DAMPING_CUT = 0.5
+_DAMPING_RECOVERY = 4
 # A step this much shorter than the one before shows quadratic convergence.
 _FAST_CONTRACTION = 0.01
 # How many tolerances may be left where more steps would not help: convergence is quadratic and
@@ -99,7 +101,8 @@ def newton(
     iterate_at = jax.jit(lambda x, mode: _iterate_at(linearise(x, mode), x, mode, rtol))
 
     def advance(state: Progress) -> Progress:
-        last, damping = state.best, state.damping
+        last = state.best
+        damping = state.damping
         trial = iterate_at(last.x + damping * last.step, last.system.mode)
         accepted = (state.evaluations == 0) | _improves(trial, last, damping)
         converged = _has_converged(trial, last, accepted, damping, rtol)
@@ -107,7 +110,8 @@ def newton(
         return Progress(select(accepted, trial, last), converged, state.evaluations + 1, damping)
 
     def unfinished(state: Progress) -> Array:
-        system, count = state.best.system, state.evaluations
+        system = state.best.system
+        count = state.evaluations
         hopeful = system.valid & ~(system.dead_end & (count > 1)) & (state.damping >= min_damping)
         return (count == 0) | (hopeful & ~state.converged & (count < max_evaluations))
 
@@ -130,7 +134,10 @@ def find_root(
 
     The root is differentiable in whatever `residual` closes over.
     """
-    solve = lambda: newton(lambda x, _: linearise(x), guess, rtol)
+
+    def solve():
+        return newton(lambda x, _: linearise(x), guess, rtol)
+
     best, found, *_ = without_derivative(compiled(solve, backend))
     x = jnp.where(found, best.x, frozen(guess))
     jacobian = jnp.where(found, best.system.jacobian, 0)
@@ -171,7 +178,8 @@ def _iterate_at(system: Linearisation, x: Array, mode: Array, rtol: Array) -> It
     """Newton's step from `x`. It is zero, and the point not valid, if a number is not finite."""
     numbers = system.residual, system.jacobian, system.scale
     valid = system.valid & jnp.all(jnp.array([jnp.all(jnp.isfinite(a)) for a in numbers]))
-    residual, jacobian = jnp.where(valid, system.residual, 0), jnp.where(valid, system.jacobian, 0)
+    residual = jnp.where(valid, system.residual, 0)
+    jacobian = jnp.where(valid, system.jacobian, 0)
     scale = jnp.where(valid, system.scale, 1)
     if system.units is None:
         # An equation that no unknown affects is its own unit, so it holds only if it is exact.
@@ -190,12 +198,19 @@ def _iterate_at(system: Linearisation, x: Array, mode: Array, rtol: Array) -> It
 
 def _improves(trial: Iterate, last: Iterate, damping: Array) -> Bool[Array, ""]:
     """Whether to accept a trial: by its residual if that has units, and else by its step."""
-    units, scale = last.system.units, last.system.scale
+    units = last.system.units
+    scale = last.system.scale
     if units is None:
-        size = lambda residual: jnp.linalg.norm(last.inverse @ residual / scale)
+
+        def size(residual):
+            return jnp.linalg.norm(last.inverse @ residual / scale)
+
         decrease = _STEP_DECREASE * jnp.linalg.norm(last.step / scale)
     else:
-        size = lambda residual: jnp.linalg.norm(residual / units)
+
+        def size(residual):
+            return jnp.linalg.norm(residual / units)
+
         decrease = _RESIDUAL_DECREASE * size(last.system.residual)
     wanted = size(last.system.residual) - damping * decrease
     # Residuals in different modes cannot be compared.
@@ -211,10 +226,14 @@ def _has_converged(
     residual has to be small too or, if it has no units, the step must have been taken.
     """
     best: Iterate = select(accepted, trial, last)
-    in_noise = lambda point: jnp.maximum(point.distance, point.unexplained) <= noise(rtol)
+
+    def in_noise(point):
+        return jnp.maximum(point.distance, point.unexplained) <= noise(rtol)
+
     fast = best.distance <= _FAST_CONTRACTION * max_norm((best.x - last.x) / best.system.scale)
     close = best.distance <= jnp.where(fast, _LEEWAY, 1) * rtol
-    precise, adequate = close & (best.unexplained <= noise(rtol)), in_noise(best)
+    precise = close & (best.unexplained <= noise(rtol))
+    adequate = in_noise(best)
     if best.system.units is None:
         taken = last.system.valid & trial.system.valid & (damping == 1)
         credible = taken & in_noise(last) & in_noise(trial)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hybjax._partition import is_array, partition
+from hybjax._compile.partition import is_array, partition
 
 
 @dataclasses.dataclass

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..._internals import any_member, define_primitive, is_linear_input, is_zero, zero_tangent
+from .._internals import any_member, define_primitive, is_linear_input, is_zero, zero_tangent
 
 _T = TypeVar("_T")
 

@@ -1,0 +1,1 @@
+"""Results on the host: as labelled NumPy arrays, and as tables of pandas and xarray."""
