@@ -14,7 +14,7 @@ from ..._atlas.section import Section
 from ..._internals import prepare_solver
 from ..._numerics.lockstep import select
 from ..events import memory
-from ..loop.flow import MOST_BONUS
+from ..loop.epoch import MOST_BONUS
 from ..model.atlas import TracedAtlas
 from ..model.context import Context
 from ..model.functions import Parameters

@@ -43,7 +43,7 @@ def over_saved(taken: StepRecord, outputs: Named, fn: Callable, carry: PyTree) -
         return carry
     first, stop = taken.rows
 
-    def over(k, carry):
+    def over(k: Array, carry: PyTree) -> PyTree:
         return fn(jnp.where(first + k < stop, first + k, -1), carry)
 
     return lax.fori_loop(jnp.int32(0), largest_of_members(stop - first), over, carry)
@@ -51,10 +51,6 @@ def over_saved(taken: StepRecord, outputs: Named, fn: Callable, carry: PyTree) -
 
 def sweep(run: Replay, tape: Tape, carry: Forward) -> Forward:
     """Carries the tangents through one window."""
-
-    # Stores the tangents for a reverse sweep, if there are `rows` for them.
-    def keep(rows, carry, i):
-        return rows and put_all(rows, carry.tangents, i)
 
     def over_turn(i: Array, carry: Forward) -> Forward:
         turn = tape.turns.row(i)
@@ -68,18 +64,26 @@ def sweep(run: Replay, tape: Tape, carry: Forward) -> Forward:
             taken = tape.steps.row(j)
 
             def save(row: Array, buffers: Named) -> Named:
-                return write(buffers, row, run.apply(run.save(turn, taken, row), carry.tangents)[1])
+                _, saved = run.apply(run.save(turn, taken, row), carry.tangents)
+                return write(buffers, row, saved)
 
+            tangents, _ = run.apply(run.step(turn, taken), carry.tangents)
             return carry._replace(
-                tangents=run.apply(run.step(turn, taken), carry.tangents)[0],
+                tangents=tangents,
                 buffers=over_saved(taken, carry.buffers, save, carry.buffers),
-                at_steps=keep(carry.at_steps, carry, j),
+                at_steps=_kept(carry.at_steps, carry.tangents, j),
             )
 
-        carry = carry._replace(at_turns=keep(carry.at_turns, carry, i))
-        return lax.fori_loop(*tape.span(i), over_step, when_any(turn.jump.happens, jump, carry))
+        carry = carry._replace(at_turns=_kept(carry.at_turns, carry.tangents, i))
+        carry = when_any(turn.jump.happens, jump, carry)
+        return lax.fori_loop(*tape.span(i), over_step, carry)
 
     return lax.fori_loop(jnp.int32(0), tape.turns.length, over_turn, carry)
+
+
+def _kept(rows: Tangents | None, tangents: Tangents, row: Array) -> Tangents | None:
+    """Stores the tangents for a reverse sweep, if there are `rows` for them."""
+    return put_all(rows, tangents, row) if rows else rows
 
 
 def pushforward(run: Replay, values: Sequence[str], wanted: Sequence[str]) -> list[Array]:
@@ -90,9 +94,10 @@ def pushforward(run: Replay, values: Sequence[str], wanted: Sequence[str]) -> li
     buffers = {name: output_buffer(shapes[name]) for name in wanted if not name.startswith("end")}
 
     def window(carry: tuple) -> tuple:
-        state, records = run.record(*carry[:2])
+        state, records, forward = carry
+        state, records = run.record(state, records)
         assert records.tape is not None
-        return state, records, sweep(run, records.tape, carry[2])
+        return state, records, sweep(run, records.tape, forward)
 
     state = run.first_state()
     records = Records.empty(run.config, values)._replace(tape=run.empty_tape(state, _WINDOW))

@@ -5,6 +5,7 @@ derivatives matter, so rounding never takes the replay away from the run. Nothin
 iterates to a tolerance or chooses a step: those are read from the tape.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from ..._compile import outlined
 from ..._numerics.lockstep import is_float, when_any
 from ..model.context import Context
 from ..model.layout import Vector
-from ..model.system import Mode, Point, System
+from ..model.system import Mode, Point, System, along_flow
 from ..records.config import Config, End, LogEntry, Named, Problem, named
 from ..records.tape import AT_END, FIXED, INHERITED, JumpRecord, StepRecord, TurnRecord
 
@@ -170,7 +171,7 @@ def _short_flow(
     offset = 0 if slope is None else jnp.where(mode.patch >= 0, slope - lax.stop_gradient(f), 0)
     f += offset
 
-    def stage(part, f):
+    def stage(part: float, f: Vector) -> Vector:
         return system.field(mode, at.t + part * dt, at.y + f * (part * dt)) + offset
 
     if order == 2:
@@ -225,17 +226,15 @@ def _delay_term(system: System, mode: Mode, at: Point, record: JumpRecord, order
     """What firing one element a time `δ` late adds: `Φ(-δ) R Φ(δ) - R`, for the flow `Φ` and that
     element's reset `R`.
     """
-    # The tape has only the lead's rate, so this element's is computed here, as a constant.
+    # The tape has only the first element's rate, so this element's is computed here, as a constant.
     fixed, fixed_mode, here = lax.stop_gradient((system, mode, at))
-
-    def element(at):
-        return fixed.element(record.timing, record.component, fixed_mode.context, at)
-
-    flow = Point(jnp.ones_like(at.t), fixed.field(fixed_mode, here.t, here.y), jnp.ones_like(at.t))
-    rate = jnp.where(mode.patch >= 0, jax.jvp(element, (here,), (flow,))[1], 1)
+    element = functools.partial(fixed.element, record.timing, record.component, fixed_mode.context)
+    flow = along_flow(here, fixed.field(fixed_mode, here.t, here.y)).direction
+    _, rate = jax.jvp(element, (here,), (flow,))
+    rate = jnp.where(mode.patch >= 0, rate, 1)
     moved = _to_event(system, mode, at, record._replace(rate=rate, slope=None), here.t, order)
 
-    def reset(at):
+    def reset(at: Point) -> tuple[Vector, Context]:
         return system.reset(record.action, mode.context, at.t, at.y, record.fired)
 
     late, changed = reset(moved)
@@ -260,8 +259,8 @@ def _for_existing(exists: Callable, body: Callable, carry: PyTree, most: int) ->
             if not strides:
                 return body(first, carry)
 
-            def block(carry, k):
-                return (over(k, strides[1:], carry), None)
+            def block(carry: PyTree, k: Array) -> tuple[PyTree, None]:
+                return over(k, strides[1:], carry), None
 
             starts = first + strides[0] * jnp.arange(turns, dtype=jnp.int32)
             return lax.scan(block, carry, starts)[0]

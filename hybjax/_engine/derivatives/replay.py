@@ -74,7 +74,7 @@ class Replay:
         half = len(jet) // 2
         direction = self.directions[half.bit_length() - 1]
 
-        def inner(part, jet):
+        def inner(part: Named, jet: list[Deviation]) -> list:
             return self.lifted(map, inputs | part, jet)
 
         part = {name: inputs[name] for name in direction}
@@ -103,7 +103,9 @@ class Replay:
         return lambda x, z: maps.jump(self.system(x), self.problem(x).t1, z, turn, self.order)
 
     def first_tangents(self) -> Tangents:
-        return self.apply(self.begin(), [self.zero()] * (2 ** len(self.directions) - 1))[0]
+        subsets = 2 ** len(self.directions) - 1
+        tangents, _ = self.apply(self.begin(), [self.zero()] * subsets)
+        return tangents
 
     def first_state(self) -> RunState:
         return first_state(self.config, self.recording_system(), self.problem(self.inputs))
@@ -112,7 +114,8 @@ class Replay:
         t = state.clock.t
         integer = state.phase
         room = _TAPE_BYTES // self.batch_width
-        step = StepRecord(t, state.y, t, self.config.saves and (integer, integer))
+        rows = None if self.config.saves is None else (integer, integer)
+        step = StepRecord(t, state.y, t, rows)
         turn = TurnRecord(state.mode, JumpRecord.none(self.config, state.point, state.y), integer)
         steps = Stack.empty(step, most_steps, room)
         return Tape(steps, Stack.empty(turn, most_steps // _STEPS_PER_TURN, room))

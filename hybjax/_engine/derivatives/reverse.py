@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from ..._internals import any_member
 from ..._numerics.lockstep import select, when_any
+from ..events.state import RunState
 from ..records.config import End, Named, fill
 from ..records.results import RESULTS
 from ..records.rows import put, put_all, scratch, take, take_all
@@ -43,10 +44,12 @@ def _transposed(run: Replay, map: Map, tangents: Tangents, carry: Adjoint, given
 
     def lifted(part: Named, jet: list[Deviation]) -> tuple[list[Deviation], Named]:
         results = run.lifted(map, run.inputs | part, jet)
-        return [z for z, _ in results], {name: results[-1][1][name] for name in given}
+        _, outputs = results[-1]
+        return [z for z, _ in results], {name: outputs[name] for name in given}
 
     part = {name: run.inputs[name] for name in carry.inputs}
-    inputs, jet = jax.vjp(lifted, part, [run.zero(), *tangents])[1]((carry.jet, given))
+    _, transpose = jax.vjp(lifted, part, [run.zero(), *tangents])
+    inputs, jet = transpose((carry.jet, given))
     return Adjoint(jet, jax.tree.map(jnp.add, carry.inputs, inputs))
 
 
@@ -56,10 +59,8 @@ def _sweep_back(
     """Carries the adjoint back through the first `turns` of one window."""
 
     def read(kind: str, row: Array) -> Named:
-        def at_row(x):
-            return jnp.where(row < 0, 0, take(x, row))
-
-        return {name: at_row(x) for name, x in cotangents.items() if name.startswith(kind)}
+        chosen = {name: x for name, x in cotangents.items() if name.startswith(kind)}
+        return {name: jnp.where(row < 0, 0, take(x, row)) for name, x in chosen.items()}
 
     def over_turn(count: Array, carry: Adjoint) -> Adjoint:
         i = turns - 1 - count
@@ -110,6 +111,44 @@ class Checkpoints(NamedTuple):
         return take(self.windows, row), take_all(self.points, row)
 
 
+class _Visit(NamedTuple):
+    """The carry of the loop over windows.
+
+    Attributes:
+        window, start: the one to record next, and the state and the tangents where it begins.
+        target: the last one that has yet to be swept back.
+        tape, kept: room for its record, and for the tangents along it.
+    """
+
+    window: Array
+    target: Array
+    start: tuple[RunState, Tangents]
+    checkpoints: Checkpoints
+    tape: Tape
+    kept: Forward
+    adjoint: Adjoint
+
+
+def _visit(run: Replay, cotangents: Named, now: _Visit) -> _Visit:
+    """Records a window. If it is the `target`, sweeps it back and returns to a checkpoint.
+    Otherwise goes on to the next window.
+    """
+    checkpoints = now.checkpoints.saving(now.window, now.start)
+    state, tangents = now.start
+    state, records = run.record(state, Records({}, {}, now.tape))
+    tape = records.tape
+    assert tape is not None
+    kept = sweep(run, tape, now.kept._replace(tangents=tangents)) if tangents else now.kept
+
+    sweeps_back = (now.window == now.target) | ~any_member(state.running)
+    turns = jnp.where(sweeps_back, tape.turns.length, 0)
+    adjoint = _sweep_back(run, tape, kept, cotangents, turns, now.adjoint)
+    target = jnp.where(sweeps_back, now.window - 1, now.target)
+    following = now.window + 1, (state, kept.tangents)
+    window, start = select(sweeps_back, checkpoints.latest(target), following)
+    return _Visit(window, target, start, checkpoints, tape, kept, adjoint)
+
+
 def pullback(run: Replay, cotangents: Named, wanted: Sequence[str]) -> Named:
     """The gradient, in the wanted inputs, of the cotangents times the run's outputs, or times their
     derivative if there are directions.
@@ -119,32 +158,21 @@ def pullback(run: Replay, cotangents: Named, wanted: Sequence[str]) -> Named:
     state = run.first_state().ending(RESULTS.stopped, ~matters)
     tape = run.empty_tape(state, _WINDOW)
     tangents = run.first_tangents()
-    kept = Forward(tangents, {}, *(scratch(stack.capacity, tangents) for stack in tape))
-
-    def visit(carry: tuple) -> tuple:
-        """Records a window. If it is the `target`, the last not yet swept, sweeps it back and
-        returns to a checkpoint. Otherwise goes on to the next window.
-        """
-        window, target, point, checkpoints, tape, kept, adjoint = carry
-        checkpoints = checkpoints.saving(window, point)
-        state, (_, _, tape) = run.record(point[0], Records({}, {}, tape))
-        assert tape is not None
-        if tangents:
-            kept = sweep(run, tape, kept._replace(tangents=point[1]))
-        sweeps_back = (window == target) | ~any_member(state.running)
-        turns = jnp.where(sweeps_back, tape.turns.length, 0)
-        adjoint = _sweep_back(run, tape, kept, cotangents, turns, adjoint)
-        target = jnp.where(sweeps_back, window - 1, target)
-        earlier = checkpoints.latest(target)
-        window, point = select(sweeps_back, earlier, (window + 1, (state, kept.tangents)))
-        return window, target, point, checkpoints, tape, kept, adjoint
+    at_steps = scratch(tape.steps.capacity, tangents)
+    at_turns = scratch(tape.turns.capacity, tangents)
 
     zero = run.zero()
-    point = (state, tangents)
-    last = fill("end", End(*zero), maps.end(zero) | cotangents)
-    inputs = {name: jnp.zeros_like(run.inputs[name]) for name in wanted}
-    seed = Adjoint([zero] * len(tangents) + [Deviation(*last[:4])], inputs)
-    windows = jnp.int32(0), jnp.int32(_NOT_YET_KNOWN)
-    first = (*windows, point, Checkpoints.empty(point), tape, kept, seed)
-    adjoint = lax.while_loop(lambda carry: carry[1] >= 0, visit, first)[-1]
-    return _transposed(run, run.begin(), [zero] * len(tangents), adjoint, {}).inputs
+    zero_tangents = [zero] * len(tangents)
+    end = fill("end", End(*zero), maps.end(zero) | cotangents)
+    jet = [*zero_tangents, Deviation(end.t, end.y, end.context, end.entered)]
+    first = _Visit(
+        window=jnp.int32(0),
+        target=jnp.int32(_NOT_YET_KNOWN),
+        start=(state, tangents),
+        checkpoints=Checkpoints.empty((state, tangents)),
+        tape=tape,
+        kept=Forward(tangents, {}, at_steps, at_turns),
+        adjoint=Adjoint(jet, {name: jnp.zeros_like(run.inputs[name]) for name in wanted}),
+    )
+    last = lax.while_loop(lambda x: x.target >= 0, lambda x: _visit(run, cotangents, x), first)
+    return _transposed(run, run.begin(), zero_tangents, last.adjoint, {}).inputs

@@ -2,16 +2,18 @@
 
 import contextlib
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics.tolerances import ATOL_FRACTION
 from ..model.layout import Vector
 from ..model.system import Point, System
 from ..records.config import Problem
 from .choice import Choice
-from .detect import ATOL_FRACTION, Reading
+from .reading import Reading
 from .state import RunState
 
 # In a state of up to so many elements, a costly guard's gradient is taken one direction at a time.
@@ -29,49 +31,51 @@ def degeneracy(
     """
     mode = state.mode.only(choice.active)
     f = system.without_integrals(reading.f)
-    at = state.point
-    back = at._replace(y=at.y - ATOL_FRACTION * f / jnp.max(abs(f) / problem.atol))
-    before = system.without_integrals(
-        system.field(mode.only(jnp.isfinite(back.y).all()), back.t, back.y)
-    )
-    change = choice.at_lead(system, system.sample(mode, back, before)[1] - reading.rate)
-    grazes = (abs(change) > abs(choice.at_lead(system, reading.rate))) & jnp.isfinite(before).all()
-    return grazes, abs(before - f).max() > abs(f).max()
+    back = state.point._replace(y=state.y - ATOL_FRACTION * f / jnp.max(abs(f) / problem.atol))
+    f_back = system.field(mode.only(jnp.isfinite(back.y).all()), back.t, back.y)
+    f_back = system.without_integrals(f_back)
+    _, rate_back = system.sample(mode, back, f_back)
+    change = choice.at_root(rate_back - reading.rate)
+    grazes = (abs(change) > abs(choice.at_root(reading.rate))) & jnp.isfinite(f_back).all()
+    rests = abs(f_back - f).max() > abs(f).max()
+    return grazes, rests
 
 
 @jax.jit
 def transversality(
     system: System, problem: Problem, state: RunState, reading: Reading, choice: Choice
 ) -> Array:
-    """The guard's rate, as a fraction of the most that a flow of this speed could give it."""
-    lead = system.first_component(choice.fired)
-    by_time, by_state = _gradient(system, state, choice, lead)
+    """The guard's rate, as a fraction of the most that a flow of this speed could give it.
+
+    It is that of the first component that fires, whether or not that is at a root.
+    """
+    first = choice._replace(root=system.first_component(choice.fired))
+    by_time, by_state = _gradient(system, state, first)
     speed = jnp.linalg.norm(system.without_integrals(reading.f))
-    most = jnp.abs(by_time) + jnp.linalg.norm(by_state) * speed
-    fraction = jnp.abs(choice._replace(lead=lead).at_lead(system, reading.rate)) / most
-    grazes = degeneracy(system, problem, state, reading, choice)[0]
+    most = abs(by_time) + jnp.linalg.norm(by_state) * speed
+    fraction = abs(first.at_root(reading.rate)) / most
+    grazes, _ = degeneracy(system, problem, state, reading, choice)
     return jnp.where((fraction > 0) & ~grazes, jnp.minimum(fraction, 1), 0)
 
 
-def _gradient(system: System, state: RunState, choice: Choice, lead: Array) -> tuple[Array, Vector]:
-    """The derivatives of a component of the chosen guard, in the time and in the state."""
+def _gradient(system: System, state: RunState, choice: Choice) -> tuple[Array, Vector]:
+    """The derivatives of the component `choice.root`, in the time and in the state."""
     is_costly = any(fn and fn.costly for fn in system.atlas.guard_vectors)
     if not is_costly or len(state.y) > _FEW_DIRECTIONS:
         # `replaying` keeps another guard's NaN out of the gradient: see `System._mask_derivative`.
         masked = dataclasses.replace(system, replaying=True)
-
-        def element(at):
-            return masked.element(choice.guard, lead, state.mode.context, at)
-
+        element = functools.partial(masked.element, choice.guard, choice.root, state.mode.context)
         with contextlib.suppress(ValueError):  # A guard with a `while_loop` has no reverse mode.
             slope: Point = jax.grad(element)(state.point)
             return slope.t + slope.age, slope.y
 
-    def along(axis: Array) -> Array:
-        unit = (jnp.arange(1 + len(state.y), dtype=jnp.int32) == axis).astype(system.dtype)
-        direction = Point(unit[0], unit[1:], unit[0])
-        changes = system.guards(state.mode.only(choice.active), state.point, direction)[1]
-        return choice._replace(lead=lead).at_lead(system, changes)
+    axes = jnp.arange(1 + len(state.y), dtype=jnp.int32)
 
-    slopes = jax.lax.map(along, jnp.arange(1 + len(state.y), dtype=jnp.int32))
+    def along(axis: Array) -> Array:
+        unit = (axes == axis).astype(system.dtype)
+        direction = Point(unit[0], unit[1:], unit[0])
+        _, changes = system.guards(state.mode.only(choice.active), state.point, direction)
+        return choice.at_root(changes)
+
+    slopes = jax.lax.map(along, axes)
     return slopes[0], slopes[1:]

@@ -84,7 +84,7 @@ def first_root(
         y=start.y,
     )
 
-    def refine(now):
+    def refine(now: Bracket) -> Bracket:
         return _refine(now, depths_at(now.x, now.going), outside)
 
     return lax.while_loop(lambda now: any_member(now.going), refine, first)

@@ -18,54 +18,57 @@ from ..model.guards import Kind
 from ..model.system import System
 from ..records.config import Config, Problem
 from ..stepping.clock import Clock
-from .state import Flips, RunState, initial_state
+from .state import FlipKinds, Flips, RunState, initial_state
 from .zeno import ZenoMonitor
 
 
 class _Memory(NamedTuple):
-    """The parts of `RunState` that have these names. `magnitude` and `zeno.y` lack the integrals."""
+    """The parts of `RunState` with these names. `magnitude` and `zeno.y` lack the integrals.
+
+    Users' pickles hold this as a vector, so its leaves keep their order.
+    """
 
     side: Array
     residual: Array
     magnitude: Array
     zeno: ZenoMonitor
     dt: Array
-    early: Array
+    early: FlipKinds
 
 
 def _components(atlas: TracedAtlas) -> int:
     """How many components are remembered. Those of a field's switches, which come last, are not:
     their number depends on the integrand, and a resumed run evaluates them again.
     """
-    return max([0, *(g.components.stop for g in atlas.guards if not g.kind & Kind.IN_FIELD)])
+    ends = [guard.components.stop for guard in atlas.guards if not guard.kind & Kind.IN_FIELD]
+    return max(ends, default=0)
 
 
 def _blank(atlas: TracedAtlas) -> _Memory:
-    def zeros(*shape):
-        return jnp.zeros(shape, atlas.state.dtype)
-
-    guards = zeros(_components(atlas))
-    y = zeros(atlas.layout.flowing.size)
-    clock = Clock.at(zeros())
-    return _Memory(guards, guards, y, ZenoMonitor.none(clock, y), zeros(), Flips.none(clock).early)
+    zero = jnp.zeros((), atlas.state.dtype)
+    guards = jnp.zeros(_components(atlas), zero.dtype)
+    y = jnp.zeros(atlas.layout.flowing.size, zero.dtype)
+    clock = Clock.at(zero)
+    return _Memory(guards, guards, y, ZenoMonitor.none(clock, y), zero, Flips.none(clock).early)
 
 
 def length(atlas: TracedAtlas) -> int:
     """The length of the vector that `remember` gives."""
-    return sum(x.size for x in jax.tree.leaves(jax.eval_shape(lambda: _blank(atlas))))
+    shapes = jax.eval_shape(lambda: _blank(atlas))
+    return sum(x.size for x in jax.tree.leaves(shapes))
 
 
 def remember(atlas: TracedAtlas, state: RunState) -> Array:
-    n = _components(atlas)
+    components = _components(atlas)
     size = atlas.layout.flowing.size
-    guards = state.guards
+    flips = Flips.none(state.clock) if state.flips is None else state.flips
     memory = _Memory(
-        side=guards.side[:n],
-        residual=guards.residual[:n],
-        magnitude=guards.magnitude[:size],
+        side=state.guards.side[:components],
+        residual=state.guards.residual[:components],
+        magnitude=state.magnitude[:size],
         zeno=state.zeno._replace(y=state.zeno.y[:size]),
         dt=state.size.dt,
-        early=(state.flips or Flips.none(state.clock)).early,
+        early=flips.early,
     )
     return jnp.concatenate([x.ravel().astype(atlas.state.dtype) for x in jax.tree.leaves(memory)])
 
@@ -76,19 +79,24 @@ def first_state(config: Config, system: System, problem: Problem) -> RunState:
     state = initial_state(config, system, problem)
     if problem.memory is None:
         return state
-    unravel = ravel_pytree(_blank(config.atlas))[1]
-    side, residual, magnitude, zeno, dt, early = unravel(problem.memory)
+    _, unravel = ravel_pytree(_blank(config.atlas))
+    return select(problem.resumes, _recalling(state, unravel(problem.memory)), state)
 
-    def into(whole, part):
-        return whole.at[: len(part)].set(part)
 
+def _recalling(state: RunState, memory: _Memory) -> RunState:
     guards = state.guards._replace(
-        side=into(state.guards.side, side),
-        residual=into(state.guards.residual, residual),
-        magnitude=into(state.guards.magnitude, magnitude),
+        side=_beginning_with(memory.side, state.guards.side),
+        residual=_beginning_with(memory.residual, state.guards.residual),
     )
-    zeno = zeno._replace(y=into(state.zeno.y, zeno.y))
-    size = state.size._replace(dt=dt)
-    flips = state.flips and state.flips._replace(early=early, counted=early)
-    resumed = state._replace(guards=guards, zeno=zeno, size=size, flips=flips)
-    return select(problem.resumes, resumed, state)
+    if state.flips is not None:
+        state = state._replace(flips=state.flips._replace(early=memory.early, counted=memory.early))
+    return state._replace(
+        guards=guards,
+        magnitude=_beginning_with(memory.magnitude, state.magnitude),
+        zeno=memory.zeno._replace(y=_beginning_with(memory.zeno.y, state.zeno.y)),
+        size=state.size._replace(dt=memory.dt),
+    )
+
+
+def _beginning_with(part: Array, whole: Array) -> Array:
+    return whole.at[: len(part)].set(part)

@@ -1,11 +1,33 @@
-"""What the driver knows about a run between two of its turns."""
+"""What the driver knows about a run between two of its turns.
+
+A run is in one *phase*, which says how it came to the point where it stands. Each turn moves it on:
+
+    phase          the turn                          next phase            in
+    -----------    ------------------------------    ------------------    -------------
+    NEW            enters a patch, to test it        TRYING                events.start
+    TRYING         finds the point in the patch      JUMPED
+                   or else enters the next patch     TRYING
+                   or the first, if none is left     FALLING_BACK (a guess only)
+    FALLING_BACK   finds the point in the chart      JUMPED
+
+    JUMPED,        fires a guard that is due         JUMPED                events.jump
+    ARRIVED,       which flips a guard's switch      SWITCHED (not from JUMPED)
+    SWITCHED       or finds none due, and flows      FLOWING               loop.driver
+
+    FLOWING        reaches a root or the horizon     ARRIVED               loop.landing
+                   or stops short of both            FLOWING
+
+The three in the middle differ in what a guard at its zero means. On arrival the motion has brought
+it there. After a jump a reset has put it there, so it has crossed nothing. After a flip it may have
+jumped there with its switch. In any phase the run may end, and its `status` is then a result.
+"""
 
 import enum
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from ..model.context import Context
 from ..model.guards import SWITCH
@@ -13,42 +35,34 @@ from ..model.layout import Vector
 from ..model.system import Mode, Point, System
 from ..records.config import Config, Counts, Problem
 from ..records.results import RESULTS, RUNNING, code
-from ..stepping.clock import Clock
+from ..stepping.clock import INSTANT, Clock
+from ..stepping.step_size import EpochAge, StepSize
 from .zeno import ZenoMonitor
-
-# `RunState.bounded` limits a step to so many times the epoch's age. `detect.read` looks `√eps` of
-# such a step ahead, which in float64 is still short beside the epoch.
-_MOST_AGES = 1e4
-# A flip and an event are at one instant if they are within so many of the time's resolutions.
-INSTANT = 32
 
 
 class Phase(enum.IntEnum):
-    NEW = 0  # No patch has been entered.
-    TRYING = 1  # It remains to see whether the patch contains the initial point.
-    JUMPED = 2  # A guard has just fired, or the run has just found its first patch.
-    ARRIVED = 3  # The flow has reached a guard, a timer, a tick or the end.
+    NEW = 0
+    TRYING = 1
+    JUMPED = 2
+    ARRIVED = 3
     FLOWING = 4
-    SWITCHED = 5  # On arrival a switch in a guard has flipped, so the guard may have jumped.
-    FALLING_BACK = 6  # No patch contains a from_guess start, so it is put in the first.
+    SWITCHED = 5
+    FALLING_BACK = 6
 
 
 class GuardState(NamedTuple):
-    """What is remembered of each component of the guard vector.
+    """What is remembered of each component of the guard vector. `guards` has their states.
 
     Attributes:
         side: the guard's sign on the side where the trajectory is, or 0 if it is not searched.
         slack: for a guard that began on its zero, how far beyond it may go before that counts as
             leaving. It becomes 0 once the guard has moved inside.
         residual: how far from zero a guard that has just fired may be and still lie on it.
-        pending: triggers that have crossed and have yet to fire.
-        crossed: guards whose root ended the flow.
-        discontinuous: whether those jumped across zero, in place of passing through it.
-        magnitude: the size of the numbers from which the state was last computed, which bounds
-            its rounding error.
-        slope: for a stiff solver, the rate at which the state arrived.
-        ignores_crossing: a section that a from_guess start lies just short of. The start counts as on
-            it, so the crossing just ahead is ignored.
+        pending: triggers that have crossed, and clocks that have ticked, and have yet to fire.
+        crossed: guards whose root ended the last flow.
+        discontinuous: one flag: whether those jumped across zero, in place of passing through it.
+        ignores_crossing: if the run starts from a guess, a section that the guess lies just short
+            of. The start counts as on it, so the crossing just ahead is ignored.
     """
 
     side: Array
@@ -57,66 +71,60 @@ class GuardState(NamedTuple):
     pending: Array
     crossed: Array
     discontinuous: Array
-    magnitude: Vector
-    slope: Vector | None
     ignores_crossing: Array | None
 
 
-class StepSize(NamedTuple):
-    """The state of step-size control.
-
-    Attributes:
-        dt: what the controller proposes.
-        cap: a further limit, set when the event search or the chart refuses a step, or to aim a
-            step at a root.
-        failures: failed attempts since the last real progress.
-        first: the proposal after this epoch's first step, or 0.
-        first_steps: by patch, the first step for its next epoch, learnt from its last one, or 0.
-        control: the controller's own state.
-        tangent: under differentiation, the tangent whose error the steps control too.
+class FlipKinds(NamedTuple):
+    """A flag for each kind of switch in a field: one that depends on the state, and one that
+    depends on time alone.
     """
 
-    dt: Array
-    cap: Array
-    failures: Array
-    first: Array
-    first_steps: Array
-    control: PyTree
-    tangent: Vector | None
+    in_state: Array
+    in_time: Array
 
 
 class Flips(NamedTuple):
-    """What is remembered of the switches.
+    """What is remembered of the switches. `flips` has the reasons.
 
     Attributes:
         latest, repeats: when one last flipped, and how many have at that time.
-        early: two flags, for a field's switch that depends on the state and for one that depends
-            on time alone: whether it has flipped at this instant, before an event or the run's end.
+        early: whether one has flipped at this instant, ahead of an event or of the run's end.
         counted: `early` as it was when this epoch, or this resumed run, began at this instant.
-            Either evaluates the switches afresh, so one may flip a second time. The first flip is
-            already in the derivatives, and the second must add nothing.
     """
 
     latest: Clock
     repeats: Array
-    early: Array
-    counted: Array
+    early: FlipKinds
+    counted: FlipKinds
 
     @staticmethod
     def none(clock: Clock) -> "Flips":
-        return Flips(clock, jnp.int32(0), jnp.zeros(2, bool), jnp.zeros(2, bool))
+        neither = FlipKinds(jnp.array(False), jnp.array(False))
+        return Flips(clock, jnp.int32(0), neither, neither)
 
     def at(self, clock: Clock) -> "Flips":
         """Clears `early` and `counted` once the time has moved on from the last flip."""
         recent = clock.since(self.latest) <= INSTANT * clock.resolution()
-        return self._replace(early=self.early & recent, counted=self.counted & recent)
+        early, counted = jax.tree.map(lambda flag: flag & recent, (self.early, self.counted))
+        return self._replace(early=early, counted=counted)
 
 
 class RunState(NamedTuple):
-    """`entered` is when the epoch began, and `status` is `RUNNING` or the code of a result."""
+    """A run between two turns. `flips` is None if the atlas has no switches.
+
+    Attributes:
+        magnitude: the size of the numbers from which `y` was last computed, which bounds its
+            rounding error.
+        slope: for a stiff solver, the rate at which the state arrived.
+        entered: when the epoch began.
+        status: `RUNNING`, or the code of a result.
+        failing_guard: as in `End`.
+    """
 
     clock: Clock
     y: Vector
+    magnitude: Vector
+    slope: Vector | None
     mode: Mode
     entered: Clock
     phase: Array
@@ -136,6 +144,10 @@ class RunState(NamedTuple):
     def point(self) -> Point:
         return Point(self.clock.t, self.y, self.clock.since(self.entered))
 
+    @property
+    def epoch_age(self) -> EpochAge:
+        return EpochAge(self.clock.since(self.entered), self.clock.resolution())
+
     def during(self, phase: Phase) -> Array:
         return self.running & (self.phase == int(phase))
 
@@ -149,13 +161,6 @@ class RunState(NamedTuple):
         """Whether its guards have yet to be examined at this point."""
         return self.during(Phase.ARRIVED) | self.during(Phase.JUMPED) | self.during(Phase.SWITCHED)
 
-    def bounded(self, dt: Array) -> Array:
-        """`dt`, limited in proportion to the epoch's age. At rest the steps have no error, so they
-        grow without limit and say nothing of the system's time scale.
-        """
-        age = self.point.age
-        return jnp.where(age > self.clock.resolution(), jnp.minimum(dt, _MOST_AGES * age), dt)
-
     def moving_to(self, phase: Phase, flag: Array) -> "RunState":
         return self._replace(phase=jnp.where(flag, int(phase), self.phase))
 
@@ -163,9 +168,13 @@ class RunState(NamedTuple):
         """Ends the run if the flag is set, unless it has ended already."""
         return self._replace(status=jnp.where(flag & self.running, code(result), self.status))
 
+    def blaming(self, guard: Array, flag: Array) -> "RunState":
+        """If the flag is set, an error message would name this guard."""
+        return self._replace(failing_guard=jnp.where(flag, guard, self.failing_guard))
+
 
 def first_context(system: System, problem: Problem) -> Context:
-    """The context at the start. A resumed run may have new `args`, so its scheduled_times and the
+    """The context at the start. A resumed run may have new `args`, so its scheduled times and the
     outcomes of its switches are computed again.
     """
     if problem.memory is None:
@@ -175,39 +184,52 @@ def first_context(system: System, problem: Problem) -> Context:
 
 
 def initial_state(config: Config, system: System, problem: Problem) -> RunState:
-    zero = jnp.zeros((), system.dtype)
+    clock = Clock.at(problem.t0)
     origin = jnp.zeros_like(problem.y0)
-    zeros = jnp.zeros(len(system.components), system.dtype)
-    patches = len(config.atlas.fields)
-    nowhere = jnp.zeros(len(zeros), bool)
     state = RunState(
-        clock=Clock.at(problem.t0),
+        clock=clock,
         y=problem.y0,
+        magnitude=origin,
+        slope=origin if config.stepper.stiff else None,
         mode=Mode(problem.patch, first_context(system, problem)),
         entered=Clock.at(problem.entered),
         phase=jnp.where(problem.resumes, jnp.int32(Phase.TRYING), int(Phase.NEW)),
         status=problem.status,
         failing_guard=jnp.int32(-1),
-        guards=GuardState(
-            **dict.fromkeys(("side", "slack", "residual"), zeros),
-            **dict.fromkeys(("pending", "crossed"), nowhere),
-            discontinuous=jnp.array(False),
-            magnitude=origin,
-            slope=origin if config.stepper.stiff else None,
-            ignores_crossing=nowhere if config.from_guess else None,
-        ),
-        size=StepSize(
-            dt=zero,
-            cap=zero + jnp.inf,
-            failures=jnp.int32(0),
-            first=zero,
-            first_steps=jnp.zeros(patches, system.dtype),
-            control=jax.tree.map(jnp.zeros_like, config.controller.state),
-            tangent=None if system.perturbation is None else origin,
-        ),
+        guards=_idle_guards(config, system),
+        size=_no_step_size(config, system, origin),
         counts=Counts(*(jnp.int32(0) for _ in Counts._fields)),
-        zeno=ZenoMonitor.none(Clock.at(problem.t0), origin),
-        flips=Flips.none(Clock.at(problem.t0)) if config.atlas.has(SWITCH) else None,
+        zeno=ZenoMonitor.none(clock, origin),
+        flips=Flips.none(clock) if config.atlas.has(SWITCH) else None,
     )
     state = state.ending(RESULTS.nonfinite, ~jnp.isfinite(problem.y0).all())
-    return state.ending(RESULTS.outside_patch, (problem.patch < -1) | (problem.patch >= patches))
+    no_such_patch = (problem.patch < -1) | (problem.patch >= len(config.atlas.fields))
+    return state.ending(RESULTS.outside_patch, no_such_patch)
+
+
+def _idle_guards(config: Config, system: System) -> GuardState:
+    zeros = jnp.zeros(len(system.components), system.dtype)
+    nowhere = jnp.zeros(len(system.components), bool)
+    return GuardState(
+        side=zeros,
+        slack=zeros,
+        residual=zeros,
+        pending=nowhere,
+        crossed=nowhere,
+        discontinuous=jnp.array(False),
+        ignores_crossing=nowhere if config.from_guess else None,
+    )
+
+
+def _no_step_size(config: Config, system: System, origin: Vector) -> StepSize:
+    """`start` chooses the first step, once it has found the patch."""
+    zero = jnp.zeros((), system.dtype)
+    return StepSize(
+        dt=zero,
+        cap=zero + jnp.inf,
+        failures=jnp.int32(0),
+        first=zero,
+        first_steps=jnp.zeros(len(config.atlas.fields), system.dtype),
+        control=jax.tree.map(jnp.zeros_like, config.controller.state),
+        tangent=None if system.perturbation is None else origin,
+    )

@@ -17,12 +17,12 @@ from ..stepping.clock import Clock
 
 # More events at one instant than this, plus two for each component, are an endless cascade.
 _CASCADE = 1000
-# So many further events at that instant are allowed, for a Zeno transition to end the cascade.
-# It is twice `_CASCADE_GRACE`: once to reach the transition, and once for the events that follow.
-_ESCAPE = 64
 # How many events a cascade may pass on its way to a patch with a Zeno transition. A recurring
 # guard gets one turn of its cycle; a cascade's cycle is unknown, and is assumed to be no longer.
 _CASCADE_GRACE = 32
+# So many further events at that instant are allowed, for a Zeno transition to end the cascade: to
+# reach the transition, and as many again for the events that follow.
+_ESCAPE = 2 * _CASCADE_GRACE
 # A cycle that grows by this factor is no longer converging, and the count begins again.
 _SLOWDOWN = 100
 # A cycle that vanishes after fewer halvings is a coincidence. One of length 0 needs twice as many.
@@ -66,8 +66,20 @@ class ZenoMonitor(NamedTuple):
     @staticmethod
     def none(now: Clock, y: Vector) -> "ZenoMonitor":
         zero = jnp.int32(0)
-        watched = zero - 1, zero, zero, now, y, jnp.zeros_like(now.t), zero, now, zero
-        return ZenoMonitor(*watched, now, zero, zero - 1)
+        return ZenoMonitor(
+            key=zero - 1,
+            patience=zero,
+            absent=zero,
+            last=now,
+            y=y,
+            cycle=jnp.zeros_like(now.t),
+            halvings=zero,
+            onset=now,
+            firings=zero,
+            latest=now,
+            cascade=zero,
+            grace=zero - 1,
+        )
 
     def forgotten(self) -> "ZenoMonitor":
         """The monitor after a Zeno transition. It keeps the count of events at this instant, so

@@ -18,32 +18,38 @@ from jaxtyping import Array
 
 from ..._internals import any_member
 from ..._numerics.lockstep import when_any
-from ..events.choice import Choice
-from ..events.detect import Reading, detect, read
+from ..events.choice import Choice, choose
+from ..events.detect import detect
 from ..events.grazing import transversality
-from ..events.jump import choose, fire
+from ..events.jump import fire
 from ..events.memory import first_state, remember
+from ..events.reading import Reading, along_tangent, read
 from ..events.start import start
 from ..events.state import Phase, RunState
 from ..model.guards import EXACT_TIME
-from ..model.system import Point, System
+from ..model.system import System
 from ..records.config import Config, End, Named, Problem, named
 from ..records.results import RESULTS, code
 from ..records.rows import trimmed
 from ..records.tape import AT_END, JumpRecord, Records
-from .flow import Epoch, budget, flow, horizon
+from ..stepping.clock import DISTINCT
+from .epoch import Epoch, budget, horizon
+from .flow import flow
 from .landing import land
 
 # When the steps stall, `_diagnose` looks for the cause this many step lengths ahead.
 _LOOK_AHEAD = 1e3
-# And at least so many of the time's resolutions ahead, so that the user's functions see a new `t`.
-_LEAST_AHEAD = 4
+# And at least so many of the time's resolutions, to be beyond the steps that were tried.
+_LEAST_AHEAD = 2 * DISTINCT
+
+Carry = tuple[RunState, Records]
 
 
 def run(config: Config, system: System, problem: Problem, wanted: Sequence[str]) -> Named:
     """A whole run with no tape. `wanted` names the outputs that are used."""
-    first = first_state(config, system, problem), Records.empty(config, wanted)
-    return outputs(system, *advance(config, system, problem, *first))
+    state = first_state(config, system, problem)
+    state, records = advance(config, system, problem, state, Records.empty(config, wanted))
+    return outputs(system, state, records)
 
 
 def outputs(system: System, state: RunState, records: Records) -> Named:
@@ -51,58 +57,50 @@ def outputs(system: System, state: RunState, records: Records) -> Named:
     stalled = (state.status == code(RESULTS.nonfinite)) & (state.phase == int(Phase.FLOWING))
     verdict = state.status, state.failing_guard
     status, failing_guard = when_any(stalled, lambda _: _diagnose(system, state, stalled), verdict)
-    patch = jnp.maximum(state.mode.patch, 0)
-    context = state.mode.context
-    point = state.clock.t, state.y, context, state.entered.t
-    end = End(*point, patch, status, failing_guard, state.counts, remember(system.atlas, state))
+    end = End(
+        t=state.clock.t,
+        y=state.y,
+        context=state.mode.context,
+        entered=state.entered.t,
+        patch=jnp.maximum(state.mode.patch, 0),
+        status=status,
+        failing_guard=failing_guard,
+        counts=state.counts,
+        memory=remember(system.atlas, state),
+    )
     return named("end", end) | trimmed(records.log | records.anchors)
 
 
 def advance(
     config: Config, system: System, problem: Problem, state: RunState, records: Records
-) -> tuple[RunState, Records]:
+) -> Carry:
     """Runs to the end, or until the tape is full."""
 
-    def goes_on(carry):
-        return any_member(carry[0].running) & carry[1].has_room_for_turn()
+    def goes_on(carry: Carry) -> Array:
+        state, records = carry
+        return any_member(state.running) & records.has_room_for_turn()
 
-    def turn(carry):
-        return _turn(config, system, problem, *carry)
-
-    return lax.while_loop(goes_on, turn, (state, records))
+    return lax.while_loop(goes_on, lambda x: _turn(config, system, problem, *x), (state, records))
 
 
 def _turn(
     config: Config, system: System, problem: Problem, state: RunState, records: Records
-) -> tuple[RunState, Records]:
+) -> Carry:
     """Reads the guards, jumps if one is due, and flows once every member is ready to."""
     mode = state.mode
     state, reading, choice = _examine(config, system, problem, state)
     starting = state.during(Phase.NEW) | state.tries_patch
 
-    def jumping(carry):
-        return _jump(config, system, problem, reading, choice, starting, *carry[:2])
+    def jumping(carry: tuple[RunState, Records, JumpRecord]) -> tuple:
+        state, records, _ = carry
+        return _jump(config, system, problem, reading, choice, starting, state, records)
 
     no_jump = JumpRecord.none(config, state.point, reading.f)
     state, records, jump = when_any(choice.active | starting, jumping, (state, records, no_jump))
     finished = state.during(Phase.FLOWING) & reading.at_end
     state = state.ending(RESULTS.successful, finished)
-    records = records.with_turn(
-        mode, jump._replace(timing=jnp.where(finished, AT_END, jump.timing))
-    )
-
-    ready = state.during(Phase.FLOWING)
-    spent = state.counts.steps >= budget(config, state)
-    state = state.ending(RESULTS.max_steps_reached, ready & spent)
-    active = state.running & ~any_member(state.running & ~ready)
-
-    def flowing(carry: tuple[RunState, Records]) -> tuple[RunState, Records]:
-        epoch = Epoch(config, system, problem, state, horizon(problem, state, reading))
-        last, records = flow(epoch, reading, active, carry[1])
-        landed, step = land(epoch, last)
-        return landed, records.with_step(config, system, step)
-
-    return when_any(active, flowing, (state, records))
+    jump = jump._replace(timing=jnp.where(finished, AT_END, jump.timing))
+    return _flow_if_ready(config, system, problem, reading, state, records.with_turn(mode, jump))
 
 
 @jax.jit
@@ -110,7 +108,8 @@ def _examine(
     config: Config, system: System, problem: Problem, state: RunState
 ) -> tuple[RunState, Reading, Choice]:
     """Reads the guards, and chooses the one that fires. With none, the run is ready to flow."""
-    state = state._replace(flips=state.flips and state.flips.at(state.clock))
+    if state.flips is not None:
+        state = state._replace(flips=state.flips.at(state.clock))
     reading = read(config, system, problem, state)
     guards, due = detect(system, state, reading)
     examined = state.needs_detection
@@ -131,63 +130,80 @@ def _jump(
     records: Records,
 ) -> tuple[RunState, Records, JumpRecord]:
     """Fires the chosen guard, or enters a patch at the start of the run."""
-
-    def begin(carry):
-        return start(config, system, problem, carry[0], reading)
-
-    state, start_patch, stays = when_any(starting, begin, (state, jnp.int32(-1), jnp.array(False)))
-    is_wanted = "log.transversality" in records.log
-    squareness = transversality(system, problem, state, reading, choice) if is_wanted else None
-    due = _scheduled(system, state, choice) if "log.scheduled" in records.log else None
+    not_starting = state, jnp.int32(-1), jnp.array(False)
+    state, start_patch, stays = when_any(
+        starting, lambda x: start(config, system, problem, x[0], reading), not_starting
+    )
+    details = {}
+    if "log.transversality" in records.log:
+        details["transversality"] = transversality(system, problem, state, reading, choice)
+    if "log.scheduled" in records.log:
+        details["scheduled"] = _scheduled(system, state, choice)
     state, jump, entry = fire(config, system, problem, state, reading, choice, start_patch)
-    entry = entry._replace(transversality=squareness, scheduled=due)
+    entry = entry._replace(**details)
     # A patch that is entered only to be tested has no part in any derivative.
     on_tape = stays | (start_patch < 0)
     jump = jump._replace(to=jnp.where(on_tape, jump.to, -1), ticks=jump.ticks & on_tape)
+    records = when_any(jump.row >= 0, lambda x: x.with_entry(jump.row, entry), records)
+    return state, records, jump
 
-    def logged(records):
-        return records.with_entry(jump.row, entry)
 
-    return state, when_any(jump.row >= 0, logged, records), jump
+def _flow_if_ready(
+    config: Config,
+    system: System,
+    problem: Problem,
+    reading: Reading,
+    state: RunState,
+    records: Records,
+) -> Carry:
+    """Flows to the next stop, unless a member of the batch has another jump to make."""
+    ready = state.during(Phase.FLOWING)
+    is_spent = state.counts.steps >= budget(config, state)
+    state = state.ending(RESULTS.max_steps_reached, ready & is_spent)
+    active = state.running & ~any_member(state.running & ~ready)
+
+    def flowing(carry: Carry) -> Carry:
+        _, records = carry
+        epoch = Epoch(config, system, problem, state, horizon(problem, state, reading))
+        last, records = flow(epoch, reading, active, records)
+        landed, step = land(epoch, last)
+        return landed, records.with_step(config, system, step)
+
+    return when_any(active, flowing, (state, records))
 
 
 def _scheduled(system: System, state: RunState, choice: Choice) -> Array:
     """Which times of a table fire."""
-    at = (state.mode.context, state.clock.t, state.y)
-    length = system.atlas.longest_table
-    return system.dispatch(choice.guard, system.atlas.masks, at, jnp.zeros(length, bool))
+    args = state.mode.context, state.clock.t, state.y
+    none = jnp.zeros(system.atlas.longest_table, bool)
+    return system.dispatch(choice.guard, system.atlas.masks, args, none)
 
 
 def _check_can_flow(system: System, state: RunState, reading: Reading, flows: Array) -> RunState:
     """Ends a run that is about to flow, but is off its chart or has an undefined field or guard."""
     undefined = jnp.isnan(reading.value)
-    failing_guard = system.first_guard(reading.codes, undefined)
-    state = state._replace(
-        failing_guard=jnp.where(flows & state.running, failing_guard, state.failing_guard)
-    )
+    state = state.blaming(system.first_guard(reading.codes, undefined), flows & state.running)
     state = state.ending(RESULTS.left_chart, flows & ~reading.in_chart)
     state = state.ending(RESULTS.invalid_time, flows & (undefined & reading.has(EXACT_TIME)).any())
-    stuck = undefined.any() | (~jnp.isfinite(reading.f).all() & ~reading.at_end)
-    return state.ending(RESULTS.nonfinite, flows & stuck)
+    has_no_field = ~jnp.isfinite(reading.f).all() & ~reading.at_end
+    return state.ending(RESULTS.nonfinite, flows & (undefined.any() | has_no_field))
 
 
 @jax.jit
 def _diagnose(system: System, state: RunState, stalled: Array) -> tuple[Array, Array]:
-    """The status and the failing_guard of a run whose steps stalled. It looks just past that point for
-    the chart's edge or a guard that is not defined.
+    """The status and the failing guard of a run whose steps stalled. It looks just past that point
+    for the chart's edge or a guard that is not defined.
     """
     mode = state.mode.only(stalled)
     at = state.point
     f = system.field(mode, at.t, at.y)
-    dt = _LOOK_AHEAD * jnp.minimum(state.size.dt, state.size.cap)
-    least = _LEAST_AHEAD * state.clock.resolution()
-    dt = jnp.maximum(dt, jnp.maximum(math.sqrt(system.eps) * at.age, least))
-    past = Point(at.t + dt, at.y + f * dt, at.age + dt)
+    least = jnp.maximum(math.sqrt(system.eps) * at.age, _LEAST_AHEAD * state.clock.resolution())
+    dt = jnp.maximum(_LOOK_AHEAD * jnp.minimum(state.size.dt, state.size.cap), least)
+    past = along_tangent(at, f, dt)
     stalled &= jnp.isfinite(past.y).all()
     outside = stalled & ~system.in_chart(mode, past.t, past.y)
-    undefined = jnp.isnan(system.sample(mode, past, f)[0])
-    failing_guard = system.first_guard(system.codes(mode.patch), undefined)
+    values, _ = system.sample(mode, past, f)
+    undefined = jnp.isnan(values)
+    guard = system.first_guard(system.codes(mode.patch), undefined)
     status = jnp.where(outside, code(RESULTS.left_chart), state.status)
-    return status, jnp.where(
-        stalled & ~outside & undefined.any(), failing_guard, state.failing_guard
-    )
+    return status, jnp.where(stalled & ~outside & undefined.any(), guard, state.failing_guard)

@@ -1,51 +1,73 @@
-"""The state after a flow: on the root, if its last step holds one."""
+"""The state after a flow: on the root, if its last step holds one.
+
+A quintic stands for the state along that step. The root is found on it, and as a rule the run
+*lands* there. Where the quintic cannot be trusted at the root, the run stays at the start of the
+step instead, and *retakes* it under a cap, to end close to the root. A later flow then lands from
+there. That is the only way in which a run is held back, for any of these reasons:
+
+    the quintic is not to be trusted                        the step is retaken to end
+    ----------------------------------------------------    --------------------------
+    inside a step of a solver that is more accurate         just past the root
+    beside a cusp, where a tangent needs error control      just short of it
+    where it has drifted off the surface of a constraint    just short of it
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numerics.lockstep import select, when_any
-from ..events.detect import ATOL_FRACTION
+from ..._numerics.tolerances import ATOL_FRACTION, NOISE
 from ..events.locate import Bracket, Depths, first_root
-from ..events.state import Phase, RunState, StepSize
+from ..events.state import Phase, RunState
 from ..model.guards import Kind
 from ..model.layout import Vector
 from ..model.system import Point, along_flow
 from ..records.results import RESULTS, code
 from ..records.tape import StepRecord, TakenStep
+from ..stepping.clock import Clock
 from ..stepping.hermite import horner, quintic
 from ..stepping.tangent_error import cusp_layer, is_in_cusp_layer
-from .flow import AT_HORIZON, HIT, MOST_RETRIES, NOISE, Epoch, Flow, shortest_step
+from .acceptance import MOST_RETRIES
+from .epoch import AT_HORIZON, HIT, Epoch, Flow
 
-# From this fraction of a step on, the polynomial is as accurate as any solver.
+# From this fraction of a step on, the quintic is as accurate as any solver.
 _NEAR_END = 0.995
 # A stiff solver's slope is right only at the step's end. So the root has to be within this fraction
-# of a step from there, plus so many roundings.
+# of a step from there,
 _STIFF_GAP = 2e-5
+# plus so many roundings.
 _STIFF_ROUNDINGS = 1e3
-# A step that is tried again overshoots the root by this share of what the last one did, and by at
-# most `_MOST_OVERSHOOT` of its length, which leaves the root beyond `_NEAR_END`.
+# A step that is retaken overshoots the root by this share of what the last one did,
 _OVERSHOOT_SHARE = 0.05
+# and by at most this share of its length, which leaves the root beyond `_NEAR_END`.
 _MOST_OVERSHOOT = 0.002
-# A flow that has drifted stops short by this share of its last step, unless the root is so early in
-# that step that it has done so already.
-_SHORTFALL = 1e-4
-_EARLY = 1e-3
-# A step towards a cusp stops short by the share `eps**_APPROACH_POWER`, so that two such steps
-# leave only a sliver. None is taken that is under `_LEAST_APPROACH` times the shortest step.
+
+# A step towards a cusp stops short by the share `eps**_APPROACH_POWER`, so that two such steps end
+# within the cusp's layer.
 _APPROACH_POWER = 0.4
+# None is taken that is under so many times the shortest step.
 _LEAST_APPROACH = 4
 
+# A step that has drifted is retaken to stop short by this share.
+_SHORTFALL = 1e-4
+# A root that is so early in its step has been stopped short of already.
+_EARLY = 10 * _SHORTFALL
 
-class _Path:
-    """The quintic that stands for the state along the last step."""
+
+class _Quintic:
+    """The state along the last step of a flow."""
 
     def __init__(self, epoch: Epoch, flow: Flow):
         self.epoch = epoch
         self.start = flow.at
-        self.dt, step, _, _ = flow.attempt
-        slopes = self.start.f * self.dt, step.f * self.dt
-        self.terms = quintic(step.change, *slopes, step.middle_change, step.middle_f * self.dt)
+        self.dt = dt = flow.attempt.dt
+        step = flow.attempt.step
+        slopes = self.start.f * dt, step.f * dt
+        self.terms = quintic(step.change, *slopes, step.middle_change, step.middle_f * dt)
 
     def at(self, x: Array) -> tuple[Point, Vector, Vector]:
         """The point, the state's rate, and the size of the numbers that were added for it."""
@@ -55,100 +77,154 @@ class _Path:
         return point, slope * (1 / self.dt), magnitude
 
     def depths(self, x: Array, wanted: Array) -> Depths:
-        system = self.epoch.system
         state = self.epoch.state
-        mode = state.mode.only(wanted)
         side = state.guards.side
         at, f, magnitude = self.at(x)
-        rounding, [(value, rate)] = system.rounding(mode, at, magnitude, along_flow(at, f))
+        mode = state.mode.only(wanted)
+        rounding, [(value, rate)] = self.epoch.system.rounding(
+            mode, at, magnitude, along_flow(at, f)
+        )
         return Depths(value * side, rate * side * self.dt, NOISE * rounding, at.y)
+
+
+class _Root(NamedTuple):
+    """The first root in the last step of a flow. `dt` is the time to it from the step's start."""
+
+    bracket: Bracket
+    dt: Array
+    at: Point
+    slope: Vector
+    magnitude: Vector
+
+
+class Retake(NamedTuple):
+    """Whether the step is to be taken again, and its new length as a share of `_Root.dt`."""
+
+    wanted: Array
+    share: Array | float
 
 
 @jax.jit
 def land(epoch: Epoch, flow: Flow) -> tuple[RunState, TakenStep]:
-    """The state where the steps ended, and the part of a step that leads onto a root, if any.
+    """The state where the steps ended, and the part of a step that leads onto a root, if any."""
+    lands = flow.status == HIT
+    root = _find_root(epoch, flow, lands)
+    size = flow.size
+    for reason in _reasons_to_retake(epoch):
+        retake = reason(epoch, flow, root, lands)
+        size = size.retaking(lands & retake.wanted, root.dt * retake.share)
+        lands &= ~retake.wanted
+    clock, taken = _step_to_root(epoch, flow, root, lands)
+    return _state_after(epoch, flow._replace(size=size), root, clock, taken, lands), taken
 
-    Where `_aim`, `_approach` or `_has_drifted` holds a run back, it goes on flowing next turn.
-    """
-    config, system, _, state, horizon = epoch
+
+def _find_root(epoch: Epoch, flow: Flow, wanted: Array) -> _Root:
+    side = epoch.state.guards.side
     before = flow.at
-    tried = flow.attempt
-    side = state.guards.side
-    hit = flow.status == HIT
-    path = _Path(epoch, flow)
-    no_noise = jnp.zeros_like(side)
-    start = Depths(before.value * side, before.rate * side * tried.dt, no_noise, before.y)
-    root = first_root(path.depths, start, tried.value * side, tried.outside, before.slack, hit)
-    size, lands = (flow.size, hit) if config.stepper.interpolates else _aim(epoch, flow, root, hit)
-    if system.perturbation is not None and system.atlas.may_have_cusps:
-        size, lands = _approach(epoch, flow, root, size, lands)
-
-    stops_short = lands & _has_drifted(epoch, path, root, lands)
-    x = jnp.where(stops_short, root.x * (1 - _SHORTFALL), root.x)
-    dt = jnp.where(lands, x * tried.dt, 0)
-    at, slope, magnitude = path.at(x)
+    step = flow.attempt
+    path = _Quintic(epoch, flow)
+    start = Depths(
+        before.value * side, before.rate * side * step.dt, jnp.zeros_like(side), before.y
+    )
+    bracket = first_root(path.depths, start, step.value * side, step.outside, before.slack, wanted)
+    at, slope, magnitude = path.at(bracket.x)
     # The state is the very one that was found inside. XLA may round it differently a second time.
-    at = at._replace(y=select(x == root.low, root.y, at.y))
-    clock = before.clock.advance(dt)
-    clock = select(horizon.since(clock) <= 0, horizon, clock)
-    record = StepRecord(before.clock.t, before.y, dt, None)
-    skipped = is_in_cusp_layer(system, at.age, dt, before.f, slope)
-    taken = TakenStep(record, state.mode, flow.accepted, clock.t, skipped)
-    y = system.project(state.mode.only(lands), at.t, at.y)
-    clock, y, slope = select(lands, (clock, y, slope), (before.clock, before.y, before.f))
-
-    touched = _touched(epoch, flow)
-    lands = lands & ~stops_short
-    arrives = lands | (flow.status == AT_HORIZON) | touched.any()
-    guards = state.guards
-    guards = guards._replace(
-        slack=before.slack,
-        crossed=jnp.where(arrives, (root.crossed & lands) | touched, guards.crossed),
-        discontinuous=jnp.where(arrives, root.discontinuous & lands, guards.discontinuous),
-        magnitude=select(lands & (root.x != 0), magnitude, before.magnitude),
-        slope=None if guards.slope is None else select(arrives, slope, guards.slope),
-    )
-    state = state._replace(
-        clock=clock,
-        y=y,
-        guards=guards,
-        size=size,
-        counts=state.counts._replace(steps=flow.steps, accepted=flow.accepted + (dt > 0)),
-        status=jnp.where((flow.status >= 0) & ~arrives, flow.status, state.status),
-    )
-    return state.moving_to(Phase.ARRIVED, arrives), taken
+    at = at._replace(y=select(bracket.x == bracket.low, bracket.y, at.y))
+    return _Root(bracket, bracket.x * step.dt, at, slope, magnitude)
 
 
-def _approach(
-    epoch: Epoch, flow: Flow, root: Bracket, size: StepSize, lands: Array
-) -> tuple[StepSize, Array]:
-    """A switch may be a cusp of the field, and the step that lands on it is under no error control.
-    So a run that is differentiated steps to just short of it, until only a sliver is left.
+def _reasons_to_retake(epoch: Epoch) -> list[Callable[[Epoch, Flow, _Root, Array], Retake]]:
+    """The rows of the table above that can apply to this run. The first that holds decides."""
+    atlas = epoch.system.atlas
+    reasons = []
+    if not epoch.config.stepper.interpolates:
+        reasons.append(_for_accuracy)
+    if epoch.system.perturbation is not None and atlas.may_have_cusps:
+        reasons.append(_for_cusp)
+    if any(atlas.projections):
+        reasons.append(_for_drift)
+    return reasons
+
+
+def _may_retake(epoch: Epoch, flow: Flow, root: _Root) -> Array:
+    return (root.dt > epoch.shortest_step(flow.at.clock)) & (flow.size.failures < MOST_RETRIES)
+
+
+def _for_accuracy(epoch: Epoch, flow: Flow, root: _Root, _: Array) -> Retake:
+    """The quintic is less accurate than this solver, except near the step's end."""
+    x = root.bracket.x
+    inaccurate = x < _NEAR_END
+    if epoch.config.stepper.stiff:  # Only the end of a retaken step has a slope to be trusted.
+        is_early = x < 1 - _STIFF_GAP - _STIFF_ROUNDINGS * epoch.system.eps
+        inaccurate = is_early | (flow.attempt.dt < flow.size.cap)
+    overshoot = jnp.minimum(_MOST_OVERSHOOT, _OVERSHOOT_SHARE * (1 - x))
+    return Retake(inaccurate & _may_retake(epoch, flow, root), 1 + overshoot)
+
+
+def _for_cusp(epoch: Epoch, flow: Flow, root: _Root, _: Array) -> Retake:
+    """A switch may be a cusp of the field, and the part of a step that lands on it is under no
+    error control. So a run that is differentiated lands only from within the cusp's layer.
     """
     system = epoch.system
-    clock = flow.at.clock
-    dt = root.x * flow.attempt.dt
     in_field = system.codes(epoch.state.mode.patch) & int(Kind.IN_FIELD) != 0
-    age = clock.since(epoch.state.entered)
-    far = dt > jnp.maximum(
-        cusp_layer(system, age + dt), _LEAST_APPROACH * shortest_step(system, clock, age)
-    )
-    aims = lands & far & (root.crossed & in_field).any()
-    cap = jnp.where(aims, dt * (1 - system.eps**_APPROACH_POWER), size.cap)
-    return size._replace(cap=cap), lands & ~aims
+    age = flow.at.clock.since(epoch.state.entered)
+    layer = cusp_layer(system, age + root.dt)
+    is_far = root.dt > jnp.maximum(layer, _LEAST_APPROACH * epoch.shortest_step(flow.at.clock))
+    return Retake(is_far & (root.bracket.crossed & in_field).any(), 1 - system.eps**_APPROACH_POWER)
 
 
-def _has_drifted(epoch: Epoch, path: _Path, root: Bracket, lands: Array) -> Array | bool:
-    """Whether a projection would move the point off the root. The flow then stops just short of
-    it, and the next step finds it again, with no time to drift.
+def _for_drift(epoch: Epoch, flow: Flow, root: _Root, lands: Array) -> Retake:
+    """A projection would move the point off the root. From just short of it there is no time to
+    drift.
     """
     system = epoch.system
-    if not any(system.atlas.projections):
-        return False
-    at, _, magnitude = path.at(root.x)
-    tested = lands & (root.x > _EARLY)
-    move = system.project(epoch.state.mode.only(tested), at.t, at.y) - at.y
-    return abs(move).max() > NOISE * system.eps * magnitude.max()
+    is_tested = lands & (root.bracket.x > _EARLY) & _may_retake(epoch, flow, root)
+    move = system.project(epoch.state.mode.only(is_tested), root.at.t, root.at.y) - root.at.y
+    has_drifted = abs(move).max() > NOISE * system.eps * root.magnitude.max()
+    return Retake(has_drifted, 1 - _SHORTFALL)
+
+
+def _step_to_root(epoch: Epoch, flow: Flow, root: _Root, lands: Array) -> tuple[Clock, TakenStep]:
+    """The time of the root, and the record of the step to it, which is empty unless it `lands`."""
+    before = flow.at
+    dt = jnp.where(lands, root.dt, 0)
+    clock = before.clock.advance(dt)
+    clock = select(epoch.horizon.since(clock) <= 0, epoch.horizon, clock)
+    record = StepRecord(before.clock.t, before.y, dt, None)
+    skipped = is_in_cusp_layer(epoch.system, root.at.age, dt, before.f, root.slope)
+    return clock, TakenStep(record, epoch.state.mode, flow.accepted, clock.t, skipped)
+
+
+def _state_after(
+    epoch: Epoch, flow: Flow, root: _Root, clock: Clock, taken: TakenStep, lands: Array
+) -> RunState:
+    """The run has arrived if it lands, is on the horizon, or has `_touched` a guard."""
+    state = epoch.state
+    before = flow.at
+    touched = _touched(epoch, flow)
+    arrives = lands | (flow.status == AT_HORIZON) | touched.any()
+    has_failed = (flow.status >= 0) & ~arrives
+    old = state.guards
+    guards = old._replace(
+        slack=before.slack,
+        crossed=jnp.where(arrives, (root.bracket.crossed & lands) | touched, old.crossed),
+        discontinuous=jnp.where(arrives, root.bracket.discontinuous & lands, old.discontinuous),
+    )
+    if state.slope is not None:
+        slope = select(lands, root.slope, before.f)
+        state = state._replace(slope=select(arrives, slope, state.slope))
+    y = epoch.system.project(state.mode.only(lands), root.at.t, root.at.y)
+    accepted = flow.accepted + (taken.record.dt > 0)
+    state = state._replace(
+        clock=select(lands, clock, before.clock),
+        y=select(lands, y, before.y),
+        magnitude=select(lands & (root.bracket.x != 0), root.magnitude, before.magnitude),
+        guards=guards,
+        size=flow.size,
+        counts=state.counts._replace(steps=flow.steps, accepted=accepted),
+        status=jnp.where(has_failed, flow.status, state.status),
+    )
+    return state.moving_to(Phase.ARRIVED, arrives)
 
 
 def _touched(epoch: Epoch, flow: Flow) -> Array:
@@ -157,35 +233,16 @@ def _touched(epoch: Epoch, flow: Flow) -> Array:
     A field may end at its boundary, as `sqrt(h)` does, so that no step can get past it.
     """
     system = epoch.system
-    state = epoch.state
     at = flow.at
+    side = epoch.state.guards.side
     stalled = flow.status == code(RESULTS.nonfinite)
-    side = state.guards.side
 
     def touched(_: Array) -> Array:
-        mode = state.mode.only(stalled)
+        mode = epoch.state.mode.only(stalled)
         point = epoch.point(at.clock, at.y)
         nearby = system.displaced(point, ATOL_FRACTION * epoch.problem.atol)
         rounding, [(_, change)] = system.rounding(mode, point, abs(at.y), nearby)
-        reach = abs(change) + NOISE * rounding
-        return stalled & (at.slack == 0) & (side * at.rate < 0) & (side * at.value <= reach)
+        is_within_reach = side * at.value <= abs(change) + NOISE * rounding
+        return stalled & (at.slack == 0) & (side * at.rate < 0) & is_within_reach
 
     return when_any(stalled, touched, jnp.zeros(len(side), bool))
-
-
-def _aim(epoch: Epoch, flow: Flow, root: Bracket, hit: Array) -> tuple[StepSize, Array]:
-    """The polynomial is less accurate than this solver, except near the step's ends. So a root
-    elsewhere is not landed on: the step is tried again, to end just past it.
-    """
-    size = flow.size
-    clock = flow.at.clock
-    dt = root.x * flow.attempt.dt
-    far = dt > shortest_step(epoch.system, clock, clock.since(epoch.state.entered))
-    inaccurate = root.x < _NEAR_END
-    if epoch.config.stepper.stiff:  # Only the end of an aimed step has a slope that can be trusted.
-        early = root.x < 1 - _STIFF_GAP - _STIFF_ROUNDINGS * epoch.system.eps
-        inaccurate = early | (flow.attempt.dt < size.cap)
-    aims = hit & far & inaccurate & (size.failures < MOST_RETRIES)
-    past = jnp.minimum(_MOST_OVERSHOOT, _OVERSHOOT_SHARE * (1 - root.x))
-    cap = jnp.where(aims, dt * (1 + past), size.cap)
-    return size._replace(cap=cap, failures=size.failures + aims), hit & ~aims

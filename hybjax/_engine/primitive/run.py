@@ -84,9 +84,8 @@ def _jvp(primals: Sequence, tangents: Sequence, *, spec: Evaluation) -> tuple[li
     inputs, *linear = _groups(spec, primals)
     d_inputs, *d_linear = map(_moving, _groups(spec, tangents))
     spec = dataclasses.replace(spec, perturbed=spec.perturbed.union(d_inputs))
-    own, derived = (
-        _differentiable(spec, x) for x in (slice(spec.values), slice(spec.values, None))
-    )
+    own = _differentiable(spec, slice(spec.values))
+    derived = _differentiable(spec, slice(spec.values, None))
 
     if spec.config.forward_only and not spec.order and d_inputs and derived:
         # One pass gives the run and its derivative, but cannot be transposed.
@@ -138,7 +137,7 @@ def _transpose(given: Sequence, *operands: Any, spec: Evaluation) -> list:
     if it is linear in its cotangents, and another pullback if in a direction.
     """
     inputs, *groups = _groups(spec, operands)
-    linear = next(i for i, g in enumerate(groups) if any(is_linear_input(x) for x, _ in g.values()))
+    linear = [_is_linear(group) for group in groups].index(True)
     wanted = {name: batched for name, (x, batched) in groups[linear].items() if is_linear_input(x)}
     pairs = zip(spec.wanted, given, strict=True)
     results: Group = {name: (x, spec.batch.size is not None) for name, x in pairs if not is_zero(x)}
@@ -154,15 +153,21 @@ def _transpose(given: Sequence, *operands: Any, spec: Evaluation) -> list:
     spec, known = _related(spec, wanted, inputs, cotangents, directions)
     found = spec.batch.transposed(_binder(spec), known, spec.results, list(wanted.values()))
     found = dict(zip(wanted, found, strict=True))
-    return [None] * len(inputs) + [
-        found.get(name) if i == linear else None for i, group in enumerate(groups) for name in group
-    ]
+    by_operand: list = [None] * len(inputs)
+    for i, group in enumerate(groups):
+        by_operand += [found.get(name) if i == linear else None for name in group]
+    return by_operand
+
+
+def _is_linear(group: Group) -> bool:
+    return any(is_linear_input(x) for x, _ in group.values())
 
 
 def _batch(spec: Evaluation, operands: Sequence[Array], axes: Sequence) -> tuple[list, list]:
     results = spec.batch.mapped(_binder(spec), operands, axes)
     # The run itself is the same for a whole batch of directions.
-    shared = spec.values * all(axis is None for axis in axes[: len(spec.config.inputs)])
+    is_one_run = all(axis is None for axis in axes[: len(spec.config.inputs)])
+    shared = spec.values if is_one_run else 0
     results = [x[0] for x in results[:shared]] + results[shared:]
     return results, [None] * shared + [0] * (len(results) - shared)
 

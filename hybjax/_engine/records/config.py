@@ -156,7 +156,8 @@ class Config:
         saves: the times to save, if any. Each step then writes its anchor to the row of the next
             saved time, which ends up with the step that contains it. Without them, each step's
             anchor has its own row.
-        from_guess: whether the start counts as lying on the section and inside its patch.
+        from_guess: whether the start is a root finder's trial point. It then counts as lying on the
+            section and inside its patch.
         effects, primitives: those of all the traced functions.
         forward_only: whether its derivative is never transposed, so that one pass can give the
             value and the derivative.

@@ -38,10 +38,11 @@ _scratch = define_primitive(
 def scratch(length: int, row: PyTree) -> PyTree:
     """Uninitialised arrays of `length` rows like this one."""
 
-    def room(x):
-        return jax.ShapeDtypeStruct((length, *x.shape), x.dtype)
+    def rows(x: Array) -> Array:
+        (array,) = _scratch.bind(spec=jax.ShapeDtypeStruct((length, *x.shape), x.dtype))
+        return array
 
-    return jax.tree.map(lambda x: _scratch.bind(spec=room(x))[0], row)
+    return jax.tree.map(rows, row)
 
 
 def output_buffer(shape: Any) -> Array:
@@ -51,11 +52,12 @@ def output_buffer(shape: Any) -> Array:
 
 def write(buffers: Named, row: Array, values: Named) -> Named:
     """Writes each value that has an output buffer to this row, unless the row is negative."""
-
-    def place(buffer):
-        return jnp.where(row < 0, len(buffer) - 1, row)
-
-    return {n: put(x, values[n], place(x)) if n in values else x for n, x in buffers.items()}
+    written = dict(buffers)
+    for name, buffer in buffers.items():
+        if name in values:
+            spare = len(buffer) - 1
+            written[name] = put(buffer, values[name], jnp.where(row < 0, spare, row))
+    return written
 
 
 def trimmed(buffers: Named) -> Named:

@@ -134,7 +134,7 @@ class Records(NamedTuple):
     def empty(config: Config, wanted: Sequence[str]) -> "Records":
         shapes = config.outputs
 
-        def buffers(kind):
+        def buffers(kind: str) -> Named:
             return {n: output_buffer(shapes[n]) for n in wanted if n.startswith(kind)}
 
         return Records(buffers("log"), buffers("anchors"))
@@ -144,7 +144,7 @@ class Records(NamedTuple):
         return self.tape is None or self.tape.steps.has_room(2)
 
     def has_room_for_turn(self) -> Array | bool:
-        return self.tape is None or self.tape.turns.has_room(1) & self.has_room_for_step()
+        return self.tape is None or (self.tape.turns.has_room(1) & self.has_room_for_step())
 
     def with_entry(self, row: Array, entry: LogEntry) -> "Records":
         return self._replace(log=write(self.log, row, named("log", entry)))
@@ -167,9 +167,8 @@ class Records(NamedTuple):
         if self.tape is None:
             return self
         if saves is not None:
-            first, stop = (
-                jnp.where(taken, saves.row_of(system.params, t), 0) for t in (step.t, end)
-            )
+            first = jnp.where(taken, saves.row_of(system.params, step.t), 0)
+            stop = jnp.where(taken, saves.row_of(system.params, end), 0)
             step = step._replace(rows=(first, stop))
             skipped = skipped & (first == stop)
         step = step._replace(dt=jnp.where(skipped, 0, step.dt))

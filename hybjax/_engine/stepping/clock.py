@@ -9,6 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics.tolerances import EQUAL
+
+# Both are in units of `Clock.resolution`. Two times so far apart surely differ as floats, so the
+# user's functions can tell them apart.
+DISTINCT = 2
+# And two that were computed in different ways are one instant if they are no further apart.
+INSTANT = EQUAL
+
 
 class Clock(NamedTuple):
     """The time `t + rest`, where `t` is the nearest float."""

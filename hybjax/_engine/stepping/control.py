@@ -202,7 +202,7 @@ def make_controller(integrator: Integrator, order: Any, tracer: AtlasTracer) -> 
     y = tracer.y
     prescribed = isinstance(controller, diffrax.StepTo)
 
-    def like_time(x):
+    def like_time(x: Any) -> Array:
         return jnp.asarray(x, t.dtype)
 
     def init(t0: Array, t1: Array, y: Vector, dt: Array) -> tuple:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._atlas.checks import check_sign
 from ..._atlas.state import flowing, is_discrete
@@ -24,7 +24,7 @@ _PROBE_TOLERANCE = 1e-5
 # about a hundred roundings in float32. The default `atol` is smaller by the given factor.
 _RTOL_64 = 1e-8
 _RTOL_32 = 1e-5
-_RTOL_PER_ATOL = 100
+RTOL_PER_ATOL = 100
 
 
 class Integrator(eqx.Module):
@@ -145,14 +145,15 @@ def _is_multistep(solver: Any) -> bool:
     with outside_any_trace(), contextlib.suppress(Exception):
         solver = prepare_solver(solver, _PROBE_TOLERANCE, _PROBE_TOLERANCE, optx.rms_norm)
 
-        def step(t, y, state):
+        def step(t: float, y: Any, state: PyTree) -> tuple:
             return solver.step(term, t, t + 0.5, y, None, state, False)
 
         state = solver.init(term, 0.0, 0.5, jnp.ones(()), None)
         if jax.tree.leaves(state):
             y, _, _, state, _ = step(0.0, jnp.ones(()), state)
             fresh = solver.init(term, 0.5, 1.0, y, None)
-            return bool(abs(step(0.5, y, state)[0] - step(0.5, y, fresh)[0]) > _PROBE_TOLERANCE)
+            difference = step(0.5, y, state)[0] - step(0.5, y, fresh)[0]
+            return bool(abs(difference) > _PROBE_TOLERANCE)
     return False
 
 
@@ -162,7 +163,7 @@ def _given_tolerances(integrator: Integrator, dtype: Any) -> tuple[Any, PyTree]:
         return controller.rtol, controller.atol
     default = _RTOL_64 if jnp.finfo(dtype).bits == 64 else _RTOL_32
     rtol: Any = default if integrator.rtol is None else integrator.rtol
-    return rtol, rtol / _RTOL_PER_ATOL if integrator.atol is None else integrator.atol
+    return rtol, rtol / RTOL_PER_ATOL if integrator.atol is None else integrator.atol
 
 
 def tolerances_of(integrator: Integrator, dtype: Any, y: PyTree = None) -> tuple[Any, Any]:
@@ -183,21 +184,21 @@ def _laid_out(tolerance: PyTree, name: str, dtype: Any, y: PyTree) -> Any:
     if y is None:
         return jnp.concatenate([jnp.asarray(x, dtype).ravel() for x in leaves]).min()
 
-    def spread(x, like):
+    def spread(x: ArrayLike, like: Any) -> Array:
         return jnp.broadcast_to(jnp.asarray(x, dtype), like.shape).ravel()
+
+    def over(x: ArrayLike, part: PyTree) -> list[Array]:
+        return [spread(x, leaf) for leaf in jax.tree.leaves(flowing(part))]
 
     try:
         # An array's tolerances may come as a list, as they do in SciPy.
         if eqx.is_array(y):
             return spread(tolerance, y)
-
-        def over(x, part):
-            return [spread(x, leaf) for leaf in jax.tree.leaves(flowing(part))]
-
         parts = jax.tree.map(over, tolerance, y, is_leaf=lambda x: x is None or is_discrete(x))
         return jnp.concatenate(jax.tree.leaves(parts))
     except (TypeError, ValueError):
-        given, wanted = (eqx.tree_pformat(x) for x in (tolerance, y))
+        given = eqx.tree_pformat(tolerance)
+        wanted = eqx.tree_pformat(y)
         raise ValueError(
             f"`{name}` must be a number, or shaped like the state {wanted}, not {given}."
         ) from None

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..._internals import any_member, outside_any_trace
+from ..model.context import Context
 from ..model.functions import TracedFunction
 from ..model.layout import Vector
 from ..model.system import Mode, System
@@ -34,6 +35,14 @@ class Step(NamedTuple):
     middle_change: Vector
     middle_f: Vector
     error: Vector
+
+
+class _Tableau(NamedTuple):
+    """Some rows of a Runge-Kutta method, as arrays: each one's number, its `c` and its `a`."""
+
+    numbers: Any
+    nodes: Any
+    weights: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,41 +78,36 @@ class Unrolled:
             stages.append(field(t + node * dt, inner) - f)
         return stages
 
-    def _in_loop(
-        self, field: Callable, t: Array, y: Vector, dt: Array, f: Vector | None
-    ) -> tuple[list[Vector], Vector, Vector]:
-        """The `_stages`, the change of the state and the last slope, from one call of the field.
-
-        Given `f`, the last slope is the field at the step's end. Otherwise the loop computes `f`.
-        """
+    def _padded_tableau(self, dtype: Any) -> _Tableau:
+        """A row for `k₁`, one for each further stage, and one for the step's end."""
         inner = len(self.rows) - self.last_is_first
-        nodes = np.array([0, *self.nodes[:inner], 1], y.dtype)
-        table = np.zeros((inner + 2, inner + 2), y.dtype)
-        for row, weights in zip(table[1:], [*self.rows[:inner], self.weights], strict=True):
-            row[1 : min(len(weights), inner + 1)] = weights[1 : inner + 1]
+        weights = np.zeros((inner + 2, inner + 2), dtype)
+        for row, given in zip(weights[1:], [*self.rows[:inner], self.weights], strict=True):
+            row[1 : min(len(given), inner + 1)] = given[1 : inner + 1]
+        nodes = np.array([0, *self.nodes[:inner], 1], dtype)
+        return _Tableau(np.arange(inner + 2, dtype=np.int32), nodes, weights)
 
-        def change_to(node: Any, weights: Any, slopes: Array) -> Vector:
-            return (slopes[0] * node + (weights[:, None] * (slopes - slopes[:1])).sum(0)) * dt
+    def _change_in_loop(self, field: Callable, t: Array, y: Vector, dt: Array) -> Vector:
+        """The change of the state, from one call of the field in the program's text."""
+        tableau = self._padded_tableau(y.dtype)
+        all_but_end = _Tableau(*(column[:-1] for column in tableau))
+        slopes, _ = _slopes_in_loop(field, t, y, dt, all_but_end, jnp.zeros_like(y))
+        return _change_to(1, tableau.weights[-1], slopes, dt)
 
-        def stage(slopes: Array, row: tuple) -> tuple[Array, Vector]:
-            i, node, weights = row
-            change = change_to(node, weights, slopes)
-            slope = field(t + node * dt, y + change)
-            return lax.dynamic_update_index_in_dim(slopes, slope, i, 0), change
-
-        turns = slice(None, -1) if f is None else slice(1, None)
-        rows = np.arange(inner + 2, dtype=np.int32)[turns], nodes[turns], table[turns]
-        first = jnp.broadcast_to(jnp.zeros_like(y) if f is None else f, (inner + 2, len(y)))
-        slopes, changes = lax.scan(stage, first, rows)
-        change = change_to(1, table[-1], slopes) if f is None else changes[-1]
-        return list(slopes[1:-1] - slopes[:1]), change, slopes[-1]
+    def _stages_in_loop(
+        self, field: Callable, t: Array, y: Vector, f: Vector, dt: Array
+    ) -> tuple[list[Vector], Vector, Vector]:
+        """Likewise the `_stages`, the change of the state and the field at the step's end."""
+        all_but_first = _Tableau(*(column[1:] for column in self._padded_tableau(y.dtype)))
+        slopes, changes = _slopes_in_loop(field, t, y, dt, all_but_first, f)
+        return list(slopes[1:-1] - slopes[:1]), changes[-1], slopes[-1]
 
     def advance(self, system: System, mode: Mode, t: Array, y: Vector, dt: Array) -> Vector:
         """The change of the state alone."""
 
         def change(field: Callable, t: Array, y: Vector, dt: Array) -> Vector:
             if system.atlas.has_long_field:
-                return self._in_loop(field, t, y, dt, None)[1]
+                return self._change_in_loop(field, t, y, dt)
             f = field(t, y)
             return _combine(f, 1.0, self._stages(field, t, y, f, dt), self.weights) * dt
 
@@ -115,7 +119,7 @@ class Unrolled:
         """A step from `(t, y)`, where the field is `f`. Only `Stepwise` needs `final`."""
         field = functools.partial(system.field, mode)
         if system.atlas.has_long_field:
-            stages, change, last = self._in_loop(field, t, y, dt, f)
+            stages, change, last = self._stages_in_loop(field, t, y, f, dt)
         else:
             stages = self._stages(field, t, y, f, dt)
             change = _combine(f, 1.0, stages, self.weights) * dt
@@ -128,6 +132,25 @@ class Unrolled:
             return Step(change, last, middle, slope / dt, error)
         middle = _combine(f, MIDDLE, stages, self.middle[0]) * dt
         return Step(change, last, middle, _combine(f, 1.0, stages, self.middle[1]), error)
+
+
+def _slopes_in_loop(
+    field: Callable, t: Array, y: Vector, dt: Array, rows: _Tableau, f: Vector
+) -> tuple[Array, Array]:
+    """The slopes, which are `f` but in these rows, and the change of the state at each row."""
+
+    def stage(slopes: Array, row: _Tableau) -> tuple[Array, Vector]:
+        change = _change_to(row.nodes, row.weights, slopes, dt)
+        slope = field(t + row.nodes * dt, y + change)
+        return lax.dynamic_update_index_in_dim(slopes, slope, row.numbers, 0), change
+
+    return lax.scan(stage, jnp.broadcast_to(f, (rows.weights.shape[1], len(y))), rows)
+
+
+def _change_to(node: Any, weights: Any, slopes: Array, dt: Array) -> Vector:
+    """`_combine` for slopes in an array, times `dt`."""
+    differences = slopes - slopes[:1]
+    return (slopes[0] * node + (weights[:, None] * differences).sum(0)) * dt
 
 
 def _combine(first: Vector, total: float, stages: list[Vector], weights: Sequence[float]) -> Vector:
@@ -190,11 +213,21 @@ def _stiff_slope(
 
 
 Stepper = Unrolled | Stepwise
+# diffrax gives it no tableau.
+_EULER = Unrolled(
+    rows=(),
+    nodes=(),
+    weights=(1.0,),
+    error_weights=(0.0,),
+    last_is_first=False,
+    middle=None,
+    interpolates=False,
+)
 
 
 def make_stepper(solver: Any, tracer: AtlasTracer) -> Stepper:
     if type(solver) is diffrax.Euler:
-        return Unrolled((), (), (1.0,), (0.0,), False, None, False)
+        return _EULER
     plain = type(solver).step is diffrax.AbstractRungeKutta.step
     if isinstance(solver, diffrax.AbstractERK) and plain:
         return _unroll(type(solver), error_order(solver))
@@ -262,7 +295,7 @@ def _charted_field(tracer: AtlasTracer, p: int) -> Callable:
         return field
     inside = traced(tracer.in_chart)
 
-    def outside(context, t, y):
+    def outside(context: Context, t: Array, y: Vector) -> Vector:
         return jnp.full_like(y, jnp.nan)
 
     return lambda *at: lax.cond(inside(*at), field, outside, *at)
@@ -304,16 +337,16 @@ def _terms(solver: Any, field: Any, y: Any) -> Any:
     solver = innermost(solver)
     if isinstance(solver, diffrax.SemiImplicitEuler):
 
-        def positions(s, speeds, _):
+        def positions(s: Array, speeds: PyTree, _: None) -> PyTree:
             return field(s, (y[0], speeds), None)[0]
 
-        def speeds(s, positions, _):
+        def speeds(s: Array, positions: PyTree, _: None) -> PyTree:
             return field(s, (positions, y[1]), None)[1]
 
         return _HalfTerm(positions), _HalfTerm(speeds)
     if isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau):
 
-        def nothing(s, y, _):
+        def nothing(s: Array, y: PyTree, _: None) -> PyTree:
             return jax.tree.map(jnp.zeros_like, y)
 
         return diffrax.MultiTerm(diffrax.ODETerm(nothing), diffrax.ODETerm(field))

@@ -16,23 +16,21 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numerics.lockstep import is_float, select
+from ..._numerics.tolerances import CLEAR_OF_ROUNDING
 from ..model.atlas import TracedAtlas
 from ..model.layout import Vector
 from ..model.system import GOLDEN, Mode, System
+from .integrator import RTOL_PER_ATOL
 from .stepper import Step, Stepper
 
 # A tangent's error estimate is some ten times its state's as a rule. This is loose enough that
 # the tangent changes the steps only where they would otherwise be wrong for it.
 _TOLERANCE_FACTOR = 100
-# The state's typical size is taken as this many times `atol / rtol`, so that it is 1 by default.
-_TYPICAL = 100
-# The tangent's absolute tolerance, as a fraction of that size times `rtol`.
+# The tangent's absolute tolerance, as a fraction of the state's typical size times `rtol`.
 _FLOOR = 1e-3
 # A tangent that has grown to this many times the state is reset, before it overflows.
 _MOST_GROWTH = 1e6
-# A sliver lasts `eps**_LAYER_POWER` times the epoch's age: thousands of roundings in float64, and
-# dozens in float32. In it the field changes by at most the share `_STEADY`.
-_LAYER_POWER = 0.75
+# Within a cusp's layer the field changes by at most this share.
 _STEADY = 1e-2
 
 
@@ -57,12 +55,13 @@ def perturbed_system(
 
 
 def cusp_layer(system: System, age: Array) -> Array:
-    """The length of a step that is too short to count in a derivative, beside a cusp.
+    """The time on each side of a cusp that is left out of derivatives, in an epoch of this age.
 
     At the cusp of a field such as `sqrt(abs(x))` the Jacobian is infinite. The tangent's error
-    makes the steps shrink towards it, and what is left out of its integral is about `√sliver`.
+    makes the steps shrink towards it, and what is left out of its integral is about the square
+    root of this time.
     """
-    return system.eps**_LAYER_POWER * age
+    return system.eps**CLEAR_OF_ROUNDING * age
 
 
 def is_in_cusp_layer(
@@ -90,7 +89,8 @@ def attempt(
     if tangent is None:
         return stepper.attempt(system, *at), None
     relative = jnp.where(rtol > 0, rtol, atol)
-    typical = jnp.clip(_TYPICAL * atol / relative, system.eps, 1)
+    # The state's typical size, as the tolerances tell it. By default it is 1.
+    typical = jnp.clip(RTOL_PER_ATOL * atol / relative, system.eps, 1)
     # The tangent is started afresh if it is zero, as each epoch sets it, or has grown too large.
     fresh = (abs(at.y) + typical) * system.generic_direction(1)
     size = abs(tangent).sum()
@@ -99,9 +99,8 @@ def attempt(
     step, varied = _step_jvp(stepper, system, at, v)
     skipped = is_in_cusp_layer(system, age, at.dt, at.f, step.f)
     varied = jax.tree.map(lambda x: jnp.where(skipped, 0, x), varied)
-    allowed = _TOLERANCE_FACTOR * _tolerance(
-        v, varied.change, relative, _FLOOR * typical * relative
-    )
+    absolute = _FLOOR * typical * relative
+    allowed = _TOLERANCE_FACTOR * _tolerance(v, varied.change, relative, absolute)
     # The tangent's error, in the units in which the controller judges the state's.
     of_state = abs(step.error)
     of_tangent = abs(varied.error) / allowed
@@ -128,7 +127,8 @@ def _step_jvp(
     def run(params: dict, stored: dict, y: Vector) -> Step:
         changed = [params.get(i, x) for i, x in enumerate(system.params)]
         moved = dataclasses.replace(system, params=changed)
-        mode = Mode(at.mode.patch, structure.unflatten(stored.get(*x) for x in enumerate(context)))
+        leaves = [stored.get(i, x) for i, x in enumerate(context)]
+        mode = Mode(at.mode.patch, structure.unflatten(leaves))
         f = _with_derivative_of(at.f, moved.field(mode, at.t, y))
         return stepper.attempt(moved, *at._replace(mode=mode, y=y, f=f))
 
