@@ -22,11 +22,12 @@ class ConstrainedLoss(eqx.Module):
 
     def flat(self, dtype: Any) -> tuple[Array, Array]:
         """The equalities as one vector, and the inequalities as another."""
+        return _as_vector(self.zero, dtype), _as_vector(self.nonnegative, dtype)
 
-        def join(part):
-            return jnp.hstack([jnp.zeros(0, dtype), *map(jnp.ravel, jax.tree.leaves(part))])
 
-        return join(self.zero), join(self.nonnegative)
+def _as_vector(tree: PyTree, dtype: Any) -> Array:
+    """All the elements. If there are none it is empty, and of this type."""
+    return jnp.hstack([jnp.zeros(0, dtype), *map(jnp.ravel, jax.tree.leaves(tree))])
 
 
 def subject_to(

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .constraints import PerConstraint
-from .objective import Objective, Trial
+from .objective import Objective, TrialPoint
 from .optimality import parameter_size, sizes
 from .space import Vector
 
@@ -33,27 +33,34 @@ class Penalty(NamedTuple):
     earlier: PerConstraint  # The residuals at the last update.
 
     @classmethod
-    def at(cls, point: Trial, multipliers: PerConstraint) -> Self:
+    def at(cls, point: TrialPoint, multipliers: PerConstraint) -> Self:
         """The first penalty. It is about as curved as the loss, so one learning rate suits both."""
         units = sizes(point, point)
         slopes = point.constraints.slopes()
-        reach = float(np.max(units[slopes > 0] / slopes[slopes > 0], initial=parameter_size(point)))
-        change = float(np.linalg.norm(point.gradient)) * reach or reach**2
+        distances = units[slopes > 0] / slopes[slopes > 0]
+        reach = float(np.max(distances, initial=parameter_size(point)))
+        change = float(np.linalg.norm(point.gradient)) * reach  # Of the loss, over that distance.
+        if change == 0:
+            change = reach**2
         return cls(multipliers, change / units**2, units, reach, np.zeros_like(units))
 
-    def residuals(self, point: Trial) -> PerConstraint:
+    def residuals(self, point: TrialPoint) -> PerConstraint:
         """`r`."""
         values, _, is_equality = point.constraints
         return np.where(is_equality, values, np.minimum(values, self.multipliers / self.stiffness))
 
-    def largest_residual(self, point: Trial) -> float:
+    def residual_growth(self, before: TrialPoint, after: TrialPoint) -> float:
+        """The factor by which the largest residual grew. One that began small counts as a unit."""
+        return self._largest_residual(after) / max(self._largest_residual(before), 1)
+
+    def _largest_residual(self, point: TrialPoint) -> float:
         return float(np.max(np.abs(self.residuals(point)) / self.units))
 
-    def estimate(self, point: Trial) -> PerConstraint:
+    def estimate(self, point: TrialPoint) -> PerConstraint:
         """The next multipliers, `λ - ρ r`."""
         return self.multipliers - self.stiffness * self.residuals(point)
 
-    def added_to(self, point: Trial) -> Trial:
+    def added_to(self, point: TrialPoint) -> TrialPoint:
         """The trial with the value and the gradient of the augmented Lagrangian."""
         if point.failure is not None:
             return point
@@ -62,19 +69,19 @@ class Penalty(NamedTuple):
         gradient = point.gradient - self.estimate(point) @ point.constraints.jacobian
         gradient = gradient.astype(point.x.dtype)
         if not (np.isfinite(value) and np.all(np.isfinite(gradient))):
-            return Trial(point.x, np.inf, np.zeros_like(point.x), "the penalty is not finite.")
-        return Trial(point.x, value, gradient)
+            return TrialPoint(point.x, np.inf, np.zeros_like(point.x), "the penalty is not finite.")
+        return TrialPoint(point.x, value, gradient)
 
-    def pull(self, point: Trial) -> float:
+    def pull(self, point: TrialPoint) -> float:
         """How much an update would change the gradient, if its terms did not cancel."""
         forces = self.stiffness * self.residuals(point) * point.constraints.slopes()
         return float(np.linalg.norm(forces))
 
-    def energy(self, point: Trial) -> float:
+    def energy(self, point: TrialPoint) -> float:
         """How much an update would change the value."""
         return float(self.stiffness @ self.residuals(point) ** 2)
 
-    def dominates(self, point: Trial) -> bool:
+    def dominates(self, point: TrialPoint) -> bool:
         """Whether a stiffer penalty would change nothing."""
         energy = self.stiffness @ point.constraints.misses() ** 2
         return bool(np.linalg.norm(point.gradient) * self.reach < _NEGLIGIBLE * energy)
@@ -85,12 +92,12 @@ class Penalty(NamedTuple):
     def stiffened(self, factor: float | PerConstraint) -> "Penalty":
         return self._replace(stiffness=np.minimum(self.stiffness * factor, _STIFFEST))
 
-    def updated(self, point: Trial, factor: float | PerConstraint) -> "Penalty":
+    def updated(self, point: TrialPoint, factor: float | PerConstraint) -> "Penalty":
         """With the next multipliers, and stiffer by this factor if that can still help."""
         new = self._replace(multipliers=self.estimate(point), earlier=self.residuals(point))
         return new if self.dominates(point) else new.stiffened(factor)
 
-    def is_slow(self, point: Trial) -> np.ndarray:
+    def is_slow(self, point: TrialPoint) -> np.ndarray:
         """The residuals that shrink too little. One that swings about zero needs no more force."""
         r = self.residuals(point)
         return (r * self.earlier > 0) & (np.abs(r) > _WANTED_SHRINKAGE * np.abs(self.earlier))
@@ -99,12 +106,16 @@ class Penalty(NamedTuple):
 class Merit:
     """An objective with a penalty added. It remembers the points as they were without."""
 
-    def __init__(self, objective: Objective, penalty: Penalty, start: Trial):
+    def __init__(self, objective: Objective, penalty: Penalty, start: TrialPoint):
         self.objective = objective
         self.space = objective.space
         self.penalty = penalty
-        self.plain = {start.x.tobytes(): start}
+        self._plain = {start.x.tobytes(): start}
 
-    def __call__(self, x: Vector) -> Trial:
-        point = self.plain[x.tobytes()] = self.objective(x)
+    def __call__(self, x: Vector) -> TrialPoint:
+        point = self.objective(x)
+        self._plain[x.tobytes()] = point
         return self.penalty.added_to(point)
+
+    def without_penalty(self, point: TrialPoint) -> TrialPoint:
+        return self._plain[point.x.tobytes()]

@@ -31,8 +31,8 @@ def tunable(node: PyTree) -> PyTree[bool]:
         is_setting = len(path) == 1 and getattr(path[0], "name", None) in settings
         return is_inexact(child) and not (is_setting and type(child) is float)
 
-    def is_inner_module(x):
-        return x is not node and isinstance(x, eqx.Module)
+    def is_inner_module(part: PyTree) -> bool:
+        return part is not node and isinstance(part, eqx.Module)
 
     return jax.tree.map_with_path(mark, node, is_leaf=is_inner_module)
 
@@ -50,27 +50,25 @@ def _library_fields(kind: type) -> set[str]:
 
 def frozen_mask(frozen: Any, params: PyTree) -> PyTree[bool]:
     """A Boolean for each leaf of `params`, from any of the forms that `tune` takes."""
-
-    def fill(flag, part):
-        return jax.tree.map(lambda _: flag, part)
-
     try:
         # A module that holds Booleans may be callable too, but it is not a single leaf.
         if callable(frozen) and jax.tree.leaves(frozen) == [frozen]:
-            return eqx.tree_at(frozen, fill(False, params), replace_fn=lambda x: fill(True, x))
+            none_frozen = _mark_all(False, params)
+            return eqx.tree_at(frozen, none_frozen, replace_fn=lambda part: _mark_all(True, part))
         for flag in jax.tree.leaves(frozen):
             if not isinstance(flag, bool | np.bool_):
                 raise TypeError(f"It holds {flag!r}. To fix one element, give it equal `bounds`.")
-
-        def over_part(flag, part):
-            return fill(bool(flag), part)
-
-        return jax.tree.map(over_part, frozen, params, is_leaf=lambda x: x is None)
+        return jax.tree.map(_mark_all, frozen, params, is_leaf=lambda x: x is None)
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         raise ValueError(
             "`frozen` does not fit `params`. It must be a function that picks parts of them, such "
             f"as `lambda p: p.mass`, or a pytree like them of True and False. {error}"
         ) from None
+
+
+def _mark_all(flag: bool | None, part: PyTree) -> PyTree[bool]:
+    """The flag at each leaf of `part`. None counts as False."""
+    return jax.tree.map(lambda _: bool(flag), part)
 
 
 def stray_integers(node: PyTree, frozen: PyTree[bool], place: str = "params") -> list[str]:
@@ -84,12 +82,12 @@ def stray_integers(node: PyTree, frozen: PyTree[bool], place: str = "params") ->
         is_signed = eqx.is_array(node) and jnp.issubdtype(node.dtype, jnp.signedinteger)
         return [place] if (is_signed or type(node) is int) and not frozen else []
     children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda x: x is not node)
-    return [
-        found
-        for ((key,), child), held in zip(children, structure.flatten_up_to(frozen), strict=True)
-        if _may_hold_parameters(node, getattr(key, "name", None), child)
-        for found in stray_integers(child, held, f"{place}{key}")
-    ]
+    masks = structure.flatten_up_to(frozen)
+    places = []
+    for ((key,), child), mask in zip(children, masks, strict=True):
+        if _may_hold_parameters(node, getattr(key, "name", None), child):
+            places += stray_integers(child, mask, f"{place}{key}")
+    return places
 
 
 def _may_hold_parameters(node: PyTree, name: str | None, child: PyTree) -> bool:
@@ -97,7 +95,7 @@ def _may_hold_parameters(node: PyTree, name: str | None, child: PyTree) -> bool:
         return getattr(type(node), "__annotations__", {}).get(name) is not int
     declared = {field.name: str(field.type) for field in dataclasses.fields(node)}
     # The text of the type also covers `float | None`, `Float[Array, ""]` and a quoted annotation.
-    is_float = "float" in declared.get(name or "", "").lower()
+    is_float = name in declared and "float" in declared[name].lower()
     return name not in _library_fields(type(node)) and (is_float or dataclasses.is_dataclass(child))
 
 

@@ -1,6 +1,7 @@
 """The loss, its constraints and their gradients, compiled once, with failures made values."""
 
 import contextlib
+import functools
 import logging
 import re
 from collections.abc import Callable, Iterator
@@ -18,7 +19,7 @@ from .leaves import is_inexact
 from .space import Space, Vector
 
 
-class Trial(NamedTuple):
+class TrialPoint(NamedTuple):
     """The loss, its gradient and its constraints at one point `x`.
 
     If they could not be evaluated, `failure` names the cause, `value` is infinite and `gradient`
@@ -46,23 +47,23 @@ def _outputs(loss: Partition, space: Space, x: Array) -> tuple[Array, Array, Arr
 @eqx.filter_jit
 def _value_and_grad(loss: Partition, space: Space, x: Any) -> tuple[Array, Array, Array]:
     """The loss and its constraints as a vector, their Jacobian, and which constraints are `= 0`."""
-
-    def outputs(x):
-        return _outputs(loss, space, x)
-
+    outputs = functools.partial(_outputs, loss, space)
     _, zero, nonnegative = jax.eval_shape(outputs, x)
     is_equality = jnp.arange(zero.size + nonnegative.size) < zero.size
     if not is_equality.size:
         value, gradient = jax.value_and_grad(lambda x: outputs(x)[0])(x)
         return value[None], gradient[None], is_equality
 
-    def twice(x):
-        return (jnp.hstack(outputs(x)),) * 2  # The second comes back as the value.
+    def stacked_twice(x: Array) -> tuple[Array, Array]:
+        stacked = jnp.hstack(outputs(x))
+        return stacked, stacked  # The first is differentiated, and the second comes back as it is.
 
     if x.size <= is_equality.size:  # Forward mode takes fewer passes.
         with contextlib.suppress(TypeError):  # A `jax.custom_vjp` has none.
-            return *jax.jit(jax.jacfwd(twice, has_aux=True))(x)[::-1], is_equality
-    return *jax.jacrev(twice, has_aux=True)(x)[::-1], is_equality
+            jacobian, values = jax.jit(jax.jacfwd(stacked_twice, has_aux=True))(x)
+            return values, jacobian, is_equality
+    jacobian, values = jax.jacrev(stacked_twice, has_aux=True)(x)
+    return values, jacobian, is_equality
 
 
 @contextlib.contextmanager
@@ -70,7 +71,7 @@ def expecting_errors() -> Iterator[None]:
     """Hides the traceback that JAX logs when a callback raises, and unwraps an interrupt in one."""
     logger = logging.getLogger(jax.pure_callback.__module__)
 
-    def drop(record):
+    def drop(record: logging.LogRecord) -> bool:
         return False
 
     logger.addFilter(drop)
@@ -99,7 +100,7 @@ class Objective:
         self.failures = 0
         self.last_failure: str | None = None
 
-    def start(self, x: Vector) -> Trial:
+    def start(self, x: Vector) -> TrialPoint:
         """The first point has to work: there is nowhere to go back to."""
         if not np.all(np.isfinite(x)):
             raise ValueError("The starting `params` hold NaN or infinity.")
@@ -111,7 +112,7 @@ class Objective:
             )
         return point
 
-    def __call__(self, x: Vector) -> Trial:
+    def __call__(self, x: Vector) -> TrialPoint:
         try:
             point = self._evaluate(x)
         except (RuntimeError, ValueError) as error:
@@ -122,7 +123,7 @@ class Objective:
             self.last_failure = point.failure
         return point
 
-    def _evaluate(self, x: Vector) -> Trial:
+    def _evaluate(self, x: Vector) -> TrialPoint:
         if not np.all(np.isfinite(x)):
             return _failed(x, "the optimiser's step is not finite.")
         with expecting_errors():
@@ -135,8 +136,8 @@ class Objective:
             whose = "the loss or of a constraint" if is_equality.size else "the loss"
             return _failed(x, f"the gradient of {whose} is not finite.")
         constraints = Constraints(values[1:].astype(float), slopes[1:].astype(float), is_equality)
-        return Trial(x, float(values[0]), slopes[0], None, constraints)
+        return TrialPoint(x, float(values[0]), slopes[0], None, constraints)
 
 
-def _failed(x: Vector, cause: str) -> Trial:
-    return Trial(x, np.inf, np.zeros_like(x), cause)
+def _failed(x: Vector, cause: str) -> TrialPoint:
+    return TrialPoint(x, np.inf, np.zeros_like(x), cause)

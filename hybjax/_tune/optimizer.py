@@ -46,11 +46,11 @@ def _unitless(inner: optax.GradientTransformationExtraArgs) -> Optimizer:
         grad = jax.tree.map(lambda g: (g / scale).astype(g.dtype), updates)
         value = extra["value"] / scale
 
-        def value_fn(p):
-            return extra["value_fn"](p) / scale
+        def scaled_loss(params: PyTree) -> Array:
+            return extra["value_fn"](params) / scale
 
         step, new = inner.update(
-            grad, state.inner, params, value=value, grad=grad, value_fn=value_fn
+            grad, state.inner, params, value=value, grad=grad, value_fn=scaled_loss
         )
         return step, _Scaled(scale, new)
 
@@ -87,7 +87,8 @@ _TABLES: weakref.WeakValueDictionary[int, _Table] = weakref.WeakValueDictionary(
 
 
 def _look_up(table_id: Any, x: Any) -> tuple[np.ndarray, Vector]:
-    value, gradient = _TABLES[int.from_bytes(np.asarray(table_id).tobytes())].look_up(np.array(x))
+    table = _TABLES[int.from_bytes(np.asarray(table_id).tobytes())]
+    value, gradient = table.look_up(np.array(x))
     return np.asarray(value, x.dtype), gradient
 
 
@@ -107,13 +108,13 @@ def _tabulated(table_id: Array) -> Callable[[Array], Array]:
     return loss
 
 
+def _is_weakly_typed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.typeof(leaf).weak_type
+
+
 def _without_weak_types(state: PyTree) -> PyTree:
     """A weak type in the first state alone would compile the update twice."""
-
-    def weak(x):
-        return isinstance(x, jax.Array) and jax.typeof(x).weak_type
-
-    return jax.tree.map(lambda x: x.astype(x.dtype) if weak(x) else x, state)
+    return jax.tree.map(lambda x: x.astype(x.dtype) if _is_weakly_typed(x) else x, state)
 
 
 @eqx.filter_jit
@@ -125,11 +126,12 @@ def initial_state(optimizer: Optimizer, space: Space, x: Any) -> optax.OptState:
 def _update(
     optimizer: Optimizer, space: Space, state: Any, x: Any, start: Any, table_id: Any
 ) -> tuple[Array, optax.OptState]:
+    value, gradient = start
     weights = space.unflatten(x)
-    grad = space.unflatten(start[1])
+    grad = space.unflatten(gradient)
     loss = _tabulated(table_id)
     step, state = optax.with_extra_args_support(optimizer).update(
-        grad, state, weights, value=start[0], grad=grad, value_fn=lambda w: loss(space.flatten(w))
+        grad, state, weights, value=value, grad=grad, value_fn=lambda w: loss(space.flatten(w))
     )
     return space.flatten(optax.apply_updates(weights, step)), _without_weak_types(state)
 
@@ -149,7 +151,8 @@ def propose(
     table = _Table()
     _TABLES[id(table)] = table
     table_id = np.frombuffer(id(table).to_bytes(8), np.uint8)
-    here = np.asarray(start[0], x.dtype), start[1]
+    value, gradient = start
+    here = np.asarray(value, x.dtype), gradient
     while True:
         with expecting_errors():
             proposal, new = jax.block_until_ready(

@@ -54,11 +54,13 @@ class _ByName:
 def _picklable(leaf: Any) -> Any:
     """`pickle` fails on JAX's own functions, which a network holds as its activations."""
     name = getattr(leaf, "__name__", "")
-    homes = [home for home in ("jax.nn", "jax.numpy") if vars(sys.modules[home]).get(name) is leaf]
-    return _ByName(f"{homes[0]}:{name}") if homes else leaf
+    for module in ("jax.nn", "jax.numpy"):
+        if vars(sys.modules[module]).get(name) is leaf:
+            return _ByName(f"{module}:{name}")
+    return leaf
 
 
-class _Stored(eqx.Module):
+class _SelfPickling(eqx.Module):
     """A module with its own `__reduce__`, which is meant for pickles and not for copies."""
 
     def _stored_fields(self) -> dict[str, Any]:
@@ -72,7 +74,7 @@ class _Stored(eqx.Module):
         return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
 
 
-class TuningState(_Stored):
+class TuningState(_SelfPickling):
     """All that `tune` needs to go on from where a run ended.
 
     An optax optimiser is made of closures, which `pickle` cannot store. So a pickled state keeps
@@ -107,7 +109,7 @@ def _unpickle(version: int, *contents: Any) -> TuningState:
     return TuningState(optimizer=DEFAULT if uses_default else None, **fields)
 
 
-class Tuning(_Stored):
+class Tuning(_SelfPickling):
     """The outcome of `tune`.
 
     Attributes:

@@ -1,56 +1,58 @@
-"""The tuning loop."""
+"""What a tuning run has reached: the present state, the best point and the history of the loss.
 
-from collections.abc import Callable
+It is the same for every method, so one can take over from another, and a later run from this one.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .lagrangian import Penalty
-from .objective import Objective, Trial
+from .objective import Objective, TrialPoint
+from .optimality import is_feasible, sizes
 from .optimizer import DEFAULT, Optimizer, initial_state
 from .result import Status, Tuning, TuningState
 from .space import Box, Space
-from .step import Step
-
-Report = Callable[[int, float], Any]
 
 # Parameters whose sizes differ by more than this may leave a line search blind to the larger ones,
 # as the curvatures differ by its square.
 _ILL_SCALED = 1e3
+_NEAR = 0.01  # The part of its size by which the last point may miss a constraint and be the best.
 
 
-class Checkpoint(NamedTuple):
-    """All that a run has reached. It is replaced whole, so an interrupt cannot split an update.
+class MethodState(NamedTuple):
+    """What a method goes on from. It passes on unchanged the parts that it does not use."""
 
-    Attributes:
-        point, best: the last iterate, and the best so far.
-        length: how many of the run's `losses` belong to it.
-        penalty: that of the augmented Lagrangian, if one is in use.
-    """
-
-    point: Trial
-    best: Trial
+    point: TrialPoint
     optimizer_state: optax.OptState
-    length: int
-    penalty: Penalty | None = None
+    penalty: Penalty | None = None  # That of the augmented Lagrangian, if one is in use.
 
 
-def at_standstill(tol: float | None) -> Status:
-    """The status when no step lowers the loss. That is convergence, unless a `tol` is unmet."""
-    return "converged" if tol is None else "stalled"
+class _Checkpoint(NamedTuple):
+    """All that a step changes. It is replaced whole, so an interrupt cannot split an update."""
+
+    state: MethodState
+    best: TrialPoint
+    length: int  # How many of the run's `losses` belong to it.
 
 
 class Run:
-    """A descent without constraints. `bounds` and `frozen` are kept for the result's `state`."""
+    """A problem, and how far its solution has got.
+
+    Attributes:
+        start: the point at which this call of `tune` began.
+        bounds, frozen: the user's, which are kept for the result's `state`.
+        units: what the optimiser sees as 1 in each element.
+    """
 
     def __init__(
         self,
         objective: Objective,
-        start: Trial,
+        start: TrialPoint,
         optimizer: Optimizer,
         box: Box,
         bounds: Any,
@@ -63,43 +65,45 @@ class Run:
         self.bounds = bounds
         self.frozen = frozen
         self.start = start
-        self.losses = [start.value]
-        self.reached = Checkpoint(start, start, initial_state(optimizer, self.space, start.x), 1)
+        self.is_constrained = start.constraints.values.size > 0
         self.units = np.ones_like(start.x)
+        self._losses = [start.value]
+        state = MethodState(start, self.fresh_optimizer_state(start))
+        self._reached = _Checkpoint(state, best=start, length=1)
 
-    def rank(self, point: Trial) -> Any:
-        """The best point is the one for which this is least."""
-        return point.value
+    @property
+    def state(self) -> MethodState:
+        return self._reached.state
 
-    def inherit(self, earlier: TuningState) -> None:
-        """Takes over a history, and an optimiser's state if it is of this optimiser's kind."""
-        point = self.reached.point
-        state = self.reached.optimizer_state
-        if jax.tree.structure(state) == jax.tree.structure(earlier.optimizer_state):
-            state = earlier.optimizer_state
-        # The loss or the bounds may have changed, so the old best is evaluated again.
-        old_best = self.objective(self.box.clip(Space(earlier.best, self.frozen).vector()))
-        best = min(old_best, point, key=self.rank)
-        self.objective.failures = earlier.setbacks
-        self.losses = np.asarray(earlier.losses).tolist()
-        if self.losses[-1] != point.value:
-            self.losses.append(point.value)
-        self.reached = Checkpoint(point, best, state, len(self.losses))
+    @property
+    def best(self) -> TrialPoint:
+        return self._reached.best
 
-    def descend(self, steps: int, tol: float | None, report: Report) -> Status:
-        """Takes at most so many steps, and returns why it ended."""
-        end = self.reached.length + steps
-        while True:
-            step = Step(self.objective, self.optimizer, self.box, self.reached.point, self.units)
-            if np.max(np.abs(step.gradient)) <= (0 if tol is None else tol):
-                return "converged"
-            if self.reached.length == end:
-                return "max_steps_reached"
-            taken = step.take(self.reached.optimizer_state, self.start.x)
-            if taken is not None:
-                self.advance(*taken, report)
-            elif not self.rescale():
-                return "blocked" if step.is_blocked() else at_standstill(tol)
+    @property
+    def steps_taken(self) -> int:
+        """With those of the runs that this one goes on from."""
+        return self._reached.length - 1
+
+    def rank(self, point: TrialPoint) -> tuple[float, float]:
+        """Orders the points, the best first: the feasible by loss, then the rest by violation."""
+        if point.failure is not None:
+            return np.inf, np.inf
+        if self.is_constrained and not is_feasible(point, self.start):
+            return point.constraints.violation(), point.value
+        return 0, point.value
+
+    def record(self, state: MethodState) -> None:
+        """Takes a step to this state."""
+        self._losses.append(state.point.value)
+        best = min(state.point, self.best, key=self.rank)
+        self._reached = _Checkpoint(state, best, self._reached.length + 1)
+
+    def revise(self, state: MethodState) -> None:
+        """Changes the state without a step, so the history and the best point stay as they are."""
+        self._reached = self._reached._replace(state=state)
+
+    def fresh_optimizer_state(self, point: TrialPoint) -> optax.OptState:
+        return initial_state(self.optimizer, self.space, point.x)
 
     def rescale(self) -> bool:
         """At a standstill, has the default optimiser go on with each parameter in units of its own
@@ -107,51 +111,84 @@ class Run:
         """
         if self.optimizer != DEFAULT:
             return False
-        sizes = np.maximum(np.abs(self.reached.point.x), np.abs(self.start.x))
-        units = np.ldexp(np.ones_like(sizes), np.frexp(sizes)[1] - 1)
-        change = (units / self.units)[sizes > 0]
+        magnitudes = np.maximum(np.abs(self.state.point.x), np.abs(self.start.x))
+        _, exponents = np.frexp(magnitudes)
+        units = np.ldexp(np.ones_like(magnitudes), exponents - 1)  # Rounded down to powers of two.
+        change = (units / self.units)[magnitudes > 0]
         if not change.size or change.max() <= _ILL_SCALED * change.min():
             return False
-        self.units = np.where(sizes > 0, units, self.units)
-        self._forget_curvature()
+        self.units = np.where(magnitudes > 0, units, self.units)
+        fresh = self.fresh_optimizer_state(self.state.point)
+        self.revise(self.state._replace(optimizer_state=fresh))
         return True
 
-    def _forget_curvature(self) -> None:
-        fresh = initial_state(self.optimizer, self.space, self.reached.point.x)
-        self.reached = self.reached._replace(optimizer_state=fresh)
-
-    def advance(self, point: Trial, state: optax.OptState, report: Report) -> None:
-        """Records a step to this point."""
-        _, best, _, length, penalty = self.reached
-        self.losses.append(point.value)
-        best = min(point, best, key=self.rank)
-        self.reached = Checkpoint(point, best, state, length + 1, penalty)
-        report(length, point.value)
+    def inherit(self, earlier: TuningState) -> None:
+        """Takes over a history, and also an optimiser's state and a penalty if they fit."""
+        state = self.state
+        if jax.tree.structure(state.optimizer_state) == jax.tree.structure(earlier.optimizer_state):
+            state = state._replace(optimizer_state=earlier.optimizer_state)
+        penalty = earlier.penalty
+        if penalty is not None and len(penalty["units"]) == len(self.start.constraints.values):
+            state = state._replace(penalty=Penalty(**penalty))
+        # The loss or the bounds may have changed, so the old best is evaluated again.
+        old_best = self.objective(self.box.clip(Space(earlier.best, self.frozen).vector()))
+        best = min(old_best, state.point, key=self.rank)
+        self.objective.failures = earlier.setbacks
+        self._losses = np.asarray(earlier.losses).tolist()
+        if self._losses[-1] != state.point.value:
+            self._losses.append(state.point.value)
+        self._reached = _Checkpoint(state, best, len(self._losses))
 
     def result(self, status: Status) -> Tuning:
+        last, optimizer_state, penalty = self.state
         if np.any(self.units != 1):  # A run that goes on from here begins in the plain units.
-            self._forget_curvature()
-        point, best, optimizer_state, length, penalty = self.reached
-
-        def on_device(values):
-            return jax.device_put(np.asarray(values, jnp.result_type(float)))
-
+            optimizer_state = self.fresh_optimizer_state(last)
+        best = last if self._prefers_last(status) else self.best
         params = self.space.params(best.x)
-        losses = on_device(self.losses[:length])
-        setbacks = self.objective.failures
-        last = self.space.params(point.x)
+        losses = _on_device(self._losses[: self._reached.length])
         state = TuningState(
-            last,
-            params,
-            losses,
-            setbacks,
-            self.optimizer,
-            optimizer_state,
-            self.bounds,
-            self.frozen,
-            None if penalty is None else penalty._asdict(),
+            params=self.space.params(last.x),
+            best=params,
+            losses=losses,
+            setbacks=self.objective.failures,
+            optimizer=self.optimizer,
+            optimizer_state=optimizer_state,
+            bounds=self.bounds,
+            frozen=self.frozen,
+            penalty=None if penalty is None else penalty._asdict(),
         )
-        loss = on_device(best.value)
-        violation = on_device(best.constraints.violation())
-        failure = self.objective.last_failure
-        return Tuning(params, loss, losses, status, setbacks, failure, state, violation)
+        return Tuning(
+            params=params,
+            loss=_on_device(best.value),
+            losses=losses,
+            status=status,
+            setbacks=self.objective.failures,
+            last_failure=self.objective.last_failure,
+            state=state,
+            violation=_on_device(best.constraints.violation()),
+        )
+
+    def _prefers_last(self, status: Status) -> bool:
+        """Whether the result under constraints is the last point, whatever its rank.
+
+        A penalty nears a constraint from outside, so the best feasible point may be the start. The
+        last is better if it has converged. So it is if it is nearly feasible, and its loss is less
+        even after paying twice the multipliers' price for what it misses.
+        """
+        if not self.is_constrained or status == "infeasible":
+            return False
+        if status == "converged":
+            return True
+        last = self.state.point
+        penalty = self.state.penalty
+        misses = last.constraints.misses()
+        if penalty is None or np.any(misses > _NEAR * sizes(last, self.start)):
+            return False
+        price = 2 * np.abs(penalty.estimate(last))
+        cost_of_last = last.value + price @ misses
+        cost_of_best = self.best.value + price @ self.best.constraints.misses()
+        return bool(cost_of_last < cost_of_best)
+
+
+def _on_device(values: float | list[float]) -> Array:
+    return jax.device_put(np.asarray(values, jnp.result_type(float)))

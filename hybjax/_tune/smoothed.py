@@ -31,7 +31,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._ensemble.ensemble import ensemble
 from .._internals import is_concrete
@@ -59,9 +59,11 @@ class Smoothed:
         centre, rest = eqx.partition(p, tunable(p))
         centre = jax.tree.map(as_array, centre)
         scales = _scales(self.scale, centre)
-        noise = _draw(self.keys, self.circles, *_size_and_type(centre))
-        members, *weights = _sample(centre, scales, *noise)
-        return _average(ensemble(eqx.Partial(_member, self.fn, rest))(members), *weights)
+        size, dtype = _size_and_type(centre)
+        x, v = _draw(self.keys, self.circles, size, dtype)
+        members, weights, controls = _sample(centre, scales, x, v)
+        results = ensemble(eqx.Partial(_member, self.fn, rest))(members)
+        return _average(results, weights, controls)
 
     def standard_error(self, p: PyTree, of: Callable[[Callable], Callable] | None = None) -> PyTree:
         """The standard error of the mean at `p`, or with `of=jax.grad` that of its gradient."""
@@ -72,10 +74,11 @@ class Smoothed:
             group = dataclasses.replace(self, keys=key[None])
             return (group if of is None else of(group))(p)
 
-        def error(x):
-            return jnp.std(x, axis=0, ddof=1) / len(x) ** 0.5
+        return jax.tree.map(_error_of_mean, jax.vmap(estimate)(self.keys))
 
-        return jax.tree.map(error, jax.vmap(estimate)(self.keys))
+
+def _error_of_mean(estimates: Array) -> Array:
+    return jnp.std(estimates, axis=0, ddof=1) / len(estimates) ** 0.5
 
 
 def smoothed(
@@ -120,19 +123,20 @@ def smoothed(
     if isinstance(fn, functools.partial) and not isinstance(fn, jax.tree_util.Partial):
         fn = eqx.Partial(fn.func, *fn.args, **fn.keywords)  # A pytree, so its arrays are traced.
     circles = math.ceil(int(samples) / _POINTS)
-    each = max(1, circles // _GROUPS)
+    per_group = max(1, circles // _GROUPS)
     try:
-        keys = jax.random.split(key, math.ceil(circles / each))
+        keys = jax.random.split(key, math.ceil(circles / per_group))
     except (TypeError, ValueError):
         raise TypeError(f"`key` must be one key, as from jax.random.key(0), not {key!r}.") from None
-    return Smoothed(fn, jax.tree.map(_checked_scale, scale), keys, each)
+    return Smoothed(fn, jax.tree.map(_checked_scale, scale), keys, per_group)
 
 
 def _checked_scale(leaf: Any) -> Any:
     """A leaf of `scale`. A number becomes an array, so that a new value compiles nothing."""
     if not isinstance(leaf, numbers.Real | np.ndarray | jax.Array) or not is_concrete(leaf):
         return leaf
-    if not np.all(np.isfinite(values := np.asarray(leaf)) & (values >= 0)):
+    values = np.asarray(leaf)
+    if not np.all(np.isfinite(values) & (values >= 0)):
         raise ValueError(f"`scale` must be finite, and zero or more, but it holds {leaf}.")
     return np.asarray(leaf, float) if isinstance(leaf, numbers.Real) else leaf
 
@@ -142,17 +146,17 @@ def _scales(scale: PyTree, centre: PyTree) -> PyTree:
     leaves = jax.tree.leaves(centre)
     if not sum(x.size for x in leaves) or any(jnp.iscomplexobj(x) for x in leaves):
         raise TypeError("`p` must hold real floats, which get the noise: write 1.0, not 1.")
-
-    def fill(s, x):
-        return jnp.broadcast_to(jnp.asarray(0 if s is None else s, x.dtype), x.shape)
-
     try:
-        return spread(fill, scale, centre)
+        return spread(_scale_of_leaf, scale, centre)
     except (TypeError, ValueError) as error:
         raise ValueError(
             "`scale` does not fit `p`. It must be a number or a pytree like `p`, in which None "
             f"leaves a part without noise. {error}"
         ) from None
+
+
+def _scale_of_leaf(scale: ArrayLike | None, leaf: Array) -> Array:
+    return jnp.broadcast_to(jnp.asarray(0 if scale is None else scale, leaf.dtype), leaf.shape)
 
 
 def _size_and_type(centre: PyTree) -> tuple[int, Any]:
@@ -178,7 +182,7 @@ def _sample(centre: PyTree, scales: PyTree, x: Noise, v: Noise) -> tuple[PyTree,
     unit = jax.lax.stop_gradient(jnp.where(is_noisy, scale, 1))
 
     # How the distribution moves, in units of the noise: by nothing, but with a derivative.
-    def change(y):
+    def change(y: Array) -> Array:
         return jnp.where(is_noisy, (y - jax.lax.stop_gradient(y)) / unit, 0)[None]
 
     shift = change(mean)
@@ -213,10 +217,10 @@ def _draw(keys: PRNGKeyArray, circles: int, size: int, wanted: Any) -> tuple[Noi
     radius = jnp.sqrt(-2 * jnp.log((strata + (1 - within)) / circles))
     angle = 2 * jnp.pi * (phase + jnp.arange(_POINTS, dtype=dtype).reshape(1, 1, -1, 1) / _POINTS)
 
-    def flat(x):
-        return x.reshape(-1, size).astype(wanted)
+    def as_rows(points: Array) -> Noise:
+        return points.reshape(-1, size).astype(wanted)
 
-    return flat(radius * jnp.cos(angle)), flat(-radius * jnp.sin(angle))
+    return as_rows(radius * jnp.cos(angle)), as_rows(-radius * jnp.sin(angle))
 
 
 @jax.custom_jvp
@@ -234,7 +238,8 @@ def _average(results: PyTree, weights: Array, controls: Array) -> PyTree:
 
     def mean(x: Array) -> Array:
         dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.inexact) else weights.dtype
-        weight, control = (jnp.expand_dims(w, range(1, x.ndim)) for w in (weights, controls))
+        weight = jnp.expand_dims(weights, range(1, x.ndim))
+        control = jnp.expand_dims(controls, range(1, x.ndim))
         # A control and a member's move share `v`, so their product would bias a second derivative.
         return jnp.mean(x * weight + jax.lax.stop_gradient(x) * control, axis=0).astype(dtype)
 

@@ -21,6 +21,11 @@ def as_array(x: Any) -> Array:
     return jnp.asarray(x, jnp.result_type(x))
 
 
+def _as_numpy(leaf: Any, is_tunable: bool) -> Any:
+    """NumPy's floats are traced, so a new value of a frozen parameter compiles nothing."""
+    return np.float64(leaf) if is_tunable and type(leaf) is float else leaf
+
+
 class Space(eqx.Module):
     """Converts between the user's pytree and the vector that the search works on.
 
@@ -32,13 +37,8 @@ class Space(eqx.Module):
 
     def __init__(self, params: PyTree, frozen: PyTree[bool]):
         floats = tunable(params)
-
-        # NumPy's floats are traced, so a new value of a frozen parameter compiles nothing.
-        def as_numpy(x, is_float):
-            return np.float64(x) if is_float and type(x) is float else x
-
         tuned = jax.tree.map(lambda is_float, held: is_float and not held, floats, frozen)
-        weights, self.fixed = eqx.partition(jax.tree.map(as_numpy, params, floats), tuned)
+        weights, self.fixed = eqx.partition(jax.tree.map(_as_numpy, params, floats), tuned)
         leaves = jax.tree.leaves(weights)
         if not all(is_concrete(x) for x in leaves):
             raise TypeError("hj.tune runs on the host: call it outside jit, vmap and grad.")
@@ -59,7 +59,8 @@ class Space(eqx.Module):
 
     def unflatten(self, x: Any) -> PyTree[Array]:
         """The tuned leaves alone, which is what an optimiser sees."""
-        return ravel_pytree(self.weights)[1](jnp.asarray(x))
+        _, unravel = ravel_pytree(self.weights)
+        return unravel(jnp.asarray(x))
 
     def params(self, x: Any) -> PyTree:
         return eqx.combine(self.unflatten(x), self.fixed)
@@ -77,6 +78,10 @@ class Box(NamedTuple):
     def active(self, x: Vector, gradient: Vector) -> Bool[np.ndarray, " size"]:
         """The active set: the elements on a bound, which descent would take beyond it."""
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+
+    def free_gradient(self, x: Vector, gradient: Vector) -> Vector:
+        """The gradient, with zeros in the active set."""
+        return np.where(self.active(x, gradient), 0, gradient)
 
 
 def make_box(bounds: Any, space: Space) -> Box:

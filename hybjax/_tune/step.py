@@ -4,14 +4,14 @@ import numpy as np
 import optax
 
 from .lagrangian import Merit
-from .objective import Objective, Trial
+from .objective import Objective, TrialPoint
 from .optimizer import Optimizer, ValueAndGrad, initial_state, propose
 from .space import Box, Vector
 
 _MAX_HALVINGS = 60  # More than the bits of a float64, so a step can shrink to rounding.
 
 
-class Step:
+class DescentStep:
     """The attempts to leave one point. No trial is evaluated twice.
 
     Attributes:
@@ -27,7 +27,7 @@ class Step:
         objective: Objective | Merit,
         optimizer: Optimizer,
         box: Box,
-        start: Trial,
+        start: TrialPoint,
         units: Vector,
     ):
         self.objective = objective
@@ -37,10 +37,12 @@ class Step:
         self.start = start
         self.active = box.active(start.x, start.gradient)
         self.gradient = np.where(self.active, 0, start.gradient)
-        self.trials: dict[bytes, Trial] = {start.x.tobytes(): start}
+        self.trials: dict[bytes, TrialPoint] = {start.x.tobytes(): start}
         self.searched: list[Vector] = []
 
-    def take(self, state: optax.OptState, origin: Vector) -> tuple[Trial, optax.OptState] | None:
+    def take(
+        self, state: optax.OptState, origin: Vector
+    ) -> tuple[TrialPoint, optax.OptState] | None:
         """The next point and optimiser state, or None if there is no way on.
 
         `origin` is where the run began.
@@ -60,22 +62,21 @@ class Step:
     def is_blocked(self) -> bool:
         """Whether the nearest trial failed, as opposed to being no better."""
         others = [point for point in self.trials.values() if point is not self.start]
-
-        def distance(point):
-            return np.nan_to_num(np.max(np.abs(point.x - self.start.x)), nan=np.inf)
-
         if not others:
             return False
         # Rounding hides the descent in the last few units before an edge.
         near = np.sqrt(np.finfo(self.start.x.dtype).eps) * np.max(np.abs(self.start.x))
-        reach = max(near, min(map(distance, others)))
-        return any(point.failure is not None for point in others if distance(point) <= reach)
+        reach = max(near, min(map(self._distance, others)))
+        return any(point.failure is not None for point in others if self._distance(point) <= reach)
 
     def fails_near(self, x: Vector) -> bool:
         """Whether a trial failed so near to `x` that `x` is on the edge of where that happens."""
         near = np.cbrt(np.finfo(x.dtype).eps) * np.max(np.abs(x))
         failed = (point.x for point in self.trials.values() if point.failure is not None)
         return any(np.max(np.abs(other - x)) <= near for other in failed)
+
+    def _distance(self, point: TrialPoint) -> float:
+        return np.nan_to_num(np.max(np.abs(point.x - self.start.x)), nan=np.inf)
 
     def _tried_descent(self) -> bool:
         """Whether any trial went downhill, and far enough to change the loss."""
@@ -96,7 +97,7 @@ class Step:
         probes = (self._trial(x - size * direction) for size in sizes.flat)
         return any(probe.value < self.start.value for probe in probes)
 
-    def _attempt(self, state: optax.OptState) -> tuple[Trial | None, optax.OptState]:
+    def _attempt(self, state: optax.OptState) -> tuple[TrialPoint | None, optax.OptState]:
         """One update of the optimiser. The point is None if it leads to none that will do."""
         self.searched = []
         start = self.start
@@ -105,15 +106,20 @@ class Step:
         z, state = propose(self.optimizer, space, state, start.x / self.units, here, self._evaluate)
         point = self._trial(z * self.units)
         if not self.searched:  # Without a line search, any point at which the loss works will do.
-            return point if point.failure is None else self._shorten(point.x, below=np.inf), state
+            if point.failure is not None:
+                point = self._shorten(point.x, below=np.inf)
+            return point, state
         if point.value < start.value:
-            # Curvature that was learnt with another active set misleads.
-            same = np.array_equal(self.active, self.box.active(point.x, point.gradient))
-            return point, state if same else self._fresh_state(point)
+            if not np.array_equal(self.active, self.box.active(point.x, point.gradient)):
+                # Curvature that was learnt with another active set misleads.
+                state = self._fresh_state(point)
+            return point, state
         point = self._shorten(self.box.clip(self.searched[-1]), below=start.value)
-        return point, state if point is None else self._fresh_state(point)
+        if point is not None:
+            state = self._fresh_state(point)
+        return point, state
 
-    def _shorten(self, x: Vector, below: float) -> Trial | None:
+    def _shorten(self, x: Vector, below: float) -> TrialPoint | None:
         """Halves the step to `x` until the loss works and is `below` the given value."""
         step = x - self.start.x
         for _ in range(_MAX_HALVINGS):
@@ -127,15 +133,17 @@ class Step:
 
     def _evaluate(self, z: Vector) -> ValueAndGrad:
         """A line search sees the loss in its `units`, and continued flat beyond the box."""
-        self.searched.append(x := z * self.units)
+        x = z * self.units
+        self.searched.append(x)
         point = self._trial(x)
-        return point.value, np.where(self.active | (point.x != x), 0, point.gradient) * self.units
+        is_held = self.active | (point.x != x)
+        return point.value, np.where(is_held, 0, point.gradient) * self.units
 
-    def _trial(self, x: Vector) -> Trial:
+    def _trial(self, x: Vector) -> TrialPoint:
         x = self.box.clip(x)
         if x.tobytes() not in self.trials:
             self.trials[x.tobytes()] = self.objective(x)
         return self.trials[x.tobytes()]
 
-    def _fresh_state(self, point: Trial) -> optax.OptState:
+    def _fresh_state(self, point: TrialPoint) -> optax.OptState:
         return initial_state(self.optimizer, self.objective.space, point.x)

@@ -1,21 +1,22 @@
-"""`hj.tune`: checks its arguments, and begins or resumes a run."""
+"""`hj.tune`: checks its arguments, begins or resumes a run, and chooses its method."""
 
-import contextlib
 import logging
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import ArrayLike, PyTree
-from tqdm import tqdm
 
-from .constrained_run import ConstrainedRun
 from .constraints import ConstrainedLoss
+from .descent import Descent
 from .leaves import frozen_mask, stray_integers
+from .loop import Method, Report, minimise
+from .multipliers import MethodOfMultipliers
 from .objective import Objective
 from .optimizer import DEFAULT, Optimizer
 from .result import Tuning, TuningState
-from .run import Report, Run
+from .run import Run
+from .slsqp import MOST_FOR_SLSQP, Slsqp
 from .space import Space, make_box
 
 _logger = logging.getLogger("hybjax")
@@ -88,12 +89,7 @@ def tune(
     else:
         run = _begin(loss, params, DEFAULT if optimizer is None else optimizer, bounds, frozen)
         _warn_of_integers(params, run.frozen)
-    try:
-        with _reporter(progress, steps) as report:
-            status = run.descend(steps, tol, report)
-    except KeyboardInterrupt:
-        status = "interrupted"
-    return run.result(status)
+    return minimise(run, _first_method(run, tol), steps, tol, progress)
 
 
 def _check(loss: Any, optimizer: Any, steps: Any, tol: Any, progress: Any) -> None:
@@ -113,7 +109,8 @@ def _check(loss: Any, optimizer: Any, steps: Any, tol: Any, progress: Any) -> No
 
 def _warn_of_integers(params: PyTree, frozen: PyTree[bool]) -> None:
     """It is logged, as `warnings.warn` would stop a program that treats warnings as errors."""
-    if places := stray_integers(params, frozen):
+    places = stray_integers(params, frozen)
+    if places:
         _logger.warning(
             "hj.tune leaves integers as they are: %s. To tune one, write 40.0 and not 40. To keep "
             "it without this warning, mark it as `frozen`.",
@@ -121,18 +118,12 @@ def _warn_of_integers(params: PyTree, frozen: PyTree[bool]) -> None:
         )
 
 
-@contextlib.contextmanager
-def _reporter(progress: bool | Report | None, steps: int) -> Iterator[Report]:
-    if callable(progress):
-        yield progress
-        return
-    with tqdm(total=steps, desc="tune", disable=None if progress is None else not progress) as bar:
-
-        def report(step: int, loss: float) -> None:
-            bar.set_postfix_str(f"loss={loss:.6g}", refresh=False)
-            bar.update()
-
-        yield report
+def _first_method(run: Run, tol: float | None) -> Method:
+    if not run.is_constrained:
+        return Descent(run, tol)
+    if run.optimizer == DEFAULT and run.start.x.size <= MOST_FOR_SLSQP:
+        return Slsqp(run, tol)
+    return MethodOfMultipliers(run, tol)
 
 
 def _begin(loss: Callable, params: PyTree, optimizer: Optimizer, bounds: Any, frozen: Any) -> Run:
@@ -141,8 +132,7 @@ def _begin(loss: Callable, params: PyTree, optimizer: Optimizer, bounds: Any, fr
     box = make_box(bounds, space)
     objective = Objective(loss, space)
     start = objective.start(box.clip(space.vector()))
-    kind = ConstrainedRun if start.constraints.values.size else Run
-    return kind(objective, start, optimizer, box, bounds, frozen)
+    return Run(objective, start, optimizer, box, bounds, frozen)
 
 
 def _resume(
@@ -155,8 +145,7 @@ def _resume(
             "the same `optimizer` again, and it goes on from its saved state."
         )
     bounds = earlier.bounds if bounds is None else bounds
-    run = _begin(
-        loss, earlier.params, optimizer, bounds, earlier.frozen if frozen is None else frozen
-    )
+    frozen = earlier.frozen if frozen is None else frozen
+    run = _begin(loss, earlier.params, optimizer, bounds, frozen)
     run.inherit(earlier)
     return run
