@@ -115,14 +115,11 @@ class Atlas(eqx.Module):
         return None
 
     def __repr__(self) -> str:
-        lines = [f"Atlas of {len(self.names)} patch{'es' * (len(self.names) > 1)}"]
+        count = len(self.names)
+        title = "Atlas of 1 patch" if count == 1 else f"Atlas of {count} patches"
         if self.state_names is not None:
-            lines[0] += f", state ({', '.join(self.state_names)})"
-        for name, patch in self.patches.items():
-            ways = {label: boundary.transition for label, boundary in patch.boundaries.items()}
-            ways |= {} if patch.zeno is None else {"zeno": patch.zeno}
-            exits = ", ".join(f"{label} -> {_destinations(way)}" for label, way in ways.items())
-            lines.append(f"{name}: {exits or 'no boundaries'}")
+            title += f", state ({', '.join(self.state_names)})"
+        lines = [title, *(f"{name}: {_exits(patch)}" for name, patch in self.patches.items())]
         return "\n  ".join(lines)
 
     def index(self, patch: str) -> int:
@@ -132,9 +129,19 @@ class Atlas(eqx.Module):
         return self.names.index(patch)
 
 
-def _destinations(transitions: Any) -> str:
-    names = [getattr(branch, "to", "Stop") for branch in branches(transitions)]
-    return " | ".join(names) or "(none)"
+def _exits(patch: Patch) -> str:
+    """Where each of a patch's boundaries leads, in words."""
+    ways = {label: boundary.transition for label, boundary in patch.boundaries.items()}
+    if patch.zeno is not None:
+        ways["zeno"] = patch.zeno
+    if not ways:
+        return "no boundaries"
+    return ", ".join(f"{label} -> {_destinations(way)}" for label, way in ways.items())
+
+
+def _destinations(transitions: Transitions | None) -> str:
+    names = [x.to if isinstance(x, Transition) else "Stop" for x in branches(transitions)]
+    return " | ".join(names) if names else "(none)"
 
 
 def place_of(patch: str, boundary: str | None = None) -> str:
@@ -147,9 +154,10 @@ def _check_patch(patch: Any, name: str, names: tuple[str, ...]) -> None:
     if not isinstance(patch, Patch):
         raise TypeError(f"{place}: expected an hj.Patch, not {type(patch).__name__}.")
     check_function(patch.field, f"{place}: the field")
-    for role, fn in (("the chart", patch.chart), ("on_entry", patch.on_entry)):
-        if fn is not None:
-            check_function(fn, f"{place}: {role}")
+    if patch.chart is not None:
+        check_function(patch.chart, f"{place}: the chart")
+    if patch.on_entry is not None:
+        check_function(patch.on_entry, f"{place}: on_entry")
     for label, boundary in patch.boundaries.items():
         check_boundary(boundary, place_of(name, label))
         _check_destinations(boundary.transition, place_of(name, label), names)
@@ -157,7 +165,9 @@ def _check_patch(patch: Any, name: str, names: tuple[str, ...]) -> None:
     _check_destinations(patch.zeno, f"{place}, zeno", names)
 
 
-def _check_destinations(transitions: Any, place: str, names: tuple[str, ...]) -> None:
+def _check_destinations(
+    transitions: Transitions | None, place: str, names: tuple[str, ...]
+) -> None:
     for branch in branches(transitions):
         if isinstance(branch, Transition) and branch.to not in names:
             raise ValueError(f"{place}: {unknown_name('patch', branch.to, names)}")

@@ -144,12 +144,16 @@ def at(times: Level | Sequence, transition: Transitions) -> Trigger:
         ```
     """
     if isinstance(times, list | tuple | range):
-        times = (np if all(map(is_concrete, jax.tree.leaves(times))) else jnp).asarray(times)
-    fn: Any = Schedule(float(times) if type(times) is int else times)  # pyright: ignore
+        is_known = all(map(is_concrete, jax.tree.leaves(times)))
+        times = np.asarray(times) if is_known else jnp.asarray(times)
+    elif type(times) is int:
+        times = float(times)  # pyright: ignore
+    fn: Any = Schedule(times)  # pyright: ignore
     return Trigger(fn, transition)
 
 
 def check_guard_function(fn: Any, place: str) -> None:
+    """Raises unless this is a function, or a valid timer, clock or schedule in its place."""
     if isinstance(fn, TimeLeft):
         check_level(fn.duration, f"{place}: the duration")
         check_sign(fn.duration, f"{place}: the duration", allow_zero=True)

@@ -10,6 +10,7 @@ import numpy as np
 from .._internals import is_concrete
 
 DIRECTIONS = ("down", "up", "both")
+# How a message spells a number of arguments.
 _COUNTS = {3: "three", 4: "four"}
 
 
@@ -65,7 +66,8 @@ def check_sign(value: Any, what: str, *, allow_zero: bool) -> None:
     if callable(value) or not is_concrete(value):
         return
     array = np.asarray(value)
-    if not np.all(array >= 0 if allow_zero else array > 0):
+    in_range = array >= 0 if allow_zero else array > 0
+    if not np.all(in_range):
         wanted = "zero or more" if allow_zero else "positive"
         raise ValueError(f"{what} must be {wanted}, not {value}.")
 

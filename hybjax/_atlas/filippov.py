@@ -1,6 +1,16 @@
-"""Two fields on the sides of a switching surface, with Filippov's sliding motion on it."""
+"""Two fields on the sides of a switching surface, with Filippov's sliding motion on it.
+
+Let `r₊` and `r₋` be the rates at which the fields `f₊` above and `f₋` below change the switching
+function. Where `r₊ ≤ 0 ≤ r₋` both push the motion onto the surface, and it slides with the field
+
+    f = f₊ + α (f₋ - f₊),    α = -r₊ / (r₋ - r₊),
+
+whose own rate is zero. It leaves upwards when `r₊` rises to zero, and downwards when `r₋` falls
+to zero.
+"""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -42,16 +52,17 @@ class Sliding(Constrained):
         """How fast `field` changes the switching function."""
         tangents = (jnp.ones_like(t), as_rate(y, field(t, y, args)))
 
-        def switch(t, part):
+        def switch(t: Array, part: PyTree) -> Array:
             return self.switch(t, with_flowing(y, part), args)
 
-        return jax.jvp(lambda *at: in_forward_mode(switch, *at), (t, flowing(y)), tangents)[1]
+        return jax.jvp(functools.partial(in_forward_mode, switch), (t, flowing(y)), tangents)[1]
 
     def _differences(self, t: Array, y: PyTree, args: Any) -> tuple[PyTree, Array]:
         """`below - above`, and the difference of their rates, with 1 in the place of a zero."""
-        fields = (as_rate(y, field(t, y, args)) for field in (self.below, self.above))
         rate = self.rate(self.below, t, y, args) - self.rate(self.above, t, y, args)
-        return jax.tree.map(jnp.subtract, *fields), jnp.where(rate == 0, 1, rate)
+        below = as_rate(y, self.below(t, y, args))
+        above = as_rate(y, self.above(t, y, args))
+        return jax.tree.map(jnp.subtract, below, above), jnp.where(rate == 0, 1, rate)
 
     def __call__(self, t: Array, y: PyTree, args: Any) -> PyTree:
         difference, rate = self._differences(t, y, args)
@@ -63,7 +74,8 @@ class Sliding(Constrained):
         """One Newton step onto the surface, in the direction in which chattering would act."""
         difference, rate = self._differences(t, y, args)
         distance = self.switch(t, y, args) / rate
-        return with_flowing(y, jax.tree.map(lambda a, d: a - distance * d, flowing(y), difference))
+        moved = jax.tree.map(lambda x, d: x - distance * d, flowing(y), difference)
+        return with_flowing(y, moved)
 
 
 class _Role(eqx.Module):

@@ -2,9 +2,12 @@
 
 contact            what a contact is
 equations          the user's functions, as matrices and vectors
+tolerances         when a gap, a speed or a force counts as zero
 elimination        linear systems
 complementarity    which contacts act, and with what forces
-motion             the mode of an epoch, its field and its guards
+projection         the removal of drift from the closed contacts
+mode               the contacts' states for an epoch, and the offsets of its guards
+motion             the field and the guards. Its head is the map of the whole: read it first
 impacts            the resets
 report             the forces and modes, for the user
 mechanical         the atlas

@@ -11,23 +11,19 @@ the gaps, and one tolerance serves for all.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._compile import subroutine
 from .._numerics.derivatives import frozen
 from .._numerics.lockstep import select
 from .elimination import Factors, factorise, substitute
-from .equations import Contacts, Coordinates, Response, Rows
+from .equations import Contacts, Coordinates, Mask, Response, Rows
+from .tolerances import precision, tolerance
 
-Mask = Bool[Array, " contacts"]
-
-# The tolerance is this power of the precision, but at least so many roundings.
-_TOLERANCE_POWER = 0.75
-_LEAST_ROUNDINGS = 128
 # A guard fires once a force is a whole tolerance out of bounds. The search accepts only this share
 # of one, so after the event it cannot choose the same states again.
 _ACCEPTED = 0.25
@@ -46,18 +42,12 @@ _RELAXATION = 100.0
 _SCRAMBLERS = 0x9E3779B1, 0x85EBCA6B
 
 
-def tolerance(x: Array) -> float:
-    """The relative size below which a gap, a speed or a force of this type counts as zero."""
-    eps = float(jnp.finfo(x.dtype).eps)
-    return max(eps**_TOLERANCE_POWER, _LEAST_ROUNDINGS * eps)
-
-
 class Basis(NamedTuple):
     """The state of each contact. As in linear programming, it says which unknowns may be nonzero.
 
     Attributes:
         closed: whether it acts.
-        direction: 0 if it sticks, and else the sign of its sliding. Without friction it is 1.
+        direction: 0 if it sticks, and else the sign of its sliding. With no `slip` it is 1.
         scale: of each row.
         null_projector: onto the forces that no equation decides: those of the rows that do not
             act, and the combinations of redundant rows that cancel. The solution has none of them.
@@ -74,21 +64,31 @@ class Basis(NamedTuple):
         return self.closed & (self.direction == 0)
 
     @property
+    def slips(self) -> Mask:
+        return self.closed & ~self.sticks
+
+    @property
     def acts(self) -> Bool[Array, " rows"]:
         """The rows that have an equation."""
         return self.join(self.closed, self.sticks)
 
     def join(self, normal: Array, tangential: Array) -> Array:
-        """Values by row, from two by contact."""
-        return jnp.concatenate([normal, tangential])[: len(self.scale)]
+        return join(normal, tangential, len(self.scale))
 
     def split(self, x: Array) -> tuple[Array, Array]:
         return split(x, len(self.closed))
 
 
+def join(normal: Array, tangential: Array, rows: int) -> Array:
+    """Values by row, from two by contact. Without friction the second is left out."""
+    return jnp.concatenate([normal, tangential])[:rows]
+
+
 def split(x: Array, contacts: int) -> tuple[Array, Array]:
     """The normal and the tangential part of values by row, which is zero without friction."""
-    return x[:contacts], x[contacts:] if len(x) > contacts else jnp.zeros_like(x)
+    if len(x) > contacts:
+        return x[:contacts], x[contacts:]
+    return x, jnp.zeros_like(x)
 
 
 def row_scale(response: Response) -> Rows:
@@ -99,9 +99,9 @@ def row_scale(response: Response) -> Rows:
 
 def _active_block(basis: Basis, matrix: Array) -> Array:
     """A matrix of rows by rows, scaled, and zero but for those that act."""
-    scale = basis.scale
     acts = basis.acts
-    return jnp.where(acts[:, None] & acts[None, :], scale[:, None] * matrix * scale[None, :], 0)
+    scaled = basis.scale[:, None] * matrix * basis.scale[None, :]
+    return jnp.where(acts[:, None] & acts[None, :], scaled, 0)
 
 
 @subroutine
@@ -115,10 +115,11 @@ def basis_of(closed: Mask, direction: Contacts, response: Response) -> Basis:
     # elsewhere. So its powers tend to the projector.
     near = lax.map(lambda column: substitute(factors, column, False), shift)
 
-    def square(_, x):
+    def square(_: Array, x: Array) -> Array:
         return lax.map(lambda row: row @ x, x)
 
-    return basis._replace(null_projector=lax.fori_loop(0, _SQUARINGS, square, near).ravel())
+    projector = lax.fori_loop(0, _SQUARINGS, square, near)
+    return basis._replace(null_projector=projector.ravel())
 
 
 def _cone_edge(friction: Contacts) -> tuple[Contacts, Contacts]:
@@ -160,13 +161,13 @@ def _reaction(basis: Basis, response: Response, unknowns: Rows) -> Reaction:
 @subroutine
 def _factorise_active(basis: Basis, response: Response) -> Factors:
     """Factorises the matrix of `reaction_solver`, which the null projector makes regular."""
-    push, drag = (x[:, None] for x in _unit_force(basis, response.friction))
+    push, drag = _unit_force(basis, response.friction)
     by_normal, by_tangent = basis.split(response.of_v.T)
-    columns = basis.join(push * by_normal + drag * by_tangent, by_tangent).T
-    return factorise(
-        _active_block(basis, response.rows @ columns)
-        + basis.null_projector.reshape(2 * basis.scale.shape)
-    )
+    by_first_unknown = push[:, None] * by_normal + drag[:, None] * by_tangent
+    columns = basis.join(by_first_unknown, by_tangent).T
+    rows = len(basis.scale)
+    projector = basis.null_projector.reshape(rows, rows)
+    return factorise(_active_block(basis, response.rows @ columns) + projector)
 
 
 def reaction_solver(basis: Basis, response: Response) -> Callable[[Rows], Reaction]:
@@ -174,21 +175,26 @@ def reaction_solver(basis: Basis, response: Response) -> Callable[[Rows], Reacti
 
     Derivatives go through `W` and `M⁻¹ Wᵀ` in turn, which is far less code than through `G`.
     """
-    factors = _factorise_active(*frozen((basis, response)))
+    factors = _factorise_active(frozen(basis), frozen(response))
 
-    def scaled(w):
+    def scaled(w: Rows) -> Rows:
         return jnp.where(basis.acts, basis.scale * w, 0)
 
     # `custom_linear_solve` only differentiates this, so it can leave out the constant projector.
-    def linear(x):
-        return scaled(response.rows @ _reaction(basis, response, x).of_v)
+    def linear(unknowns: Rows) -> Rows:
+        return scaled(response.rows @ _reaction(basis, response, unknowns).of_v)
 
-    plain, transposed = (lambda _, b, t=t: substitute(factors, b, t) for t in (False, True))
+    def solve(_: Callable, b: Rows) -> Rows:
+        return substitute(factors, b, False)
 
-    def solve(free):
-        return lax.custom_linear_solve(linear, -scaled(free), plain, transposed)
+    def solve_transposed(_: Callable, b: Rows) -> Rows:
+        return substitute(factors, b, True)
 
-    return lambda free: _reaction(basis, response, solve(free))
+    def react(free: Rows) -> Reaction:
+        unknowns = lax.custom_linear_solve(linear, -scaled(free), solve, solve_transposed)
+        return _reaction(basis, response, unknowns)
+
+    return react
 
 
 def cone_margins(basis: Basis, friction: Contacts, forces: Rows) -> Contacts:
@@ -220,7 +226,7 @@ class ContactProblem(NamedTuple):
     sliding: Contacts
 
 
-class _Search(NamedTuple):
+class _Pivoting(NamedTuple):
     """The states to try next, and the `basis` that was tried last, with whether it `solved`."""
 
     closed: Mask
@@ -241,37 +247,62 @@ def choose_states(problem: ContactProblem) -> tuple[Basis, Bool[Array, ""]]:
     round_length = _PIVOTS_PER_CONTACT * (contacts + 1)
     most = _BLOCK_PIVOTS + _ROUNDS * round_length
 
-    def pivot(now: _Search) -> _Search:
+    def pivot(now: _Pivoting) -> _Pivoting:
         basis = basis_of(now.closed, now.direction, problem.response)
         relaxed = 1 + _RELAXATION * (now.pivots.astype(scale.dtype) / most) ** 2
         faults, closed, direction = _violations(problem, basis, relaxed)
+
         count = now.pivots - _BLOCK_PIVOTS  # Negative while all faults are changed at once.
         noise = _scrambled(now.pivots, contacts)
-        # The first round changes the first contact at fault. That is Murty's method, which is
-        # sure to end if there is no friction. Later rounds choose at random.
-        rank = jnp.where(count < round_length, -jnp.arange(contacts, dtype=jnp.int32), noise)
-        chosen = jnp.arange(contacts) == jnp.argmax(jnp.where(faults, rank, -contacts))
-        changes = faults & (chosen | (count < 0))
+        changes = _faults_to_change(faults, count, round_length, noise)
         closed = jnp.where(changes, closed, now.closed)
         direction = jnp.where(changes, direction, now.direction)
+
         restarts = (count > 0) & (count % round_length == 0)
-        closed = jnp.where(restarts, problem.candidates & (noise % 2 == 0), closed)
-        guess = jnp.where(problem.sliding == 0, noise % 3 - 1, problem.sliding.astype(noise.dtype))
-        direction = jnp.where(restarts, guess.astype(direction.dtype), direction)
-        return _Search(closed, direction, basis, ~faults.any(), now.pivots + 1)
+        random_closed, random_direction = _random_states(problem, noise)
+        closed = jnp.where(restarts, random_closed, closed)
+        direction = jnp.where(restarts, random_direction.astype(direction.dtype), direction)
+        return _Pivoting(closed, direction, basis, ~faults.any(), now.pivots + 1)
 
-    presses = split(scale * problem.free, contacts)[0]
-    needed = (problem.candidates & (presses < -_ACCEPTED * tolerance(presses) * problem.size)).any()
     identity = jnp.eye(len(scale), dtype=scale.dtype)
-    idle = Basis(jnp.zeros(contacts, bool), problem.sliding, scale, identity.ravel())
-    closed = problem.candidates & problem.likely
-    direction = _default_direction(problem, 1)
-    first = _Search(closed, direction, idle, ~needed, jnp.int32(0))
+    all_open = Basis(jnp.zeros(contacts, bool), problem.sliding, scale, identity.ravel())
+    first = _Pivoting(
+        closed=problem.candidates & problem.likely,
+        direction=_default_direction(problem, 1),
+        basis=all_open,
+        solved=~_needs_a_force(problem, scale),
+        pivots=jnp.int32(0),
+    )
     last = lax.while_loop(lambda now: ~now.solved & (now.pivots < most), pivot, first)
-    return select(last.solved, last.basis, idle), last.solved
+    return select(last.solved, last.basis, all_open), last.solved
 
 
-def _default_direction(problem: ContactProblem, way: Any) -> Contacts:
+def _needs_a_force(problem: ContactProblem, scale: Rows) -> Array:
+    """Whether any candidate would penetrate if all stayed open."""
+    parting, _ = split(scale * problem.free, len(problem.candidates))
+    return (problem.candidates & (parting < -_ACCEPTED * tolerance(parting) * problem.size)).any()
+
+
+def _faults_to_change(faults: Mask, count: Array, round_length: int, noise: Array) -> Mask:
+    """All of them while `count` is negative, and then one.
+
+    The first round changes the first contact at fault. That is Murty's method, which is sure to end
+    if there is no friction. Later rounds choose at random.
+    """
+    contacts = len(faults)
+    rank = jnp.where(count < round_length, -jnp.arange(contacts, dtype=jnp.int32), noise)
+    chosen = jnp.arange(contacts) == jnp.argmax(jnp.where(faults, rank, -contacts))
+    return faults & (chosen | (count < 0))
+
+
+def _random_states(problem: ContactProblem, noise: Array) -> tuple[Mask, Array]:
+    """A `closed` and a whole-numbered `direction` that the problem allows, to begin a round."""
+    closed = problem.candidates & (noise % 2 == 0)
+    direction = jnp.where(problem.sliding == 0, noise % 3 - 1, problem.sliding.astype(noise.dtype))
+    return closed, direction
+
+
+def _default_direction(problem: ContactProblem, way: ArrayLike) -> Contacts:
     """The `direction` of a contact that closes: its given sliding, or else 0, for sticking.
 
     One with no friction slips this `way` instead. Sticking would hold it still whatever perturbs
@@ -292,12 +323,12 @@ def _violations(
     """
     forces, of_v, unknowns = reaction_solver(basis, problem.response)(problem.free)
     # Friction can make the matrix singular, as in a wedge. Then only rounding bounds the forces.
-    finite = (abs(unknowns) * math.sqrt(jnp.finfo(unknowns.dtype).eps) <= problem.size).all()
+    finite = (abs(unknowns) * math.sqrt(precision(unknowns)) <= problem.size).all()
     size = problem.size + jnp.where(finite, abs(unknowns).max(), 0)
     small = _ACCEPTED * tolerance(size) * relaxed * size
     parting, sliding = basis.split(basis.scale * (problem.response.rows @ of_v + problem.free))
     pulls = ~(basis.split(unknowns)[0] >= -small)
-    slips = basis.closed & ~basis.sticks
+    slips = basis.slips
 
     penetrates = problem.candidates & (parting < -small)
     # Redundant rows may ask for more than can be had. Then one that is left moving gives way.
@@ -307,10 +338,18 @@ def _violations(
     yields = dragged | (basis.sticks & (outside | pulls))
     catches = slips & (problem.sliding == 0) & (basis.direction * sliding < -small)
 
-    away = jnp.where(jnp.where(dragged, sliding, -basis.split(forces)[1]) < 0, -1, 1)
-    afresh = _default_direction(problem, jnp.where(sliding < 0, -1, 1))
-    direction = jnp.where(yields, away, jnp.where(basis.closed & ~catches, basis.direction, afresh))
+    # One that yields slips the way that it is dragged, or else against its force of friction.
+    _, grip = basis.split(forces)
+    away = _sign(jnp.where(dragged, sliding, -grip))
+    afresh = _default_direction(problem, _sign(sliding))
+    direction = jnp.where(basis.closed & ~catches, basis.direction, afresh)
+    direction = jnp.where(yields, away, direction)
     return penetrates | opens | yields | catches, ~opens, direction
+
+
+def _sign(x: Array) -> Array:
+    """-1 or 1, and never the 0 that means sticking."""
+    return jnp.where(x < 0, -1, 1)
 
 
 def _scrambled(count: Array, size: int) -> Array:

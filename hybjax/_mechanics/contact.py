@@ -39,11 +39,15 @@ class Contact(eqx.Module):
         _check_coefficient(self.friction, "A contact's `friction`", allow_infinity=True)
         if self.slip is not None:
             check_function(self.slip, "A contact's `slip`", _ARGUMENTS)
-        elif callable(self.friction) or not is_concrete(self.friction) or np.any(self.friction):
+        elif _may_be_nonzero(self.friction):
             raise ValueError(
                 "A contact with `friction` needs `slip`: a function (t, q, args) whose rate is "
                 "the sliding speed."
             )
+
+
+def _may_be_nonzero(value: Any) -> bool:
+    return callable(value) or not is_concrete(value) or bool(np.any(value))
 
 
 def _check_coefficient(value: Any, what: str, *, allow_infinity: bool) -> None:
@@ -51,5 +55,7 @@ def _check_coefficient(value: Any, what: str, *, allow_infinity: bool) -> None:
         return
     check_level(value, what, _ARGUMENTS)
     check_sign(value, what, allow_zero=True)
-    if not (allow_infinity or callable(value)) and is_concrete(value) and np.isinf(value).any():
+    if allow_infinity or callable(value) or not is_concrete(value):
+        return
+    if np.isinf(value).any():
         raise ValueError(f"{what} must be finite, not {value}.")

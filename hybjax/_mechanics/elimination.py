@@ -22,8 +22,8 @@ def factorise(matrix: Array) -> Factors:
 @subroutine
 def substitute(factors: Factors, b: Array, transposed: bool) -> Array:
     """Solves `A x = b`, or `Aᵀ x = b` if `transposed`, given the factors of `A`."""
-    lu = factors[0].reshape(2 * b.shape)
-    order = factors[1]
+    flat, order = factors
+    lu = flat.reshape(len(b), len(b))
     upper = functools.partial(
         lax.linalg.triangular_solve, lu, left_side=True, transpose_a=transposed
     )

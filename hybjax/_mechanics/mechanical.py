@@ -17,13 +17,15 @@ from .._atlas.transition import Fail, Transition
 from .._engine import as_state, calls, jit, traceable
 from . import impacts, motion
 from .contact import Contact
-from .equations import Mechanism, State, gap_shapes, has_friction
+from .equations import Mechanism, MechanismState, gap_shapes, has_friction
 from .motion import EpochArgs
 from .report import ContactState, report
 
 PATCH = "motion"
 # The boundaries whose guards have an element for each contact.
 _OF_CONTACTS = "impact", "liftoff", "slip", "stick", "corner"
+# The names that a user's boundary may not have.
+_RESERVED = *_OF_CONTACTS, "jam", "singular"
 
 
 class Mechanical(Atlas):
@@ -52,13 +54,15 @@ class Mechanical(Atlas):
 
     def _element_names(self, t: Any, y: PyTree, args: Any) -> ElementNames:
         """The contact that each element of a guard belongs to, for the event log."""
-        shapes = gap_shapes(State.of(self._mechanism, args, t, as_state(y)))
+        shapes = gap_shapes(MechanismState.of(self._mechanism, args, t, as_state(y)))
         names = tuple(
-            f"{name}{list(index) or ''}"
+            f"{name}{list(index)}" if index else name
             for name, shape in zip(self._mechanism.contacts, shapes, strict=True)
             for index in np.ndindex(shape)
         )
-        return (tuple(names * (x in _OF_CONTACTS) for x in self.patches[PATCH].boundaries),)
+        boundaries = self.patches[PATCH].boundaries
+        by_boundary = tuple(names if label in _OF_CONTACTS else () for label in boundaries)
+        return (by_boundary,)
 
 
 @jit
@@ -66,12 +70,13 @@ def _report(mechanism: Mechanism, t: Array, y: PyTree, args: Any) -> list[Contac
     if any(jnp.shape(x)[: t.ndim] != t.shape for x in jax.tree.leaves(y)):
         raise ValueError(f"Each array in `y` must begin with the shape of `t`, {t.shape}.")
 
-    def at_once(t, y):
-        return report(State.of(mechanism, args, t, y))
+    def at_one_time(t: Array, y: PyTree) -> list[ContactState]:
+        return report(MechanismState.of(mechanism, args, t, y))
 
+    at_all_times = at_one_time
     for _ in range(t.ndim):
-        at_once = jax.vmap(at_once)
-    return at_once(t, as_state(y))
+        at_all_times = jax.vmap(at_all_times)
+    return at_all_times(t, as_state(y))
 
 
 class _WithArgs(eqx.Module):
@@ -101,25 +106,26 @@ def _boundaries(mechanism: Mechanism) -> dict[str, Boundary]:
     Every transition leads back to the one patch, whose `on_entry` chooses the contacts' states
     anew.
     """
-
-    def onward(reset):
-        return Transition(PATCH, reset)
-
-    def impossible(when):
-        return Fail("no_contact_solution", when=when)
-
-    def invalid(when):
-        return Fail("invalid_contact", when=when)
-
-    impact = invalid(impacts.is_invalid), impossible(impacts.cannot_strike), onward(impacts.strike)
-    corner = impossible(impacts.meets_a_step), onward(impacts.pass_event)
-    singular = Fail("singular_mass", when=_is_singular)
-    jam = singular, invalid(_is_invalid), impossible(_is_unsolved), onward(impacts.stop_sliding)
+    impact = (
+        Fail("invalid_contact", when=impacts.is_invalid),
+        Fail("no_contact_solution", when=impacts.cannot_strike),
+        Transition(PATCH, impacts.strike),
+    )
+    corner = (
+        Fail("no_contact_solution", when=impacts.meets_a_step),
+        Transition(PATCH, impacts.pass_event),
+    )
+    jam = (
+        Fail("singular_mass", when=_is_singular),
+        Fail("invalid_contact", when=_is_invalid),
+        Fail("no_contact_solution", when=_is_unsolved),
+        Transition(PATCH, impacts.stop_sliding),
+    )
     boundaries = {
         "impact": Boundary(motion.impact_guard, impact),
-        "liftoff": Boundary(motion.liftoff_guard, onward(impacts.pass_event)),
-        "slip": Boundary(motion.slip_guard, onward(impacts.pass_event)),
-        "stick": Boundary(motion.stick_guard, onward(impacts.come_to_rest)),
+        "liftoff": Boundary(motion.liftoff_guard, Transition(PATCH, impacts.pass_event)),
+        "slip": Boundary(motion.slip_guard, Transition(PATCH, impacts.pass_event)),
+        "stick": Boundary(motion.stick_guard, Transition(PATCH, impacts.come_to_rest)),
         "corner": Boundary(motion.corner_guard, corner),
         "jam": after(motion.time_to_jam, jam),
         "singular": Boundary(motion.singular_guard, Fail("singular_mass")),
@@ -134,13 +140,19 @@ def _added(boundaries: Any) -> dict[str, Boundary | Trigger]:
     added = Patch(motion.Field(), boundaries).boundaries  # A patch checks that they are a dict.
     for name, boundary in added.items():
         check_boundary(boundary, place_of(PATCH, name))
-        if name in (*_OF_CONTACTS, "jam", "singular"):
+        if name in _RESERVED:
             raise ValueError(f"A mechanical system has its own boundary {name!r}: rename yours.")
+    return {name: jax.tree.map(_with_args, x, is_leaf=callable) for name, x in added.items()}
 
-    def wrap(x):
-        return _WithArgs(x) if callable(x) else x
 
-    return {name: jax.tree.map(wrap, x, is_leaf=callable) for name, x in added.items()}
+def _with_args(leaf: Any) -> Any:
+    return _WithArgs(leaf) if callable(leaf) else leaf
+
+
+def _is_dict_of_contacts(contacts: Any) -> bool:
+    return isinstance(contacts, Mapping) and all(
+        isinstance(name, str) and isinstance(contact, Contact) for name, contact in contacts.items()
+    )
 
 
 def mechanical(
@@ -178,11 +190,7 @@ def mechanical(
     check_function(lagrangian, "The Lagrangian", "t, q, v, args")
     if force is not None:
         check_function(force, "The force", "t, q, v, args")
-
-    def is_named(name, contact):
-        return isinstance(name, str) and isinstance(contact, Contact)
-
-    if not isinstance(contacts, Mapping) or not all(is_named(*x) for x in contacts.items()):
+    if not _is_dict_of_contacts(contacts):
         raise TypeError("`contacts` must be a dict {name: hj.Contact(...)}.")
     mechanism = Mechanism(lagrangian, OrderedDict(contacts), force)
     patch = Patch(

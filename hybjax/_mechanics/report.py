@@ -8,9 +8,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.derivatives import frozen
 from . import equations as eq
-from .complementarity import tolerance
-from .equations import State
-from .motion import accelerate, mode_at
+from .complementarity import Basis
+from .equations import Coordinates, Mask, MechanismState
+from .mode import mode_at
+from .motion import accelerate
+from .tolerances import tolerance
 
 
 class ContactState(NamedTuple):
@@ -34,25 +36,23 @@ class ContactState(NamedTuple):
     slipping: Bool[Array, "..."]
 
 
-def report(at: State) -> list[ContactState]:
+def report(at: MechanismState) -> list[ContactState]:
     """The state of each `Contact`, in the order of their names.
 
     A redundant contact may be at the limit of its force, and yet be held still by the others. So
     `closed` and `slipping` are read from the accelerations too, and not from the basis alone.
     """
-    mode = mode_at(frozen(at))
+    fixed = frozen(at)
+    mode = mode_at(fixed)
     basis = mode.basis
-    forces, of_v, _ = accelerate(at, mode.basis)[1]
-    still = frozen(at)
-    free = eq.dynamics(frozen(at))[1]
-    accelerations = basis.scale * (eq.rows(still) @ frozen(of_v) + free.of_rates)
-    size = jnp.sqrt(abs(free.square)) + abs(basis.scale * free.of_rates).max(initial=0)
-    lifts, begins_to_slide = basis.split(abs(accelerations) > math.sqrt(tolerance(size)) * size)
+    _, reaction = accelerate(at, basis)
+    lifts, begins_to_slide = _is_accelerating(fixed, basis, frozen(reaction.of_v))
     closed = basis.closed | (mode.rests & ~lifts)
     slipping = closed & ~basis.sticks & (mode.slides | begins_to_slide)
 
-    forces = jnp.where(mode.solved & mode.regular, forces, jnp.nan)
-    columns = (*basis.split(forces), closed, slipping)
+    forces = jnp.where(mode.solved & mode.regular, reaction.forces, jnp.nan)
+    normal, tangential = basis.split(forces)
+    columns = normal, tangential, closed, slipping
     states = []
     start = 0
     for gap in eq.gaps_by_name(at):
@@ -60,3 +60,16 @@ def report(at: State) -> list[ContactState]:
         states.append(ContactState(gap, *own))
         start += gap.size
     return states
+
+
+def _is_accelerating(
+    at: MechanismState, basis: Basis, by_contacts: Coordinates
+) -> tuple[Mask, Mask]:
+    """Whether each contact clearly accelerates along its normal, and along its tangent.
+
+    `by_contacts` is what their forces add to `v'`.
+    """
+    _, free = eq.dynamics(at)
+    accelerations = basis.scale * (eq.rows(at) @ by_contacts + free.of_rates)
+    size = jnp.sqrt(abs(free.square)) + abs(basis.scale * free.of_rates).max(initial=0)
+    return basis.split(abs(accelerations) > math.sqrt(tolerance(size)) * size)

@@ -1,6 +1,5 @@
 """Ready-made systems, each checked against a closed form or an independent solver."""
 
-from . import _model
 from ._ball_on_table import ball_on_table
 from ._block_on_belt import block_on_belt
 from ._bouncing_ball import bouncing_ball
@@ -34,6 +33,3 @@ __all__ = [
     "three_link_biped",
     "woodpecker",
 ]
-
-for _name in __all__:
-    _model.name_lambdas(globals()[_name])

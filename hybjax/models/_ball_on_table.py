@@ -36,11 +36,12 @@ def _bounce(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([y[0], speed - p.e * (y[1] - speed)])
 
 
-def _gap(t, y, p):
+def _gap(t: Array, y: Array, p: Parameters) -> Array:
     return y[0] - _table(t, y, p)[0]
 
 
-def _support(t, y, p):
+def _support(t: Array, y: Array, p: Parameters) -> Array:
+    """The force with which the table carries a riding ball of unit mass."""
     return p.g - _table(t, y, p)[0]
 
 

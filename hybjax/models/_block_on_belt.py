@@ -21,14 +21,16 @@ def _slip(t: Array, y: Array, p: Parameters) -> Array:
 
 
 def _ahead(t: Array, y: Array, p: Parameters) -> Array:
+    """The field while the block is faster than the belt."""
     return jnp.array([y[1], -y[0] - p.friction / (1 + p.weakening * _slip(t, y, p))])
 
 
 def _behind(t: Array, y: Array, p: Parameters) -> Array:
+    """The field while it is slower."""
     return jnp.array([y[1], -y[0] + p.friction / (1 - p.weakening * _slip(t, y, p))])
 
 
-def _speed(t, y, p):
+def _speed(t: Array, y: Array, p: Parameters) -> Array:
     return y[1]
 
 

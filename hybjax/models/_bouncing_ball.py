@@ -23,15 +23,15 @@ def _bounce(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([y[0], -p.e * y[1]])
 
 
-def _height(t, y, p):
+def _height(t: Array, y: Array, p: Parameters) -> Array:
     return y[0]
 
 
-def _speed(t, y, p):
+def _speed(t: Array, y: Array, p: Parameters) -> Array:
     return y[1]
 
 
-def _zero(t, y, p):
+def _zero(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.zeros_like(y)
 
 

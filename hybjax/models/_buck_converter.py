@@ -37,32 +37,33 @@ def _ticks(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.floor(cycles + 4 * jnp.finfo(cycles.dtype).eps * jnp.abs(cycles))
 
 
-def _on(t, y, p):
+def _on(t: Array, y: Array, p: Parameters) -> Array:
     return _circuit(y, p, p.V)
 
 
-def _off(t, y, p):
+def _off(t: Array, y: Array, p: Parameters) -> Array:
     return _circuit(y, p, 0.0)
 
 
-def _period(t, y, p):
+def _period(t: Array, y: Array, p: Parameters) -> Scalar:
     return p.T
 
 
-def _starts_on(t, y, p):
+def _starts_on(t: Array, y: Array, p: Parameters) -> Array:
     return _excess(y, p) < 0
 
 
 # frac(t / T) jumps. Within an epoch it is t / T less a constant, which goes into the target.
-def _ramp_lead(t, y, p):
+def _ramp_lead(t: Array, y: Array, p: Parameters) -> Array:
+    """Less `_ticks`, this is how far the ramp is above the control signal."""
     return t / p.T - _excess(y, p)
 
 
-def _ramp_lag(t, y, p):
+def _ramp_lag(t: Array, y: Array, p: Parameters) -> Array:
     return -_ramp_lead(t, y, p)
 
 
-def _minus_ticks(t, y, p):
+def _minus_ticks(t: Array, y: Array, p: Parameters) -> Array:
     return -_ticks(t, y, p)
 
 

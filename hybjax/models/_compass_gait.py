@@ -51,15 +51,16 @@ def _change_legs(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([swing, stance, *_divide_by_mass(y, p, f, h)])
 
 
-def _heel(t, y, p):
+def _heel(t: Array, y: Array, p: Parameters) -> Array:
+    """It has the sign of the swing foot's height, once that foot is ahead."""
     return 2 * p.slope - y[0] - y[1]
 
 
-def _past_scuff(t, y, p):
+def _past_scuff(t: Array, y: Array, p: Parameters) -> Array:
     return y[0] - y[1] > p.scuff
 
 
-def _hip_height(t, y, p):
+def _hip_height(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.cos(y[0] - p.slope)
 
 

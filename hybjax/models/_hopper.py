@@ -1,5 +1,6 @@
 """Raibert's hopping robot."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -59,39 +60,39 @@ class _SetThrust(eqx.Module):
         return jnp.array([y[0], y[1], jnp.squeeze(thrust)], y.dtype)
 
 
-def _height(t, y, p):
+def _height(t: Array, y: Array, p: Parameters) -> Array:
     return y[0]
 
 
-def _depth(t, y, p):
+def _depth(t: Array, y: Array, p: Parameters) -> Array:
     return -y[0]
 
 
-def _rising(t, y, p):
+def _rising(t: Array, y: Array, p: Parameters) -> Array:
     return y[1]
 
 
-def _falling(t, y, p):
+def _falling(t: Array, y: Array, p: Parameters) -> Array:
     return -y[1]
 
 
-def _time(t, y, p):
+def _time(t: Array, y: Array, p: Parameters) -> Array:
     return t
 
 
-def _leg(t, y, p):
+def _leg(t: Array, y: Array, p: Parameters) -> Scalar:
     return p.l
 
 
-def _minus_leg(t, y, p):
+def _minus_leg(t: Array, y: Array, p: Parameters) -> Scalar:
     return -p.l
 
 
-def _duration(t, y, p):
+def _duration(t: Array, y: Array, p: Parameters) -> Scalar:
     return p.delta
 
 
-def _above_ground(t, y, p):
+def _above_ground(t: Array, y: Array, p: Parameters) -> Array:
     return y[0] > 0
 
 
@@ -126,12 +127,10 @@ def hopper(*, feedback: Callable | None = None, **parameters: Scalar) -> Model:
     if feedback is not None and not callable(feedback):
         raise TypeError(f"`feedback` must be a function (t, y, args), not {feedback!r}.")
     p = with_defaults(Parameters, parameters)
-    size, reset = (2, None) if feedback is None else (3, _SetThrust(feedback))
+    size = 2 if feedback is None else 3
+    reset = None if feedback is None else _SetThrust(feedback)
     bottom = hj.Boundary(_falling, hj.Transition("thrust", reset))
-
-    def patch(field, boundaries, **more):
-        return hj.Patch(field, boundaries, chart=_above_ground, **more)
-
+    patch = functools.partial(hj.Patch, chart=_above_ground)
     stance = {"liftoff": _LIFTOFF, "stall": _STALL}
     atlas = hj.Atlas(
         {

@@ -19,30 +19,31 @@ class Parameters(NamedTuple):
 
 
 def _force(t: Array, y: Array, p: Parameters) -> Array:
+    """The force on the mass, but for the wall's. It is positive towards the wall."""
     return p.amplitude * jnp.cos(p.omega * t) - p.damping * y[1] - y[0]
 
 
-def _free(t, y, p):
+def _free(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([y[1], _force(t, y, p)])
 
 
-def _still(t, y, p):
+def _still(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.zeros_like(y)
 
 
-def _gap(t, y, p):
+def _gap(t: Array, y: Array, p: Parameters) -> Array:
     return p.wall - y[0]
 
 
-def _bounce(t, y, p):
+def _bounce(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([y[0], -p.e * y[1]])
 
 
-def _stick(t, y, p):
+def _stick(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([p.wall, 0.0])
 
 
-def _period(t, y, p):
+def _period(t: Array, y: Array, p: Parameters) -> Scalar:
     return 2 * jnp.pi / p.omega
 
 

@@ -23,11 +23,11 @@ def _membrane(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([0.04 * v**2 + 5 * v + 140 - u + p.I, p.a * (p.b * v - u)])
 
 
-def _below_peak(t, y, p):
+def _below_peak(t: Array, y: Array, p: Parameters) -> Array:
     return 30 - y[0]
 
 
-def _repolarise(t, y, p):
+def _repolarise(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([p.c, y[1] + p.d])
 
 

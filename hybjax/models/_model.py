@@ -1,7 +1,6 @@
 """The shape that every model has."""
 
-import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -37,10 +36,3 @@ def with_defaults(kind: Any, given: Mapping[str, Any]) -> Any:
             raise TypeError(f"This model has no parameter {name!r}. It has {list(kind._fields)}.")
     # An integer would be static: it could not be tuned, and each new one would compile again.
     return kind(**{name: float(x) if type(x) is int else x for name, x in given.items()})
-
-
-def name_lambdas(model: Callable) -> None:
-    """Names each lambda in a model's file after its variable, where `pickle` can then find it."""
-    for name, value in vars(sys.modules[model.__module__]).items():
-        if getattr(value, "__name__", None) == "<lambda>":
-            value.__name__ = value.__qualname__ = name

@@ -29,19 +29,21 @@ def _last_spoke(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([p.gamma + p.alpha, y[1] * jnp.cos(2 * p.alpha)])
 
 
-def _ahead(t, y, p):
+def _ahead(t: Array, y: Array, p: Parameters) -> Array:
+    """The angle that is left until the spoke ahead lands."""
     return p.gamma + p.alpha - y[0]
 
 
-def _behind(t, y, p):
+def _behind(t: Array, y: Array, p: Parameters) -> Array:
+    """The same for the spoke behind."""
     return y[0] - (p.gamma - p.alpha)
 
 
-def _settle(t, y, p):
+def _settle(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([p.gamma - p.alpha, 0.0])
 
 
-def _still(t, y, p):
+def _still(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.zeros_like(y)
 
 

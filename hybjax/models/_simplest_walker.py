@@ -24,19 +24,21 @@ def _swing(t: Array, y: Array, p: Parameters) -> Array:
 
 def _change_legs(t: Array, y: Array, p: Parameters) -> Array:
     theta = y[0]
-    c = jnp.cos(2 * y[0])
-    return jnp.array([-theta, c * y[1], -2 * theta, (1 - c) * c * y[1]])
+    dtheta = y[1]
+    c = jnp.cos(2 * theta)
+    return jnp.array([-theta, c * dtheta, -2 * theta, (1 - c) * c * dtheta])
 
 
-def _heel(t, y, p):
+def _heel(t: Array, y: Array, p: Parameters) -> Array:
+    """Zero where the swing foot is on the ground."""
     return y[2] - 2 * y[0]
 
 
-def _past_scuff(t, y, p):
+def _past_scuff(t: Array, y: Array, p: Parameters) -> Array:
     return y[0] < -p.scuff
 
 
-def _hip_height(t, y, p):
+def _hip_height(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.cos(y[0])
 
 

@@ -26,6 +26,7 @@ def _stance(t: Array, y: Array, p: Parameters) -> Array:
 
 
 def _forward_speed(z: Scalar, dz: Scalar, p: Parameters) -> Array:
+    """The `x'` that gives the body its `energy` at this height and upward speed."""
     return jnp.sqrt(2 * (p.energy - z) - dz**2)
 
 
@@ -33,23 +34,23 @@ def _plant_foot(t: Array, y: Array, p: Parameters) -> Array:
     return jnp.array([-jnp.sin(p.angle), y[1], _forward_speed(y[1], y[3], p), y[3]])
 
 
-def _foot_height(t, y, p):
+def _foot_height(t: Array, y: Array, p: Parameters) -> Array:
     return y[1] - jnp.cos(p.angle)
 
 
-def _compression(t, y, p):
+def _compression(t: Array, y: Array, p: Parameters) -> Array:
     return 1 - jnp.hypot(y[0], y[1])
 
 
-def _height(t, y, p):
+def _height(t: Array, y: Array, p: Parameters) -> Array:
     return y[1]
 
 
-def _rising(t, y, p):
+def _rising(t: Array, y: Array, p: Parameters) -> Array:
     return y[3]
 
 
-def _backward(t, y, p):
+def _backward(t: Array, y: Array, p: Parameters) -> Array:
     return y[2] <= 0
 
 

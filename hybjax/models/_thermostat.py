@@ -26,11 +26,11 @@ def _heat(t: Array, y: Array, p: Parameters) -> Array:
     return p.cooling * (p.ambient - y) + p.heating
 
 
-def _below_high(t, y, p):
+def _below_high(t: Array, y: Array, p: Parameters) -> Array:
     return p.high - y[0]
 
 
-def _above_low(t, y, p):
+def _above_low(t: Array, y: Array, p: Parameters) -> Array:
     return y[0] - p.low
 
 

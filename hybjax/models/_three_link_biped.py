@@ -1,5 +1,7 @@
 """A biped with a torso, whose two motors make it follow a gait."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -42,12 +44,22 @@ def _dynamics(q: Array, v: Array, p: Parameters) -> tuple[Array, Array]:
     return jnp.cos(between) * inertia, gravity - (inertia * jnp.sin(between)) @ v**2
 
 
+def _cubic(c: Array, x: Array) -> Array:
+    return c[0] + x * (c[1] + x * (c[2] + x * c[3]))
+
+
+def _derivative(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The derivative of a function of one number."""
+    return lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
+
+
 def _posture(stance: Array, p: Parameters) -> Array:
     """The three angles that the gait asks for at a stance angle."""
     a = jnp.asarray(p.a)
     if a.shape != (8,):
         raise ValueError(f"The biped's `a` must hold 8 coefficients, but its shape is {a.shape}.")
-    torso, bend = (c[0] + stance * (c[1] + stance * (c[2] + stance * c[3])) for c in (a[:4], a[4:]))
+    torso = _cubic(a[:4], stance)
+    bend = _cubic(a[4:], stance)
     return jnp.array([stance, bend * (stance**2 - p.landing**2) - stance, torso])
 
 
@@ -55,15 +67,9 @@ def _control(y: Array, p: Parameters) -> tuple[Array, Array]:
     """The accelerations that the controller brings about, and the torques that it takes."""
     q = y[:3]
     v = y[3:]
-
-    def along(fn):
-        return lambda stance: jax.jvp(fn, (stance,), (jnp.ones_like(stance),))[1]
-
-    def posture(stance):
-        return _posture(stance, p)
-
-    slope = along(posture)(q[0])
-    curvature = along(along(posture))(q[0])
+    posture = functools.partial(_posture, p=p)
+    slope = _derivative(posture)(q[0])
+    curvature = _derivative(_derivative(posture))(q[0])
     error = q - posture(q[0])
     error_rate = v - slope * v[0]
     wanted = curvature * v[0] ** 2 - p.omega**2 * error - 2 * p.omega * error_rate
@@ -74,7 +80,8 @@ def _control(y: Array, p: Parameters) -> tuple[Array, Array]:
 
 
 def _stance(t: Array, y: Array, p: Parameters) -> Array:
-    return jnp.concatenate([y[3:], _control(y, p)[0]])
+    acceleration, _ = _control(y, p)
+    return jnp.concatenate([y[3:], acceleration])
 
 
 def _change_legs(t: Array, y: Array, p: Parameters) -> Array:
@@ -84,23 +91,25 @@ def _change_legs(t: Array, y: Array, p: Parameters) -> Array:
     turning = jnp.array([jnp.cos(q), -jnp.sin(q)])
     coupling = turning * (_masses(p) @ jnp.array(_ARMS))[None]
     total = jnp.sum(_masses(p))
-    mass = jnp.block([[_dynamics(q, v, p)[0], coupling.T], [coupling, total * jnp.eye(2)]])
+    pinned_mass, _ = _dynamics(q, v, p)
+    mass = jnp.block([[pinned_mass, coupling.T], [coupling, total * jnp.eye(2)]])
     contact = jnp.hstack([turning * jnp.array([_SWING_FOOT]), jnp.eye(2)])
     response = jnp.linalg.solve(mass, contact.T)
     v = v - response[:3] @ jnp.linalg.solve(contact @ response, contact[:, :3] @ v)
     return jnp.array([q[1], q[0], q[2], v[1], v[0], v[2]])
 
 
-def _until_landing(t, y, p):
+def _until_landing(t: Array, y: Array, p: Parameters) -> Array:
     return p.landing - y[0]
 
 
-def _stance_rate(t, y, p):
+def _stance_rate(t: Array, y: Array, p: Parameters) -> Array:
     return y[3]
 
 
 @jax.jit
 def _start(p: Parameters) -> Array:
+    """The state just after a landing with no error of posture."""
     landing = jnp.asarray(p.landing, float)
     q, v = jax.jvp(lambda x: _posture(x, p), (landing,), (jnp.full_like(landing, _LANDING_RATE),))
     return _change_legs(jnp.zeros(()), jnp.concatenate([q, v]), p)

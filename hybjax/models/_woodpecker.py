@@ -21,20 +21,19 @@ class Parameters(NamedTuple):
     g: Scalar = 9.81
 
 
-# In metres: from the pole's axis to the spring, and from there to the bird's centre of mass.
-_TO_SPRING = 0.01
-_TO_BIRD = 0.015
-# The beak's distance from the pole, its height over the spring and its reach from there.
-_BEAK_GAP = 0.0024
-_BEAK_HEIGHT = 0.02
-_BEAK_REACH = 0.0051
-# The sleeve's play on the pole, half its height, and its inner radius.
-_PLAY = 6e-4
-_HALF_SLEEVE = 0.0058
-_RADIUS = 0.0031
+# The dimensions, in metres.
+_TO_SPRING = 0.01  # From the pole's axis to the spring.
+_TO_BIRD = 0.015  # From the spring to the bird's centre of mass.
+_BEAK_GAP = 0.0024  # From the beak to the pole.
+_BEAK_HEIGHT = 0.02  # The beak's height over the spring.
+_BEAK_REACH = 0.0051  # The beak's reach from the spring.
+_PLAY = 6e-4  # The sleeve's play on the pole.
+_HALF_SLEEVE = 0.0058  # Half the sleeve's height.
+_RADIUS = 0.0031  # The sleeve's inner radius.
 
 
-def _bird(x):
+def _bird(x: Array) -> Array:
+    """The height of the bird's centre of mass from `q`, or its speed from `v`."""
     return x[0] + _TO_SPRING * x[1] + _TO_BIRD * x[2]
 
 
@@ -45,40 +44,42 @@ def _lagrangian(t: Array, q: Array, v: Array, p: Parameters) -> Array:
     return (moving + turning - p.stiffness * (q[2] - q[1]) ** 2) / 2 - weight
 
 
-def _beak(t, q, p):
+def _beak(t: Array, q: Array, p: Parameters) -> Array:
     return _BEAK_GAP - _BEAK_HEIGHT * q[2]
 
 
-def _lower_edge(t, q, p):
+def _lower_edge(t: Array, q: Array, p: Parameters) -> Array:
     return _PLAY + _HALF_SLEEVE * q[1]
 
 
-def _upper_edge(t, q, p):
+def _upper_edge(t: Array, q: Array, p: Parameters) -> Array:
     return _PLAY - _HALF_SLEEVE * q[1]
 
 
-def _beak_slip(t, q, p):
+def _beak_slip(t: Array, q: Array, p: Parameters) -> Array:
     return q[0] + _TO_SPRING * q[1] - _BEAK_REACH * q[2]
 
 
-def _sleeve_slip(t, q, p):
+def _sleeve_slip(t: Array, q: Array, p: Parameters) -> Array:
     return q[0] + _RADIUS * q[1]
 
 
-def _friction(t, q, p):
+def _friction(t: Array, q: Array, p: Parameters) -> Scalar:
     return p.friction
 
 
-def _restitution(t, q, p):
+def _restitution(t: Array, q: Array, p: Parameters) -> Scalar:
     return p.restitution
 
 
-def _bird_rate(t, y, p):
-    return y[1][2]
+def _bird_rate(t: Array, y: tuple[Array, Array], p: Parameters) -> Array:
+    _, v = y
+    return v[2]
 
 
-def _leans_out(t, y, p):
-    return y[0][2] < y[0][1]
+def _leans_out(t: Array, y: tuple[Array, Array], p: Parameters) -> Array:
+    q, _ = y
+    return q[2] < q[1]
 
 
 def woodpecker(**parameters: Scalar) -> Model:
@@ -95,14 +96,10 @@ def woodpecker(**parameters: Scalar) -> Model:
     The section is where the bird has swung furthest from the pole. The height never returns, so
     mark it as `cyclic` in the search for the orbit.
     """
-
-    def edge(gap):
-        return hj.Contact(gap, slip=_sleeve_slip, friction=_friction)
-
     contacts = {
         "beak": hj.Contact(_beak, restitution=_restitution, slip=_beak_slip, friction=_friction),
-        "lower edge": edge(_lower_edge),
-        "upper edge": edge(_upper_edge),
+        "lower edge": hj.Contact(_lower_edge, slip=_sleeve_slip, friction=_friction),
+        "upper edge": hj.Contact(_upper_edge, slip=_sleeve_slip, friction=_friction),
     }
     names = "height", "sleeve angle", "bird angle", "speed", "sleeve rate", "bird rate"
     atlas = hj.mechanical(_lagrangian, contacts, state_names=names)
