@@ -17,6 +17,7 @@ It knows nothing of hybrid systems. From the top down:
     library, portable, elementary    functions of scalars
     arrays, memory        arrays, written out or in loops
     arithmetic, lanes     operations on scalars
+    taint                 how a product by zero is dropped, and yet keeps its NaN
     ir, printing          the graph of instructions, and its text
 """
 

@@ -1,207 +1,171 @@
 """Arithmetic on scalars with XLA's meaning, simplified as it is emitted.
 
+These are all the simplifications. `c` and `d` are constants, and `ones` has every bit set.
+
+    asked for                 emitted               where
+    ----------------------------------------------------------------------------------------------
+    c + d, c < d, -c, ...     a constant            all but integer quotients, shifts, casts of
+                                                    floats to integers, and most intrinsics
+    x + 0, 0 + x, x - 0       x                     `add`, `sub`
+    x * 1, 1 * x              x                     `mul`
+    x * 0, 0 * x              0                     `mul`. A float keeps its NaN, as a taint
+    b + a, b * a              a + b, a * b          `_polynomial`, so that the two are shared
+    x / c                     x * (1 / c)           `div`, of floats. XLA does the same
+    0 / x                     0 * (1 / x)           `div`, of floats
+    x & 0, x | ones           0, ones               `bitwise`
+    x & ones, x | 0, x ^ 0    x                     `bitwise`
+    select(c, a, b)           a or b                `select`
+    select(test, a, a)        a                     `select`
+    a cast to the same type   x                     `cast`, `bitcast`
+
+`taint.py` says how a taint passes through `+ - * /`. Sums and products of integers also keep track
+of a `Ramp`, by which `memory` knows that the lanes of an index are neighbours.
+
 No product and sum are fused unless `fma` asks for it. So an expression rounds in the same way
 wherever it stands, and compensated sums keep working.
+
+The foot of the file makes these functions the operators of `Value`.
 """
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from . import ir
-from .ir import BOOL, TYPES, Type, Value, constant, emit, like
-
-
-class Tainted(Value):
-    """`bare`, or NaN if any of the values in the set `taint` is not finite.
-
-    Autodiff fills a mass matrix with products by zero. `0 * x` cannot simply become 0, as it is
-    NaN if `x` is not finite. So it becomes a 0 that is tainted by the *sources* of `x`: the values
-    from which `x` was made by sums and products alone. Bit `i` of `taint` stands for the function's
-    `sources[i]`. A taint passes through sums and products at no cost. Any other use calls
-    `settled`, which subtracts `s - s`, zero or NaN, for each source `s`. All that is lost is the
-    NaN of a zero times a polynomial that overflows.
-
-    Attributes:
-        factors: those of a product by zero, which is computed after all if its sign could matter.
-    """
-
-    def __init__(self, bare: Value, taint: int, factors: tuple[Value, ...] = ()):
-        self.type = bare.type
-        self.lanes = bare.lanes
-        self.bare = bare
-        self.taint = taint
-        self.factors = factors
-        # A source may have lanes where `bare` has none.
-        for lanes, sources in ir.current().widths.items():
-            if lanes > self.lanes and sources & taint:
-                self.lanes = lanes
-
-    def settled(self) -> Value:
-        if self.factors:
-            return emit("fmul {0:t}, {1}", self.type, *self.factors)
-        return emit("fsub {0:t}, {1}", self.type, self.bare, _witness(self.taint, self.type))
-
-
-def _witness(taint: int, type: Type) -> Value:
-    """Zero, or NaN if a source in the set is not finite.
-
-    The set is halved at round positions, so that the sums for sets which overlap are shared.
-    """
-    function = ir.current()
-    lowest = (taint & -taint).bit_length() - 1
-    highest = taint.bit_length() - 1
-    if lowest == highest:
-        return emit("fsub {0:t}, {0}", type, function.sources[lowest])
-    if (known := ir.recall(("witness", taint))) is not None:
-        return known
-    level = (lowest ^ highest).bit_length() - 1
-    middle = highest >> level << level
-    upper = taint >> middle << middle
-    total = emit("fadd {0:t}, {1}", type, _witness(taint ^ upper, type), _witness(upper, type))
-    function.known["witness", taint] = total.block, total
-    return total
-
-
-def _bare(x: Any) -> Value:
-    return x.bare if x.taint else x
-
-
-def _tainted(x: Any, taint: int) -> Value:
-    return Tainted(_bare(x), taint | x.taint) if taint else x
-
-
-def _sources(x: Value) -> int:
-    """The set of values, as bits, from which `x` was made by sums and products alone. Any other
-    value becomes a new source itself, unless it is a finite constant.
-    """
-    if not x.sources and (x.const is None or not np.isfinite(x.const)):
-        function = ir.current()
-        x.sources = 1 << len(function.sources)
-        function.sources.append(x)
-        function.widths[x.lanes] = function.widths.get(x.lanes, 0) | x.sources
-        if x.const is not None:  # A constant is shared with other functions.
-            x.sources, bit = 0, x.sources
-            return bit
-    return x.sources
-
-
-def is_zero(x: Value) -> bool:
-    return _bare(x).const == 0
-
-
-def _polynomial(name: str, fold: Callable, a: Value, b: Value) -> Value:
-    """A sum, a difference or a product."""
-    taint = a.taint | b.taint
-    a = _bare(a)
-    b = _bare(b)
-    if a.const is not None and b.const is not None:
-        return _tainted(constant(a.type, fold(a.const, b.const)), taint)
-    if name != "sub" and a.name > b.name:  # One order, so that `a * b` and `b * a` are shared.
-        a, b = b, a
-    if a.type.kind != "f":
-        return emit(name + " {0:t}, {1}", a.type, a, b)
-    result = emit("f" + name + " {0:t}, {1}", a.type, a, b)
-    result.sources = _sources(a) | _sources(b)
-    return _tainted(result, taint)
+from .ir import BOOL, TYPES, Ramp, Type, Value, constant, emit, like
+from .taint import Tainted, bare, inherit_sources, is_zero, negated, tainted, times_zero
 
 
 def add(a: Value, b: Value) -> Value:
-    if is_zero(a) != is_zero(b):
-        return _tainted(b, a.taint) if is_zero(a) else _tainted(a, b.taint)
-    result = _polynomial("add", operator.add, a, b)
-    for x, other in ((a, b), (b, a)):
-        if x.ramp and other.lanes == 1:
-            result.ramp = x.ramp[0] + other, x.ramp[1]
-    return result
+    a_is_zero = is_zero(a)
+    if a_is_zero != is_zero(b):  # Two zeros are folded instead, which gives the right sign.
+        return tainted(b, a.taint) if a_is_zero else tainted(a, b.taint)
+    total = _polynomial("add", operator.add, a, b)
+    if a.ramp and b.lanes == 1:
+        total.ramp = Ramp(a.ramp.first + b, a.ramp.stride)
+    if b.ramp and a.lanes == 1:
+        total.ramp = Ramp(b.ramp.first + a, b.ramp.stride)
+    return total
 
 
 def sub(a: Value, b: Value) -> Value:
     if is_zero(b) and not is_zero(a):
-        return _tainted(a, b.taint)
+        return tainted(a, b.taint)
     return _polynomial("sub", operator.sub, a, b)
 
 
 def mul(a: Value, b: Value) -> Value:
-    for x, other in ((a, b), (b, a)):
-        factor = _bare(x).const
-        if factor == 1:
-            return _tainted(other, x.taint)
-        if factor == 0 and a.type.kind != "f":
-            return x
-        if factor == 0 and _bare(other).const is None:
-            taint = a.taint | b.taint | _sources(_bare(other))
-            return Tainted(_bare(x), taint, (a, b) if not (a.taint | b.taint) else ())
-    result = _polynomial("mul", operator.mul, a, b)
-    if a.ramp and b.const is not None:
-        result.ramp = a.ramp[0] * b, a.ramp[1] * int(b.const)
-    return result
+    left = bare(a).const
+    right = bare(b).const
+    if left == 1:
+        return tainted(b, a.taint)
+    if right == 1:
+        return tainted(a, b.taint)
+    if left == 0 or right == 0:
+        if a.type.kind != "f":
+            return a if left == 0 else b
+        if left is None or right is None:
+            return times_zero(a, b)
+    product = _polynomial("mul", operator.mul, a, b)
+    if a.ramp and right is not None:
+        product.ramp = Ramp(a.ramp.first * b, a.ramp.stride * int(right))
+    return product
 
 
-def neg(x: Any) -> Value:
+def _polynomial(name: str, fold: Callable, a: Value, b: Value) -> Value:
+    """A sum, a difference or a product, by its name in LLVM and its function of numbers."""
+    taint = a.taint | b.taint
+    a = bare(a)
+    b = bare(b)
+    if a.const is not None and b.const is not None:
+        return tainted(constant(a.type, fold(a.const, b.const)), taint)
+    if name != "sub" and a.name > b.name:
+        a, b = b, a
+    if a.type.kind != "f":
+        return emit(name + " {0:t}, {1}", a.type, a, b)
+    result = emit("f" + name + " {0:t}, {1}", a.type, a, b)
+    inherit_sources(result, a, b)
+    return tainted(result, taint)
+
+
+def neg(x: Value) -> Value:
     if x.type.kind != "f":
         return 0 - x
-    if x.taint:
-        factors = (neg(x.factors[0]), x.factors[1]) if x.factors else ()
-        return Tainted(neg(x.bare), x.taint, factors)
+    if isinstance(x, Tainted):
+        return negated(x, neg)
     if x.const is not None:
         return constant(x.type, -x.const)
     result = emit("fneg {0:t}", x.type, x)
-    result.sources = _sources(x)
+    inherit_sources(result, x)
     return result
 
 
 def div(a: Value, b: Value) -> Value:
     if a.type.kind != "f":
-        return _divide_integers("div", a, b, ~like(a, 0))
-    b = b.settled() if is_zero(b) else b  # The sign of a zero decides that of the infinity.
-    taint = a.taint | b.taint
-    a = _bare(a)
-    b = _bare(b)
+        return _divide_integers("div", a, b, by_zero=~like(a, 0))
+    if is_zero(b):  # The sign of the zero decides that of the infinity.
+        b = b.settled()
+    return tainted(_divide_floats(bare(a), bare(b)), a.taint | b.taint)
+
+
+def _divide_floats(a: Value, b: Value) -> Value:
     if a.const is not None and b.const is not None:
-        return _tainted(constant(a.type, a.const / b.const), taint)
-    if a.const == 0 or b.const is not None:  # XLA too multiplies by a constant's reciprocal.
-        return _tainted(a * (1 / b), taint)
-    return _tainted(emit("fdiv {0:t}, {1}", a.type, a, b), taint)
+        return constant(a.type, a.const / b.const)
+    if a.const == 0 or b.const is not None:
+        return a * (1 / b)
+    return emit("fdiv {0:t}, {1}", a.type, a, b)
 
 
 def rem(a: Value, b: Value) -> Value:
     """Of integers. That of floats is the library's `fmod`."""
-    return _divide_integers("rem", a, b, a)
+    return _divide_integers("rem", a, b, by_zero=a)
 
 
 def _divide_integers(name: str, a: Value, b: Value, by_zero: Value) -> Value:
     """A quotient or remainder. The divisors on which the processor traps are replaced by 1: zero,
     which gives `by_zero`, and -1 under the least integer.
     """
-    zero = traps = equal(b, 0)
+    is_by_zero = equal(b, 0)
+    traps = is_by_zero
     if a.type.kind == "i":
-        traps = zero | (equal(b, -1) & equal(a, np.iinfo(a.type.scalar).min))
-    sign = "s" if a.type.kind == "i" else "u"
-    result = emit(sign + name + " {0:t}, {1}", a.type, a, select(traps, like(a, 1), b))
-    return select(zero, by_zero, result)
+        traps |= equal(b, -1) & equal(a, np.iinfo(a.type.scalar).min)
+    divisor = select(traps, like(a, 1), b)
+    result = emit(_signedness(a.type) + name + " {0:t}, {1}", a.type, a, divisor)
+    return select(is_by_zero, by_zero, result)
+
+
+def _signedness(type: Type) -> str:
+    """The letter by which LLVM's instructions tell signed integers from unsigned ones."""
+    return "s" if type.kind == "i" else "u"
 
 
 def bitwise(name: str, a: Value, b: Value) -> Value:
+    """`and`, `or` or `xor`."""
     if a.const is not None and b.const is not None:
         return constant(a.type, getattr(np, f"bitwise_{name}")(a.const, b.const))
     if a.const is not None:
         a, b = b, a
     if b.const == 0:
         return b if name == "and" else a
-    if b.const is not None and ~b.const == 0 and name != "xor":
+    is_ones = b.const is not None and ~b.const == 0
+    if is_ones and name != "xor":
         return a if name == "and" else b
     return emit(name + " {0:t}, {1}", a.type, a, b)
 
 
-def shift(name: str, a: Value, count: Any) -> Value:
+def invert(x: Value) -> Value:
+    return x ^ ~x.type.scalar(0)
+
+
+def shift(name: str, a: Value, count: Value | int) -> Value:
     """`shl`, `lshr` or `ashr`. LLVM leaves a shift by the whole width undefined."""
     count = like(a, count)
     bits = a.type.bits
     within = bitcast(count, TYPES[f"uint{bits}"]) < bits
-    result = emit(name + " {0:t}, {1}", a.type, a, select(within, count, like(a, bits - 1)))
+    capped = select(within, count, like(a, bits - 1))
+    result = emit(name + " {0:t}, {1}", a.type, a, capped)
     return result if name == "ashr" else select(within, result, like(a, 0))
 
 
@@ -210,12 +174,16 @@ def compare(name: str, a: Value, b: Value) -> Value:
     if a.const is not None and b.const is not None:
         return constant(BOOL, getattr(operator, name)(a.const, b.const))
     if a.type.kind == "f":
-        return emit(f"fcmp {'u' if name == 'ne' else 'o'}{name} {{0:t}}, {{1}}", BOOL, a, b)
-    sign = "" if name in ("eq", "ne") else "s" if a.type.kind == "i" else "u"
-    return emit(f"icmp {sign}{name} {{0:t}}, {{1}}", BOOL, a, b)
+        # Only an "unordered" comparison is true of NaN.
+        instruction = "fcmp une" if name == "ne" else f"fcmp o{name}"
+    elif name in ("eq", "ne"):
+        instruction = f"icmp {name}"
+    else:
+        instruction = f"icmp {_signedness(a.type)}{name}"
+    return emit(instruction + " {0:t}, {1}", BOOL, a, b)
 
 
-def equal(a: Value, b: Any) -> Value:
+def equal(a: Value, b: Value | float) -> Value:
     return compare("eq", a, like(a, b))
 
 
@@ -224,20 +192,22 @@ def is_nan(x: Value) -> Value:
 
 
 def select(test: Value, a: Value, b: Value) -> Value:
-    if test.const is not None or a is b:
+    if a is b:
+        return a
+    if test.const is not None:
         return a if test.const else b
     return emit("select {0:t}, {1:t}, {2:t}", a.type, test, a, b)
 
 
 def intrinsic(name: str, *args: Value, fold: Callable | None = None) -> Value:
-    """An LLVM intrinsic whose result is like its first argument."""
+    """An LLVM intrinsic whose result is like its first argument. `fold` does it for numbers."""
     if fold and all(arg.const is not None for arg in args):
         return constant(args[0].type, fold(*(arg.const for arg in args)))
     operands = ", ".join(f"{{{i}:t}}" for i in range(len(args)))
     return emit(f"call {{r:T}} @llvm.{name}({operands})", args[0].type, *args)
 
 
-def fma(a: Value, b: Any, c: Any) -> Value:
+def fma(a: Value, b: Value | float, c: Value | float) -> Value:
     return intrinsic("fma", a, like(a, b), like(a, c))
 
 
@@ -245,14 +215,16 @@ def absolute(x: Value) -> Value:
     return intrinsic("fabs", x, fold=abs) if x.type.kind == "f" else maximum(x, -x)
 
 
-def maximum(a: Value, b: Any) -> Value:
-    name = {"f": "maximum", "i": "smax"}.get(a.type.kind, "umax")
-    return intrinsic(name, a, like(a, b), fold=None if a.type.kind == "f" else max)
+def maximum(a: Value, b: Value | float) -> Value:
+    if a.type.kind == "f":
+        return intrinsic("maximum", a, like(a, b))
+    return intrinsic(_signedness(a.type) + "max", a, like(a, b), fold=max)
 
 
-def minimum(a: Value, b: Any) -> Value:
-    name = {"f": "minimum", "i": "smin"}.get(a.type.kind, "umin")
-    return intrinsic(name, a, like(a, b), fold=None if a.type.kind == "f" else min)
+def minimum(a: Value, b: Value | float) -> Value:
+    if a.type.kind == "f":
+        return intrinsic("minimum", a, like(a, b))
+    return intrinsic(_signedness(a.type) + "min", a, like(a, b), fold=min)
 
 
 def bitcast(x: Value, to: Type) -> Value:
@@ -263,22 +235,49 @@ def bitcast(x: Value, to: Type) -> Value:
 
 def cast(x: Value, to: Type) -> Value:
     """A float that is out of range becomes the nearest integer, and NaN becomes zero."""
-    source = x.type
-    if source is to:
+    if x.type is to:
         return x
     if to is BOOL:
         return compare("ne", x, like(x, 0))
-    if source.kind == "f" and to.kind != "f":
-        sign = "s" if to.kind == "i" else "u"
-        return emit(f"call {{r:T}} @llvm.fpto{sign}i.sat({{0:t}})", to, x)
+    if x.type.kind == "f" and to.kind != "f":
+        return emit(f"call {{r:T}} @llvm.fpto{_signedness(to)}i.sat({{0:t}})", to, x)
     if x.const is not None:
         return constant(to, x.const.astype(to.scalar))
+    return emit(_conversion(x.type, to) + " {0:t} to {r:T}", to, x)
+
+
+def _conversion(source: Type, to: Type) -> str:
+    """LLVM's instruction for a cast, other than from a float to an integer."""
     if source.kind == "f":
-        name = "fpext" if to.bits > source.bits else "fptrunc"
-    elif to.kind == "f":
-        name = "sitofp" if source.kind == "i" else "uitofp"
-    elif source is BOOL or to.bits > source.bits:
-        name = "sext" if source.kind == "i" else "zext"
-    else:
-        name = "trunc" if to.bits < source.bits else "bitcast"
-    return emit(name + " {0:t} to {r:T}", to, x)
+        return "fpext" if to.bits > source.bits else "fptrunc"
+    if to.kind == "f":
+        return "sitofp" if source.kind == "i" else "uitofp"
+    if source is BOOL or to.bits > source.bits:
+        return "sext" if source.kind == "i" else "zext"
+    return "trunc" if to.bits < source.bits else "bitcast"
+
+
+def _operator(operation: Callable[[Value, Value], Value]) -> Callable[[Value, Any], Value]:
+    """The method for `x o other`, in which the other may be a Python number."""
+    return lambda x, other: operation(x, like(x, other))
+
+
+def _reflected(operation: Callable[[Value, Value], Value]) -> Callable[[Value, Any], Value]:
+    """The method for `other o x`."""
+    return lambda x, other: operation(like(x, other), x)
+
+
+# `Value` declares its operators, but cannot define them, as these functions are built on it.
+Value.__add__ = Value.__radd__ = _operator(add)
+Value.__sub__ = _operator(sub)
+Value.__rsub__ = _reflected(sub)
+Value.__mul__ = Value.__rmul__ = _operator(mul)
+Value.__truediv__ = _operator(div)
+Value.__rtruediv__ = _reflected(div)
+Value.__and__ = _operator(partial(bitwise, "and"))
+Value.__or__ = _operator(partial(bitwise, "or"))
+Value.__xor__ = _operator(partial(bitwise, "xor"))
+Value.__lt__ = _operator(partial(compare, "lt"))
+Value.__gt__ = _reflected(partial(compare, "lt"))
+Value.__neg__ = neg
+Value.__invert__ = invert

@@ -15,11 +15,14 @@ import numpy as np
 
 from . import ir, lanes
 from .arithmetic import equal, minimum, select
-from .ir import I64, Type, Value, constant
+from .ir import Type, Value, constant, index_value
 from .memory import Buffer
 
 Shape = tuple[int, ...]
-Index = tuple[Any, ...]  # Python integers, or values of type I64.
+# A place along an axis: a Python integer, or a value of type I64.
+Position = int | Value
+# A `Position` for each axis.
+Index = tuple[Any, ...]
 
 # Arrays within both limits are written out element by element. That takes in the third
 # derivatives of a robot's kinematics, which are mostly zeros, but not a layer of a network.
@@ -32,7 +35,8 @@ _FEW_CANDIDATES = 6
 
 
 def is_small(shape: Shape) -> bool:
-    return max(shape, default=1) <= _SHORT_AXIS and math.prod(shape) <= _SMALL_ARRAY or 0 in shape
+    size = math.prod(shape)
+    return size == 0 or (size <= _SMALL_ARRAY and max(shape, default=1) <= _SHORT_AXIS)
 
 
 def indices(shape: Shape) -> Iterator[Index]:
@@ -47,6 +51,10 @@ def offset(shape: Shape, index: Index) -> Any:
     return place if isinstance(place, int) or place.const is None else int(place.const)
 
 
+def shifted(index: Index, by: Index) -> Index:
+    return tuple([i + first for i, first in zip(index, by, strict=True)])
+
+
 class Array:
     """An array given by a function of the index.
 
@@ -59,7 +67,9 @@ class Array:
     reads: frozenset[Buffer] = frozenset()
     cost = 0
 
-    def __init__(self, shape: Shape, type: Type, at: Callable, sources: Sequence["Array"], cost=0):
+    def __init__(
+        self, shape: Shape, type: Type, at: Callable, sources: Sequence["Array"], cost: int = 0
+    ):
         self.shape = shape
         self.type = type
         self._at = at
@@ -121,7 +131,8 @@ class Values(Array):
     def _candidates(self, index: Index) -> list[int]:
         """The offsets that an index can have, given those of its parts that are constant."""
         known = [i if isinstance(i, int) else i.const for i in index]
-        ranges = (range(n) if i is None else [int(i)] for n, i in zip(self.shape, known))  # noqa: B905
+        axes = zip(self.shape, known, strict=True)
+        ranges = [range(length) if i is None else [int(i)] for length, i in axes]
         return [offset(self.shape, other) for other in itertools.product(*ranges)]
 
     def _spilled(self) -> Buffer:
@@ -187,10 +198,10 @@ def blank(shape: Shape, type: Type, lanes: int, in_memory: bool) -> Values | Sto
 def copy(x: Array, into: Any, start: Index | None = None) -> Any:
     """Writes `x` into another array, from the given corner."""
 
-    def shifted(index):
-        return tuple(i + first for i, first in zip(index, start or (), strict=True))
+    def write(index: Index) -> None:
+        into.put(shifted(index, start) if start else index, x.at(index))
 
-    each(x.shape, lambda index: into.put(shifted(index) if start else index, x.at(index)))
+    each(x.shape, write)
     return into
 
 
@@ -198,7 +209,7 @@ def stored(x: Array, lanes: int = 1) -> Stored:
     """The array in memory, with at least these lanes."""
     if isinstance(x, Stored) and x.lanes >= lanes:
         return x
-    return copy(x, blank(x.shape, x.type, max(lanes, x.lanes), True))
+    return copy(x, blank(x.shape, x.type, max(lanes, x.lanes), in_memory=True))
 
 
 def computed(x: Array) -> Array:
@@ -236,14 +247,27 @@ def holding(arrays: Sequence[Array]) -> Iterator[None]:
         hold(x, -1)
 
 
-def count(start: Any, stop: Any, step: Callable, carry: Sequence[Value] = ()) -> list[Value]:
+def count(start: Position, stop: Position, step: Callable, carry: Sequence[Value]) -> list[Value]:
     """A loop of `carry = step(i, carry)` over a range."""
-    first = start if isinstance(start, Value) else constant(I64, start)
 
-    def advance(state):
-        return [state[0] + 1, *(step(state[0], state[1:]) or ())]
+    def goes_on(state: list[Value]) -> Value:
+        return state[0] < stop
 
-    return ir.loop([first, *carry], lambda state: state[0] < stop, advance)[1:]
+    def advance(state: list[Value]) -> list[Value]:
+        i, *carry = state
+        return [i + 1, *step(i, carry)]
+
+    return ir.loop([index_value(start), *carry], goes_on, advance)[1:]
+
+
+def for_range(start: Position, stop: Position, body: Callable[[Value], None]) -> None:
+    """A loop over a range that carries nothing, and only writes to memory."""
+
+    def step(i: Value, nothing: list[Value]) -> list[Value]:
+        body(i)
+        return nothing
+
+    count(start, stop, step, [])
 
 
 def can_vectorise(length: int) -> bool:
@@ -265,25 +289,36 @@ def each(shape: Shape, body: Callable[[Index], Any], *, ordered: bool = False) -
 
 
 def nested_loops(shape: Shape, body: Callable, vectorise: bool, index: Index = ()) -> None:
+    """Calls `body` in a loop for each axis after those that `index` has fixed already."""
     if len(index) == len(shape):
         body(index)
         return
     length, *rest = shape[len(index) :]
 
-    def inner(i, _=None):
-        return nested_loops(shape, body, vectorise, (*index, i))
+    def inner(i: Position) -> None:
+        nested_loops(shape, body, vectorise, (*index, i))
 
     if length == 1:
         inner(0)
     elif vectorise and math.prod(rest) == 1 and can_vectorise(length):
-        # The last vector overlaps the one before it, so that no remainder needs code of its own.
-        def first(k):
-            return minimum(k * VECTOR, length - VECTOR) if length % VECTOR else k * VECTOR
-
-        with ir.setting(ir.current(), "vector", VECTOR):
-            count(0, -(-length // VECTOR), lambda k, _: inner(lanes.ramp(first(k), VECTOR)))
+        _for_vectors(length, inner)
     else:
-        count(0, length, inner)
+        for_range(0, length, inner)
+
+
+def _for_vectors(length: int, body: Callable[[Value], None]) -> None:
+    """Calls `body` on vectors of indices. The last overlaps the one before it, so that no remainder
+    needs code of its own.
+    """
+
+    def on_vector(k: Value) -> None:
+        first = k * VECTOR
+        if length % VECTOR:
+            first = minimum(first, length - VECTOR)
+        body(lanes.ramp(first, VECTOR))
+
+    with ir.setting(ir.current(), "vector", VECTOR):
+        for_range(0, -(-length // VECTOR), on_vector)
 
 
 def fold(
@@ -297,28 +332,30 @@ def fold(
         for index in indices(shape):
             first = step(index, first)
         return first
+    total = _widened(first, max(width, ir.current().vector))
+    length, *rest = shape
 
-    def widened(total, lanes):
-        return [ir.splat(x, lanes) for x in total]
+    def along_first_axis(i: Value, total: list[Value]) -> Sequence[Value]:
+        if not rest:
+            return step((i,), total)
+        return fold(tuple(rest), lambda index, total: step((i, *index), total), total, width)
 
-    total = widened(first, max(width, ir.current().vector))
-    done = 0
-    length = shape[0]
-    if len(shape) > 1:
+    if rest or merge is None or not can_vectorise(length):
+        return count(0, length, along_first_axis, total)
+    total = lanes.across(merge, _fold_vectors(length // VECTOR, step, first))
+    remainder = length % VECTOR
+    return count(length - remainder, length, along_first_axis, total) if remainder else total
 
-        def inner(i):
-            return lambda index, total: step((i, *index), total)
 
-        return count(0, length, lambda i, total: fold(shape[1:], inner(i), total, width), total)
-    if merge and can_vectorise(length):
-        with ir.setting(ir.current(), "vector", VECTOR):
+def _fold_vectors(vectors: int, step: Callable, first: Sequence[Value]) -> list[Value]:
+    """Folds so many whole vectors of one axis. Each lane keeps a total of its own."""
 
-            def wide(k, total):
-                return step((lanes.ramp(k * VECTOR, VECTOR),), total)
+    def on_vector(k: Value, total: list[Value]) -> Sequence[Value]:
+        return step((lanes.ramp(k * VECTOR, VECTOR),), total)
 
-            total = count(0, length // VECTOR, wide, widened(first, VECTOR))
-        total = lanes.across(merge, total)
-        done = length - length % VECTOR
-    return (
-        count(done, length, lambda i, total: step((i,), total), total) if done < length else total
-    )
+    with ir.setting(ir.current(), "vector", VECTOR):
+        return count(0, vectors, on_vector, _widened(first, VECTOR))
+
+
+def _widened(values: Sequence[Value], width: int) -> list[Value]:
+    return [ir.splat(x, width) for x in values]

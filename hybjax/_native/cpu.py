@@ -25,6 +25,7 @@ from .rules.calls import NeedsOneLane
 
 # The bytes of `Job` in runtime.ll, before its list of pointers.
 _JOB_HEADER = 80
+# The root as another kernel calls it, and as XLA does.
 _WRAPPERS = """
 declare ptr @hybjax_serve(ptr, ptr, i64)
 define void @{name}(ptr %workspace, ptr %data, i64 %first, i64 %members) {{
@@ -42,7 +43,9 @@ _registering = threading.Lock()
 
 def count_cores() -> int:
     """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,33 +64,35 @@ class Kernel:
         job = _JOB_HEADER + 8 * (len(operands) + len(self.results) + 3)
         # Three more results tell runtime.ll the size of the batch, by a shape alone, and give it a
         # workspace for each thread and room for its `Job`.
-        extras = (members, 0), (threads, self.image.workspace), (round_to_cache_lines(job),)
-        rooms = [jax.ShapeDtypeStruct(shape, np.uint8) for shape in extras]
+        extras = [
+            jax.ShapeDtypeStruct((members, 0), np.uint8),
+            jax.ShapeDtypeStruct((threads, self.image.workspace), np.uint8),
+            jax.ShapeDtypeStruct((round_to_cache_lines(job),), np.uint8),
+        ]
 
         def call(operands: list, shapes: list) -> Sequence[jax.Array]:
-            return jax.ffi.ffi_call(self.image.name, shapes + rooms)(*operands)
+            return jax.ffi.ffi_call(self.image.name, shapes + extras)(*operands)
 
         return entry.call_batch(call, operands, self.results, members)
 
     def call_from_kernel(self, eqn: Any, operands: Sequence[Array], members: int) -> list[Array]:
         """Emits a call of it for an equation, in a kernel that has no lanes of its own."""
-
-        def new(i):
-            return arrays.blank(*result_of(eqn, i), 1, True)
-
-        results: list[Any] = [new(i) for i in range(len(self.results))]
+        results: list[Array] = [
+            arrays.blank(*result_of(eqn, i), lanes=1, in_memory=True)
+            for i in range(len(self.results))
+        ]
         pointers = [arrays.stored(x).buffer.pointer for x in (*operands, *results)]
         table = Buffer.new(POINTER, len(pointers))
         for i, pointer in enumerate(pointers):
             table.store(i, pointer)
-        ir.current().module.linker.add_kernel(f"@{self.image.name}", self.image.files)
+        procedure = Procedure(f"@{self.image.name}", self.image.workspace)
+        ir.current().module.linker.add_kernel(procedure.name, self.image.files)
 
-        def group(i: Value, _: Any) -> None:
+        def run_group(i: Value) -> None:
             args = table.pointer, i * self.image.lanes, constant(I64, members)
-            procedure = Procedure(f"@{self.image.name}", self.image.workspace)
             procedure.call(args, written=pointers[len(operands) :], read=pointers)
 
-        arrays.count(0, -(-members // self.image.lanes), group)
+        arrays.for_range(0, -(-members // self.image.lanes), run_group)
         return results
 
 

@@ -16,8 +16,12 @@ Flags = tuple[bool, ...]
 
 # The primitives that only call a jaxpr, and the parameter that holds it.
 CALLS = {
-    **dict.fromkeys(("jit", "remat2", "checkpoint"), "jaxpr"),
-    **dict.fromkeys(("closed_call", "eval_jaxpr", "custom_jvp_call"), "call_jaxpr"),
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
 # The primitive that calls a jaxpr which is compiled once. Its `spec` has that closed `jaxpr`, and
@@ -25,10 +29,12 @@ CALLS = {
 SUBROUTINE = "subroutine"
 # Reductions over the members, whose result they all share.
 _SHARED = "unvmap_any", "unvmap_all", "unvmap_max"
+# What `varying` has found, by jaxpr and then by inputs.
 _found: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 def called(eqn: Any) -> Any:
+    """The jaxpr of a subroutine, or of one of the `CALLS`."""
     if eqn.primitive.name == SUBROUTINE:
         return eqn.params["spec"].jaxpr
     return eqn.params.get(CALLS[eqn.primitive.name]) or eqn.params["jaxpr"]
@@ -42,7 +48,7 @@ def varying(jaxpr: Any, inputs: Sequence[bool]) -> Flags:
     if inputs not in known:
         differ = {var for var, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
 
-        def flags(atoms):
+        def flags(atoms: Sequence) -> Flags:
             return tuple([not isinstance(x, Literal) and x in differ for x in atoms])
 
         for eqn, _ in schedule(jaxpr)[0]:
@@ -68,7 +74,7 @@ def of_equation(eqn: Any, inputs: Flags) -> Flags:
         carry = _carried(eqn.params["body_jaxpr"], given, carry, ())
         test = eqn.params["cond_jaxpr"]
         # A loop whose test is an array has been mapped within a member, and is mapped again whole.
-        diverges = varying(test, tested + carry)[0] or test.out_avals[0].shape
+        diverges = varying(test, tested + carry)[0] or test.out_avals[0].ndim > 0
         return (True,) * count if diverges else carry
     if name == "scan":
         return _carried(eqn.params["jaxpr"], *scan_operands(eqn, inputs))
@@ -95,10 +101,10 @@ def while_operands(eqn: Any, operands: tuple) -> tuple[tuple, tuple, tuple]:
 def scan_operands(eqn: Any, operands: tuple) -> tuple[tuple, tuple, tuple]:
     """The constants, the carry, and the scanned arrays, which have an axis that the body's lack."""
     body = opened(eqn.params["jaxpr"])[0]
-
-    def unscanned(outer, inner):
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    stop = unscanned(eqn.invars, body.invars)
-    start = stop - unscanned(eqn.outvars, body.outvars)
+    stop = _count_unscanned(eqn.invars, body.invars)
+    start = stop - _count_unscanned(eqn.outvars, body.outvars)
     return operands[:start], operands[start:stop], operands[stop:]
+
+
+def _count_unscanned(of_scan: Sequence, of_body: Sequence) -> int:
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(of_scan, of_body, strict=True))

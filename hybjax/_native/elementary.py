@@ -19,21 +19,25 @@ from .printing import UNLIKELY
 
 # Adding this rounds a float to a whole number, which then stands in the low bits of the sum.
 _ROUNDER = 1.5 * 2.0**52
+# A float64 stores so many bits of its mantissa.
 _MANTISSA_BITS = 52
+# And it adds this to its exponent.
 _BIAS = 1023
 # Each is the sum of its parts, to as many digits as the reduction needs.
 _HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
 LN2 = 0.6931471805599453, 2.3190468138462996e-17
 # Beyond this angle three parts of pi are too few, and a table of its digits takes over.
 _LARGEST_ANGLE = 2.0**30
-# That has a row for every so many exponents, of so many floats.
+# That table has a row for every so many exponents.
 _ROW_EXPONENTS = 32
+# A row is the sum of so many floats.
 _ROW_PARTS = 4
 # Beyond these arguments `exp` has underflowed to zero, or overflowed to infinity.
 _EXP_RANGE = -750, 710
 # Beyond this argument the smaller of `exp(x)` and 1 is lost in the rounding of the larger.
-_SATURATION = 40
+SATURATION = 40
 
+# Taylor's coefficients, after the leading terms that each function adds itself.
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(1, 9)]
 _EXPONENTIAL = [1 / math.factorial(k) for k in range(2, 14)]
@@ -43,12 +47,16 @@ _ARTANH = [2 / (2 * k + 1) for k in range(1, 11)]
 def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     """Horner's rule on the even and on the odd terms apart, which halves the latency."""
     square = x * x
-    halves = []
-    for half in (coefficients[0::2], coefficients[1::2]):
-        halves.append(like(x, half[-1]))
-        for coefficient in reversed(half[:-1]):
-            halves[-1] = fma(halves[-1], square, coefficient)
-    return fma(halves[1], x, halves[0])
+    even = _horner(square, coefficients[0::2])
+    odd = _horner(square, coefficients[1::2])
+    return fma(odd, x, even)
+
+
+def _horner(x: Value, coefficients: Sequence[float]) -> Value:
+    total = like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = fma(total, x, coefficient)
+    return total
 
 
 def _reduce(x: Value, unit: Sequence[float]) -> tuple[Value, Value]:
@@ -136,7 +144,7 @@ def _sine_and_cosine(x: Value) -> list[Value]:
     # An odd quadrant swaps the two. This does so without a branch, which would be mispredicted.
     swap = (sine ^ cosine) & -(quadrant & 1)
 
-    def signed(bits, turns):
+    def signed(bits: Value, turns: Value) -> Value:
         return bitcast(bits ^ swap ^ shift("shl", turns & 2, 62), F64)
 
     return [signed(sine, quadrant), signed(cosine, quadrant + 1)]
@@ -180,13 +188,13 @@ def exp(x: Value, tail: Value | None = None) -> Value:
 
 
 def _moderate_expm1(x: Value) -> Value:
-    """`exp(x) - 1`, with `x` clipped to `±_SATURATION`."""
-    k, q = _exponential(_clip(x, -_SATURATION, _SATURATION))
+    """`exp(x) - 1`, with `x` clipped to `±SATURATION`."""
+    k, q = _exponential(_clip(x, -SATURATION, SATURATION))
     return fma(q, _power_of_two(k), _power_of_two(k) - 1)
 
 
 def expm1(x: Value) -> Value:
-    return select(equal(x, 0), x, select(x > _SATURATION, exp(x), _moderate_expm1(x)))
+    return select(equal(x, 0), x, select(x > SATURATION, exp(x), _moderate_expm1(x)))
 
 
 def tanh(x: Value) -> Value:
@@ -208,9 +216,9 @@ def _split(x: Value) -> tuple[Value, Value]:
     least = bitcast(like(x, math.sqrt(0.5)), I64)
     moved = bitcast(x, I64) + (bitcast(like(x, 1), I64) - least)
     exponent = shift("lshr", moved, _MANTISSA_BITS) + bitcast(like(x, _ROUNDER), I64)
-    return bitcast(exponent, F64) - bias, bitcast(
-        (moved & (2**_MANTISSA_BITS - 1)) + least, F64
-    ) - 1
+    k = bitcast(exponent, F64) - bias
+    mantissa = moved & (2**_MANTISSA_BITS - 1)
+    return k, bitcast(mantissa + least, F64) - 1
 
 
 def log(x: Value) -> Value:

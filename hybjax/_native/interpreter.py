@@ -25,6 +25,8 @@ MOST_CARRIED = 64
 _CHEAP_TO_REPEAT = 2
 # A longer chain of fused operations is cut, to bound the depth of Python's recursion.
 _LONGEST_FUSION = 48
+# Looking a name up is quicker than `str(dtype)`.
+_NAMES = {np.dtype(name): name for name in TYPES}
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -40,14 +42,12 @@ def rule(*names: str) -> Callable[[Callable], Callable]:
 
 def type_of(dtype: Any) -> Type:
     """A random key, a pair of 32-bit words, is held as one 64-bit number."""
-    if (name := str(dtype) if not isinstance(dtype, np.dtype) else _NAMES.get(dtype)) in TYPES:
+    name = _NAMES.get(dtype) if isinstance(dtype, np.dtype) else str(dtype)
+    if name in TYPES:
         return TYPES[name]
     if name == "key<fry>":
         return U64
     raise Unsupported(f"numbers of type {dtype}")
-
-
-_NAMES = {np.dtype(name): name for name in TYPES}
 
 
 def result_of(eqn: Any, which: int = 0) -> tuple[arrays.Shape, Type]:
@@ -80,19 +80,19 @@ def schedule(jaxpr: Any) -> tuple[list[tuple[Any, list]], collections.Counter]:
     number of uses of each variable.
     """
     if jaxpr not in _schedules:
-
-        def variables(atoms):
-            return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-        uses = collections.Counter(variables(jaxpr.outvars))
+        uses = collections.Counter(_variables(jaxpr.outvars))
         steps = []
         for eqn in reversed(jaxpr.eqns):
             if eqn.effects or any(var in uses for var in eqn.outvars):
-                operands = dict.fromkeys(variables(eqn.invars))
+                operands = dict.fromkeys(_variables(eqn.invars))
                 steps.append((eqn, [var for var in operands if var not in uses]))
                 uses.update(list(operands))
         _schedules[jaxpr] = steps[::-1], uses
     return _schedules[jaxpr]
+
+
+def _variables(atoms: Sequence) -> list:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def evaluate(jaxpr: Any, operands: Sequence[Array]) -> list[Array]:
@@ -101,14 +101,15 @@ def evaluate(jaxpr: Any, operands: Sequence[Array]) -> list[Array]:
     steps, uses = schedule(jaxpr)
     held = {}
 
-    def read(x):
-        return _constant_array(x.val, x.aval) if isinstance(x, Literal) else held[x]
+    def read(atom: Any) -> Array:
+        return _constant_array(atom.val, atom.aval) if isinstance(atom, Literal) else held[atom]
 
     def define(variables: Sequence, results: Sequence[Array]) -> None:
         for var, x in zip(variables, results, strict=True):
             if var in uses:
-                held[var] = x = x if isinstance(x, Values) else _kept(x, uses[var])
-                arrays.hold(x, 1)
+                kept = x if isinstance(x, Values) else _kept(x, uses[var])
+                held[var] = kept
+                arrays.hold(kept, 1)
 
     pairs = zip(consts, jaxpr.constvars, strict=True)
     define(jaxpr.constvars, [_constant_array(x, var.aval) for x, var in pairs])
@@ -134,7 +135,8 @@ def _kept(x: Array, uses: int) -> Array:
     """
     if is_carried_in_registers(x.shape):
         return Values(x.shape, x.type, x.elements())
-    return arrays.stored(x) if x.cost > (_CHEAP_TO_REPEAT if uses > 1 else _LONGEST_FUSION) else x
+    most_cost = _CHEAP_TO_REPEAT if uses > 1 else _LONGEST_FUSION
+    return arrays.stored(x) if x.cost > most_cost else x
 
 
 def _apply(eqn: Any, operands: list[Array]) -> Sequence[Array]:

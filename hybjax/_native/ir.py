@@ -11,7 +11,7 @@ import functools
 import struct
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,14 @@ class FasterOnXLA(Unsupported):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Type:
-    """`kind` is NumPy's letter: b, i, u or f, or p for a pointer."""
+    """The type of one lane.
+
+    Attributes:
+        llvm: its name in LLVM.
+        kind: NumPy's letter: b, i, u or f, or p for a pointer.
+        bits: its size in memory.
+        scalar: NumPy's class for such a number.
+    """
 
     llvm: str
     kind: str
@@ -48,8 +55,22 @@ def _type(name: str) -> Type:
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 TYPES = {name: _type(name) for name in ("bool", "float32", "float64", *_INTEGERS)}
-BOOL, F64, I64, U64 = (TYPES[name] for name in ("bool", "float64", "int64", "uint64"))
+BOOL = TYPES["bool"]
+F64 = TYPES["float64"]
+I64 = TYPES["int64"]
+U64 = TYPES["uint64"]
 POINTER = Type("ptr", "p", 64, None)
+
+
+class Ramp(NamedTuple):
+    """Integers in arithmetic progression: lane `i` holds `first + i * stride`."""
+
+    first: "Value"
+    stride: int
+
+
+_Unary = Callable[["Value"], "Value"]
+_Binary = Callable[["Value", Any], "Value"]
 
 
 class Value:
@@ -59,19 +80,42 @@ class Value:
     `{0:T}` its type alone. The last line gives the value, and `{r}` stands for it.
 
     Attributes:
+        const: the number, if it is a constant.
+        block: where it is computed, unless it is a constant.
         writes: for a pointer, the instructions that write there. They matter only if it is read.
-        ramp: `(first, stride)` if the lanes are integers in arithmetic progression.
-        sources, taint: see `arithmetic.Tainted`.
+        ramp: its lanes, if they are known to be a `Ramp`.
+        sources, taint: sets of values, as `taint.py` explains.
+        live: whether a result of the function depends on it. `printing` finds that out.
     """
 
     const: Any = None
     block: Any = None
-    name = text = ""
+    name = ""
+    text = ""
     args: Sequence["Value"] = ()
     writes: Sequence["Value"] = ()
-    ramp: tuple[Any, int] | None = None
-    sources = taint = 0
+    ramp: Ramp | None = None
+    sources = 0
+    taint = 0
     live = False
+
+    # The operators emit instructions, and take a Python number as a constant. `arithmetic.py`
+    # defines them. `==` stays the test of identity, as values are keys.
+    __add__: ClassVar[_Binary]
+    __radd__: ClassVar[_Binary]
+    __sub__: ClassVar[_Binary]
+    __rsub__: ClassVar[_Binary]
+    __mul__: ClassVar[_Binary]
+    __rmul__: ClassVar[_Binary]
+    __truediv__: ClassVar[_Binary]
+    __rtruediv__: ClassVar[_Binary]
+    __and__: ClassVar[_Binary]
+    __or__: ClassVar[_Binary]
+    __xor__: ClassVar[_Binary]
+    __lt__: ClassVar[_Binary]
+    __gt__: ClassVar[_Binary]
+    __neg__: ClassVar[_Unary]
+    __invert__: ClassVar[_Unary]
 
     def __init__(self, type: Type, lanes: int = 1):
         self.type = type
@@ -86,48 +130,6 @@ class Value:
             return self.name
         llvm = self.type.llvm if self.lanes == 1 else f"<{self.lanes} x {self.type.llvm}>"
         return llvm if spec == "T" else f"{llvm} {self.name}"
-
-    def __add__(self, other: Any) -> "Value":
-        return arithmetic.add(self, like(self, other))
-
-    def __sub__(self, other: Any) -> "Value":
-        return arithmetic.sub(self, like(self, other))
-
-    def __rsub__(self, other: Any) -> "Value":
-        return like(self, other) - self
-
-    def __mul__(self, other: Any) -> "Value":
-        return arithmetic.mul(self, like(self, other))
-
-    def __truediv__(self, other: Any) -> "Value":
-        return arithmetic.div(self, like(self, other))
-
-    def __rtruediv__(self, other: Any) -> "Value":
-        return like(self, other) / self
-
-    def __neg__(self) -> "Value":
-        return arithmetic.neg(self)
-
-    def __and__(self, other: Any) -> "Value":
-        return arithmetic.bitwise("and", self, like(self, other))
-
-    def __or__(self, other: Any) -> "Value":
-        return arithmetic.bitwise("or", self, like(self, other))
-
-    def __xor__(self, other: Any) -> "Value":
-        return arithmetic.bitwise("xor", self, like(self, other))
-
-    def __invert__(self) -> "Value":
-        return self ^ ~self.type.scalar(0)
-
-    def __lt__(self, other: Any) -> "Value":
-        return arithmetic.compare("lt", self, like(self, other))
-
-    def __gt__(self, other: Any) -> "Value":
-        return arithmetic.compare("lt", like(self, other), self)
-
-    __radd__ = __add__
-    __rmul__ = __mul__
 
 
 def constant(type: Type, number: Any, lanes: int = 1) -> Value:
@@ -148,8 +150,16 @@ def like(example: Value, number: Any) -> Value:
     return number if isinstance(number, Value) else constant(example.type, number)
 
 
+def index_value(i: int | Value) -> Value:
+    """An index, which may be a Python integer, as a `Value`."""
+    return i if isinstance(i, Value) else constant(I64, i)
+
+
 class Block:
-    """The body of a function, of a loop or of a branch. `owner` is that loop or branch."""
+    """The body of a function, of a loop or of a branch. `owner` is that loop or branch.
+
+    It `is_open` while instructions are still being emitted inside it.
+    """
 
     def __init__(self, parent: "Block | None" = None, owner: Value | None = None):
         self.parent = parent
@@ -168,9 +178,9 @@ class Loop(Value):
     phis: list[Value]
 
 
-class Branch(Value):
+class IfElse(Value):
     """A two-way branch. The `args` of each of its `phis`, the results, are the branch itself and
-    the value in each arm.
+    the value in each arm. Its `text` is a hint to LLVM, or empty.
     """
 
     arms: list[Block]
@@ -185,6 +195,7 @@ class Module:
         force: whether to compile even what XLA would run faster.
         linker: holds the LLVM text of its functions and tables.
         on_gpu: whether it is for one thread of a GPU, which has no vectors and no libraries.
+        subroutines: those that have been emitted, by their jaxpr and the form of their operands.
     """
 
     def __init__(self, lanes: int, force: bool, linker: Any, on_gpu: bool = False):
@@ -200,10 +211,13 @@ class Function:
     """A function under construction.
 
     Attributes:
-        known: the results that `once` can reuse.
+        block: the one that instructions are now added to.
+        known: the results that `once` can reuse, each with its block.
         mask: the lanes that take the present branch, or None if all do.
         vector: inside a loop over the elements of an array, how many it takes at once.
-        sources, widths: the values that a taint can name, and the set of those with n lanes.
+        sources, sources_by_lanes: the values that a taint can name, and the set of those with
+            each number of lanes.
+        count: how many values it has named.
         workspace, workspace_size: its memory, and the bytes of that, which `finish` fills in.
     """
 
@@ -213,7 +227,7 @@ class Function:
         self.parameters: list[Value] = []
         self.known: dict[tuple, Any] = {}
         self.sources: list[Value] = []
-        self.widths: dict[int, int] = {}
+        self.sources_by_lanes: dict[int, int] = {}
         self.mask: Value | None = None
         self.vector = 1
         self.count = 0
@@ -257,12 +271,13 @@ def setting(owner: Any, name: str, value: Any) -> Iterator[Any]:
 building = functools.partial(setting, _thread, "function")
 
 
-def append(value: Any, text: str, args: Sequence[Value], block: Block | None = None) -> Any:
+def append(value: Any, text: str, args: Sequence[Value]) -> Any:
     """Adds an instruction that may be neither shared nor moved, such as a store."""
     function = current()
     value.text = text
     value.args = args
-    function.named(value, block or function.block).block.values.append(value)
+    function.named(value, function.block)
+    function.block.values.append(value)
     return value
 
 
@@ -342,26 +357,32 @@ def loop(
     """A while loop. Each carried value keeps the lanes that it has at first."""
     node = Loop(BOOL)
     first = [value.settled() for value in first]
-    with _inside(node) as node.body:
-        node.phis = [current().named(Value(x.type, x.lanes), node.body) for x in first]
+    with _inside(node) as body:
+        node.body = body
+        node.phis = [current().named(Value(x.type, x.lanes), body) for x in first]
+        # An instruction without text marks where the loop is left.
         test = append(Value(BOOL), "", [goes_on(node.phis)])
         for phi, start, after in zip(node.phis, first, step(node.phis), strict=True):
             phi.args = node, start, splat(after, phi.lanes)
     append(node, "", [test])
+    # From here on the carried values are the loop's results.
     for phi in node.phis:
         phi.block = node.block
     return node.phis
 
 
-def branch(test: Value, *arms: Callable[[], Sequence[Value]], hint: str = "") -> list[Value]:
-    """The results of the first arm if the test, which has no lanes, holds, or of the second."""
+_Arm = Callable[[], Sequence[Value]]
+
+
+def branch(test: Value, then: _Arm, otherwise: _Arm, hint: str = "") -> list[Value]:
+    """The results of the arm that the test, which has no lanes, chooses."""
     if test.const is not None:
-        return list(arms[not test.const]())
-    node = Branch(BOOL)
+        return list(then() if test.const else otherwise())
+    node = IfElse(BOOL)
     results = []
     node.arms = []
     node.phis = []
-    for arm in arms:
+    for arm in (then, otherwise):
         with _inside(node) as block:
             results.append([value.settled() for value in arm()])
         node.arms.append(block)
@@ -369,7 +390,7 @@ def branch(test: Value, *arms: Callable[[], Sequence[Value]], hint: str = "") ->
     return [a if a is b else _merge(node, a, b) for a, b in zip(*results, strict=True)]
 
 
-def _merge(node: Branch, *values: Value) -> Value:
+def _merge(node: IfElse, *values: Value) -> Value:
     """The phi of one result of a branch. Each arm widens its own value to the same lanes."""
     function = current()
     lanes = max(value.lanes for value in values)
@@ -380,7 +401,3 @@ def _merge(node: Branch, *values: Value) -> Value:
             phi.args += (splat(value, lanes),)
     node.phis.append(phi)
     return phi
-
-
-# The operators of `Value` are defined there.
-from . import arithmetic  # noqa: E402

@@ -24,14 +24,18 @@ def svd(matrix: Float[Array, "m n"], full_matrices: bool) -> list[Array]:
     scale = jnp.where(largest > 0, largest, 1)
     # Each row is a column of the matrix, followed by the same column of the rotations so far.
     both = jnp.hstack([matrix.T / scale, jnp.eye(columns, dtype=matrix.dtype)])
-    both = _orthogonalised(both, rows) if columns > 1 else both
+    if columns > 1:
+        both = _orthogonalised(both, rows)
     lengths = jnp.sqrt(jnp.square(both[:, :rows]).sum(axis=1))
     order = jnp.argsort(-lengths)
     lengths = lengths[order]
     both = both[order]
     u = _completed(both[:, :rows] / jnp.where(lengths > 0, lengths, 1)[:, None])
-    results = lengths * scale, u if full_matrices else u[:, :columns], both[:, rows:]
-    return [jnp.where(jnp.isfinite(matrix).all(), x, jnp.nan) for x in results]
+    s = lengths * scale
+    if not full_matrices:
+        u = u[:, :columns]
+    vt = both[:, rows:]
+    return [jnp.where(jnp.isfinite(matrix).all(), x, jnp.nan) for x in (s, u, vt)]
 
 
 def _orthogonalised(vectors: Float[Array, "n k"], length: int) -> Float[Array, "n k"]:
@@ -55,11 +59,13 @@ def _orthogonalised(vectors: Float[Array, "n k"], length: int) -> Float[Array, "
         return vectors.at[pair[1]].set(cosine * (b + tangent * a)), turns
 
     def sweep(carry: tuple) -> tuple:
-        vectors, turned = lax.scan(rotate, carry[0], pairs)
-        return vectors, turned.any(), carry[2] + 1
+        vectors, _, sweeps = carry
+        vectors, turned = lax.scan(rotate, vectors, pairs)
+        return vectors, turned.any(), sweeps + 1
 
     def goes_on(carry: tuple) -> Array:
-        return carry[1] & (carry[2] < _MOST_SWEEPS)
+        _, any_turned, sweeps = carry
+        return any_turned & (sweeps < _MOST_SWEEPS)
 
     return lax.while_loop(goes_on, sweep, (vectors, jnp.array(True), jnp.int32(0)))[0]
 

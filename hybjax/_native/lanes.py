@@ -4,22 +4,21 @@ from collections.abc import Callable, Sequence
 
 from . import ir
 from .arithmetic import select
-from .ir import BOOL, I64, Value, constant, pure
+from .ir import BOOL, I64, Ramp, Value, constant, index_value, pure
 
 
 def ramp(first: Value, lanes: int) -> Value:
     """`first`, `first + 1` and so on."""
     steps = ", ".join(f"i64 {i}" for i in range(lanes))
     result = pure(f"add {{0:t}}, <{steps}>", I64, lanes, ir.splat(first, lanes))
-    result.ramp = first, 1
+    result.ramp = Ramp(first, 1)
     return result
 
 
 def extract(x: Value, lane: int | Value) -> Value:
     if x.lanes == 1:
         return x
-    lane = constant(I64, lane) if isinstance(lane, int) else lane
-    return pure("extractelement {0:t}, {1:t}", x.type, 1, x.settled(), lane)
+    return pure("extractelement {0:t}, {1:t}", x.type, 1, x.settled(), index_value(lane))
 
 
 def one_by_one(fn: Callable[..., Value], *args: Value) -> Value:
@@ -34,8 +33,11 @@ def one_by_one(fn: Callable[..., Value], *args: Value) -> Value:
 
 def across(merge: Callable, values: Sequence[Value]) -> Sequence[Value]:
     """Merges the two halves of the lanes of some values, until one lane is left."""
-    while (half := values[0].lanes // 2) > 0:
-        values = merge(*([_slice(x, start, half) for x in values] for start in (0, half)))
+    while values[0].lanes > 1:
+        half = values[0].lanes // 2
+        lower = [_slice(x, 0, half) for x in values]
+        upper = [_slice(x, half, half) for x in values]
+        values = merge(lower, upper)
     return values
 
 

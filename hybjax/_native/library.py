@@ -11,8 +11,9 @@ def call(name: str, *args: Value) -> Value:
         if name not in portable.FUNCTIONS:
             raise Unsupported(f"the function `{name}` for a GPU")
         return portable.FUNCTIONS[name](*(x.settled() for x in args))
-    symbol, extra = symbols.function(name)
-    types = ", ".join(["double"] * len(args) + ["i32"] * extra)
+    symbol, integers = symbols.function(name)
+    types = ", ".join(["double"] * len(args) + ["i32"] * integers)
     module.linker.declare(symbol, f"declare double {symbol}({types}) nounwind")
-    operands = ", ".join([f"{{{i}:t}}" for i in range(len(args))] + ["i32 0"] * extra)
-    return lanes.one_by_one(lambda *x: ir.emit(f"call double {symbol}({operands})", F64, *x), *args)
+    operands = ", ".join([f"{{{i}:t}}" for i in range(len(args))] + ["i32 0"] * integers)
+    text = f"call double {symbol}({operands})"
+    return lanes.one_by_one(lambda *scalars: ir.emit(text, F64, *scalars), *args)

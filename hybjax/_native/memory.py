@@ -15,20 +15,22 @@ import numpy as np
 
 from . import ir
 from .arithmetic import cast
-from .ir import BOOL, I64, POINTER, TYPES, Type, Value, constant
+from .ir import BOOL, I64, POINTER, TYPES, Type, Value, constant, index_value
 from .lanes import ramp
 
 # Elements at most so far apart, as in a column of a narrow matrix, are loaded in one wide read.
 _SHORT_STRIDE = 4
-# The threads of a warp, and the bytes of a cell.
+# The threads of a warp.
 WARP = 32
+# The bytes of a cell.
 CELL = 8
 
 
 class Allocation(Value):
     """A pointer into the workspace. Its place there is chosen when the function is printed."""
 
-    size = offset = 0
+    size = 0
+    offset = 0
 
 
 def allocate(size: int) -> Value:
@@ -51,6 +53,7 @@ class Buffer:
     """Elements in memory. With lanes, those of each element lie side by side.
 
     Attributes:
+        stored: the type of an element in memory, where a Boolean takes a byte.
         in_cells: whether it lies in a GPU's workspace.
         mutable: whether it may be overwritten once no array needs its contents.
         users: how many arrays do.
@@ -91,12 +94,14 @@ class Buffer:
         """Where an element's lanes are in the buffer, and how many there are. The offset is a
         scalar if they are contiguous, and otherwise has one for each lane.
         """
-        offset = constant(I64, offset) if isinstance(offset, int) else offset
+        offset = index_value(offset)
         if offset.lanes == 1:
             return offset * self.lanes, self.lanes
         if self.lanes > 1:
             return offset * self.lanes + ramp(constant(I64, 0), self.lanes), self.lanes
-        return offset.ramp[0] if offset.ramp and offset.ramp[1] == 1 else offset, offset.lanes
+        if offset.ramp and offset.ramp.stride == 1:
+            return offset.ramp.first, offset.lanes
+        return offset, offset.lanes
 
     def _element_pointer(self) -> str:
         step = f"[{WARP * CELL} x i8]" if self.in_cells else self.stored.llvm
@@ -107,7 +112,7 @@ class Buffer:
         text = self._element_pointer()
         if at.lanes == 1:
             text += f"load {{r:T}}, ptr {{r}}.at, align {self.stored.bits // 8}"
-        elif at.ramp and 1 < at.ramp[1] <= _SHORT_STRIDE:
+        elif at.ramp and 1 < at.ramp.stride <= _SHORT_STRIDE:
             at, stride = at.ramp
             text += _strided(self.stored, lanes, stride)
         else:
@@ -125,7 +130,8 @@ class Buffer:
         if at.lanes == 1:
             text += f"store {{2:t}}, ptr {{r}}.at, align {self.stored.bits // 8}"
         else:
-            text += f"call void @llvm.masked.scatter({{2:t}}, {', '.join(_scattered(lanes))})"
+            places, everywhere = _scattered(lanes)
+            text += f"call void @llvm.masked.scatter({{2:t}}, {places}, {everywhere})"
         value = ir.splat(cast(value, self.stored), lanes)
         effect(text, [self.pointer, at, value], [self.pointer])
 

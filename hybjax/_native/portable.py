@@ -9,26 +9,29 @@ from collections.abc import Callable
 
 from . import arrays, elementary, ir
 from .arithmetic import absolute, bitcast, equal, fma, intrinsic, select
-from .elementary import LN2, exp, expm1, log, log1p, polynomial
+from .elementary import LN2, SATURATION, exp, expm1, log, log1p, polynomial
 from .ir import I64, Value, like
 
-# Beyond this argument 1 is lost beside its square, and beyond the next beside its exponential.
+# Beyond this argument 1 is lost beside its square.
 _LARGE = 2.0**28
-_SATURATION = 40
 # An arctangent of up to 1 is expanded about zero or about the centre, whichever is nearer.
 _ARCTAN_CENTRE = 9 / 16
+# The centre takes over from here.
 _ARCTAN_SPLIT = 0.27
 _ARCTAN = [(-1) ** k / (2 * k + 1) for k in range(1, 15)]
-# Below this argument `erf` is its Taylor series, and beyond the next `erfc` has underflowed.
+# Below this argument `erf` is its Taylor series.
 _ERF_SPLIT = 0.5
+# Beyond this one `erfc` has underflowed.
 _ERFC_END = 28
+# The derivative of `erf` at zero.
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
 _ERF = [_ERF_SLOPE * (-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in range(13)]
 # The trapezoid rule for `erfc`: at this spacing, and with so many nodes, its error is rounding.
 _SPACING = 0.5
 _NODES = 13
-# The constant of the first guess at `erfinv`, which is then within 0.4%, and the steps from there.
+# The constant of the first guess at `erfinv`, which is then within 0.4%.
 _ERFINV_FIT = 0.147
+# The steps from that guess.
 _HALLEY_STEPS = 3
 # A quotient below this is rounded by less than 1.
 _EXACT_QUOTIENT = 2.0**50
@@ -95,12 +98,12 @@ def _sinh(x: Value) -> Value:
     size = absolute(x)
     grown = expm1(size)
     moderate = (grown + grown / (grown + 1)) / 2
-    return _signed(select(size > _SATURATION, _half_exp(size), moderate), x)
+    return _signed(select(size > SATURATION, _half_exp(size), moderate), x)
 
 
 def _cosh(x: Value) -> Value:
     size = absolute(x)
-    return select(size > _SATURATION, _half_exp(size), (exp(size) + 1 / exp(size)) / 2)
+    return select(size > SATURATION, _half_exp(size), (exp(size) + 1 / exp(size)) / 2)
 
 
 def _asinh(x: Value) -> Value:
@@ -216,7 +219,22 @@ def _erfinv(x: Value) -> Value:
     return _signed(_choose(equal(size, 1), math.inf, root), x)
 
 
-_ALL = _tan, _atan2, _atan, _asin, _acos, _sinh, _cosh, _asinh, _acosh, _atanh, _cbrt, _log2, _pow
 FUNCTIONS: dict[str, Callable[..., Value]] = {
-    fn.__name__.removeprefix("_"): fn for fn in (*_ALL, _fmod, _erf, _erfc, _erfinv)
+    "tan": _tan,
+    "atan2": _atan2,
+    "atan": _atan,
+    "asin": _asin,
+    "acos": _acos,
+    "sinh": _sinh,
+    "cosh": _cosh,
+    "asinh": _asinh,
+    "acosh": _acosh,
+    "atanh": _atanh,
+    "cbrt": _cbrt,
+    "log2": _log2,
+    "pow": _pow,
+    "fmod": _fmod,
+    "erf": _erf,
+    "erfc": _erfc,
+    "erfinv": _erfinv,
 }

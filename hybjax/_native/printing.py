@@ -5,9 +5,10 @@ import math
 from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
-from .ir import Block, Branch, Function, Loop, Unsupported, Value
+from .ir import Block, Function, IfElse, Loop, Unsupported, Value
 from .memory import Allocation, allocate, effect
 
+# Each buffer begins at a multiple of so many bytes.
 _CACHE_LINE = 64
 # LLVM compiles so many in about 15 s. A longer function is left to XLA, which keeps arrays whole.
 _MOST_INSTRUCTIONS = 200_000
@@ -16,6 +17,7 @@ _MOST_INSTRUCTIONS = 200_000
 _LONGEST_BLOCK = 500
 # Tells LLVM that a branch's first arm is rarely taken.
 UNLIKELY = ', !prof !{!"branch_weights", i32 1, i32 2000}'
+# The instructions that begin so have no result to name.
 _NO_VALUE = ("store", "call void")
 
 
@@ -70,6 +72,7 @@ def finish(function: Function, written: Sequence[Value]) -> Procedure:
 
 
 def _mark_live(roots: list[Value]) -> None:
+    """Marks all that these need: operands, writes to memory, and the loops and branches around."""
     while roots:
         value = roots.pop()
         if not value.live:
@@ -84,14 +87,34 @@ def _walk(block: Block) -> Iterator[Value]:
     """The live instructions in order. A loop comes after its body."""
     for value in block.values:
         if value.live:
-            for inner in [value.body] if isinstance(value, Loop) else getattr(value, "arms", ()):
-                yield from _walk(inner)
+            if isinstance(value, Loop):
+                yield from _walk(value.body)
+            elif isinstance(value, IfElse):
+                for arm in value.arms:
+                    yield from _walk(arm)
             yield value
 
 
 def _place_buffers(body: Block) -> int:
     """Lets buffers that are never needed together share memory. Returns the bytes in all."""
     order = {value: i for i, value in enumerate(_walk(body))}
+    last_use = _last_uses(order)
+    in_use = []
+    total = 0
+    for pointer in last_use:
+        in_use = [other for other in in_use if last_use[other] >= order[pointer]]
+        # The first gap that is large enough.
+        for other in sorted(in_use, key=lambda other: other.offset):
+            if other.offset >= pointer.offset + pointer.size:
+                break
+            pointer.offset = max(pointer.offset, round_to_cache_lines(other.offset + other.size))
+        in_use.append(pointer)
+        total = max(total, pointer.offset + pointer.size)
+    return round_to_cache_lines(total)
+
+
+def _last_uses(order: dict[Value, int]) -> dict[Allocation, int]:
+    """For each buffer, in the order of allocation, the position up to which it is needed."""
     last_use: dict[Allocation, int] = {}
     for value in order:
         for pointer in (value, *value.args):
@@ -103,17 +126,7 @@ def _place_buffers(body: Block) -> int:
                     end = order[block.owner]
                     block = block.parent
                 last_use[pointer] = max(end, last_use.get(pointer, 0))
-    in_use = []
-    total = 0
-    for pointer in last_use:
-        in_use = [other for other in in_use if last_use[other] >= order[pointer]]
-        for other in sorted(in_use, key=lambda other: other.offset):
-            if other.offset >= pointer.offset + pointer.size:
-                break
-            pointer.offset = max(pointer.offset, round_to_cache_lines(other.offset + other.size))
-        in_use.append(pointer)
-        total = max(total, pointer.offset + pointer.size)
-    return round_to_cache_lines(total)
+    return last_use
 
 
 def round_to_cache_lines(size: int) -> int:
@@ -135,7 +148,7 @@ class _Printer:
                 continue
             if isinstance(value, Loop):
                 self._loop(value)
-            elif isinstance(value, Branch):
+            elif isinstance(value, IfElse):
                 self._branch(value)
             elif value.text:
                 *steps, last = value.text.format(*value.args, r=value).split("\n")
@@ -152,27 +165,18 @@ class _Printer:
         self.label = label
         self.start = len(self.lines)
 
-    def _phis(self, phis: list[Value], labels: list[str]) -> str:
-        def arrivals(phi):
-            return zip(phi.args[1:], labels, strict=True)
-
-        def pairs(phi):
-            return ", ".join(f"[{x}, {label}]" for x, label in arrivals(phi))
-
-        return "\n".join(f"{phi} = phi {phi:T} {pairs(phi)}" for phi in phis if phi.live)
-
     def _loop(self, node: Loop) -> None:
         before = self.label
         self.lines.append(f"br label {node}")
         self._begin(node.name)
         head = len(self.lines)
-        self.lines.append("")
+        self.lines.append("")  # For the phis, which name the body's last label.
         self.block(node.body)
-        self.lines[head] = self._phis(node.phis, [before, self.label])
+        self.lines[head] = _phis(node.phis, [before, self.label])
         self.lines.append(f"br label {node}")
         self._begin(f"{node}.end")
 
-    def _branch(self, node: Branch) -> None:
+    def _branch(self, node: IfElse) -> None:
         self.lines.append(f"br {node.args[0]:t}, label {node}.0, label {node}.1{node.text}")
         ends = []
         for i, arm in enumerate(node.arms):
@@ -181,4 +185,15 @@ class _Printer:
             self.lines.append(f"br label {node}.end")
             ends.append(self.label)
         self._begin(f"{node}.end")
-        self.lines.append(self._phis(node.phis, ends))
+        self.lines.append(_phis(node.phis, ends))
+
+
+def _phis(phis: list[Value], labels: list[str]) -> str:
+    """The text of the live phis, whose values arrive from the basic blocks with these labels."""
+    lines = []
+    for phi in phis:
+        if phi.live:
+            _, *arrivals = phi.args
+            pairs = ", ".join(f"[{x}, {label}]" for x, label in zip(arrivals, labels, strict=True))
+            lines.append(f"{phi} = phi {phi:T} {pairs}")
+    return "\n".join(lines)

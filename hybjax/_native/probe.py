@@ -13,16 +13,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from . import gpu
 from .ir import Unsupported
 
 _MEMBERS = 1000
+# So few that each thread takes several members.
 _BLOCKS = 3
 # Long enough for an array to lie in the workspace.
 _LENGTH = 40
 # Large enough for its sine to need the table of the digits of pi.
 _HUGE = 2.0**40
+# Which of the operands of `_trial` each member has its own of.
 _BATCHED = True, True, True, True, False, False
 
 
@@ -47,8 +50,8 @@ def _fault_of(device: Any) -> str:
     return "" if is_right else "gave wrong answers"
 
 
-def _trial(x: Any, twin: Any, square: Any, turns: Any, shared: Any, empty: Any) -> list:
-    def note(k: Any, history: Any) -> Any:
+def _trial(x: Array, twin: Array, square: Array, turns: Array, shared: Array, empty: Array) -> list:
+    def note(k: Array, history: Array) -> Array:
         return history.at[k].set(turns * k)
 
     history = jax.lax.fori_loop(0, turns, note, jnp.zeros(_LENGTH, turns.dtype))
@@ -61,7 +64,7 @@ def _gives_right_answers(device: Any) -> bool:
     shared = np.linspace(1, 2, _LENGTH, dtype=np.float32)
     empty = np.zeros(0)
 
-    def run(x: Any, *rest: Any) -> list:
+    def run(x: Array, *rest: Array) -> list:
         operands = [x, x, *rest]
         member = [x[0] if own else x for x, own in zip(operands, _BATCHED, strict=True)]
         kernel = gpu.compile_jaxpr(jax.make_jaxpr(_trial)(*member), _BATCHED)
@@ -72,4 +75,4 @@ def _gives_right_answers(device: Any) -> bool:
         operands = jax.device_put((x, x * x, turns, shared, empty), device)
         found = jax.device_get(jax.jit(run)(*operands))
     expected = turns**2 * (turns - 1) // 2, shared[turns], 0 * x, np.sin(_HUGE * x), turns > 7
-    return all(np.allclose(a, b, 1e-14, 0) for a, b in zip(found, expected, strict=True))
+    return all(np.allclose(a, b, rtol=1e-14, atol=0) for a, b in zip(found, expected, strict=True))

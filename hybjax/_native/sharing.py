@@ -11,7 +11,7 @@ from . import ir
 from .arrays import Array, Values
 
 
-class _Call(NamedTuple):
+class _EarlierCall(NamedTuple):
     """`writes` counts the instructions that had written to its arrays in memory when it ended."""
 
     results: Sequence[Array]
@@ -24,13 +24,13 @@ def remember(jaxpr: Any, operands: Sequence[Array], results: Sequence[Array]) ->
     operands = operands[: len(jaxpr.in_avals)]
     results = results[: len(jaxpr.out_avals)]
     function = ir.current()
-    call = _Call(results, function.block, _count_writes([*operands, *results]))
+    call = _EarlierCall(results, function.block, _count_writes([*operands, *results]))
     function.known[_key(jaxpr, operands)] = function.block, call
 
 
 def known_results(jaxpr: Any, operands: Sequence[Array]) -> list[Array] | None:
     """The results of an earlier call with these operands, if they can still be used."""
-    call: _Call | None = ir.recall(_key(jaxpr, operands))
+    call: _EarlierCall | None = ir.recall(_key(jaxpr, operands))
     if call is None or call.writes != _count_writes([*operands, *call.results]):
         return None
     # In a loop that began since, a later instruction may overwrite a buffer before the next turn.

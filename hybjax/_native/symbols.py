@@ -10,7 +10,9 @@ from .ir import Unsupported
 
 _PREFIX = "hybjax_extern_"
 _SYMBOL = re.compile(rf"@({_PREFIX}\w+)")
-_C_LIBRARY = "fmod tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt pow log2 erf erfc"
+_C_LIBRARY = frozenset(
+    "fmod tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt pow log2 erf erfc".split()
+)
 # The signature of each routine of LAPACK, in which `real` stands for its type of float. A SciPy
 # with 64-bit integers has another, and would read and write past the end of ours.
 _GESDD = (
@@ -23,7 +25,7 @@ _REAL = re.compile(r"__pyx_t_\w+_[sd]\b")
 
 def function(name: str) -> tuple[str, int]:
     """The symbol of a function of doubles, and how many integers it takes after them."""
-    return _declare(name), int(name not in _C_LIBRARY.split())
+    return _declare(name), 0 if name in _C_LIBRARY else 1
 
 
 def lapack(name: str) -> str | None:
@@ -47,7 +49,7 @@ def used_in(text: str) -> tuple[str, ...]:
 @functools.cache
 def address(symbol: str) -> int:
     name = symbol.removeprefix(_PREFIX)
-    if name in _C_LIBRARY.split():
+    if name in _C_LIBRARY:
         return ctypes.cast(getattr(ctypes.CDLL(None), name), ctypes.c_void_p).value or 0
     if name in _LAPACK:
         return _exported("scipy.linalg.cython_lapack", name, _LAPACK[name])

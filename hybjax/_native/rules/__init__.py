@@ -1,6 +1,18 @@
 """The rule of each primitive. Importing a module enters its rules in the table."""
 
-from . import calls, control, elementwise, indexing, layout, linalg, products, random, reductions
+from . import (
+    calls,
+    control,
+    elementwise,
+    indexing,
+    layout,
+    linalg,
+    members,
+    products,
+    random,
+    reductions,
+    svd,
+)
 
 __all__ = [
     "calls",
@@ -9,7 +21,9 @@ __all__ = [
     "indexing",
     "layout",
     "linalg",
+    "members",
     "products",
     "random",
     "reductions",
+    "svd",
 ]

@@ -1,6 +1,7 @@
 """Calls: of a jaxpr in place, of one that is compiled once, and of a library's definition."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -29,40 +30,49 @@ def _call_in_place(eqn: Any, *operands: Array) -> list[Array]:
     return evaluate(divergence.called(eqn), operands)
 
 
-class _Slot(NamedTuple):
-    """Where a subroutine leaves a scalar: in the buffer for those of its type and lanes."""
+# A subroutine has one buffer for all its scalar results of a type and a number of lanes.
+_Kind = tuple[Type, int]
 
-    kind: tuple[Type, int]
+
+class _Slot(NamedTuple):
+    """Where a subroutine leaves a scalar: in the buffer for its kind."""
+
+    kind: _Kind
     offset: int
 
 
-class _Like(NamedTuple):
+class _Returned(NamedTuple):
+    """One result of a subroutine.
+
+    Attributes:
+        places: for a small one, each element's slot or its constant value. For a large one None, as
+            it gets a buffer of its own.
+    """
+
     shape: arrays.Shape
     type: Type
     lanes: int
+    places: list[_Slot | Value] | None
 
 
 class _Subroutine(NamedTuple):
     """A jaxpr that has been emitted as a function of its own.
 
-    Attributes:
-        results: the shape, type and lanes of each.
-        places: for a small result, each element's slot or its constant value. For a large one None,
-            as it gets a buffer of its own.
-        counts: the number of slots of each kind.
+    Its parameters are the workspace, the mask if there is one, the operands, a buffer for each
+    large result, and one for each kind of slot. `counts` has the number of slots of each kind.
     """
 
     procedure: Procedure
-    results: list[_Like]
-    places: list[list[_Slot | Value] | None]
-    counts: dict[tuple[Type, int], int]
+    results: list[_Returned]
+    counts: dict[_Kind, int]
 
 
 @rule(divergence.SUBROUTINE)
 def _call_subroutine(eqn: Any, *operands: Array) -> list[Array]:
     spec = eqn.params["spec"]
     given = list(map(_in_registers, operands))
-    if (known := sharing.known_results(spec.jaxpr, given)) is not None:
+    known = sharing.known_results(spec.jaxpr, given)
+    if known is not None:
         return known
     caller = ir.current()
     passed = [x if is_carried_in_registers(x.shape) else arrays.stored(x) for x in given]
@@ -96,26 +106,34 @@ def _form(x: Array) -> tuple:
 
 
 def _scalars(x: Array) -> list[Value]:
+    """The arguments by which an operand is passed."""
     if isinstance(x, Stored):
         return list(filter(None, (x.buffer.pointer, x.buffer.is_finite)))
     return x.elements()
 
 
 def _emit_call(subroutine: _Subroutine, args: list[Value]) -> list[Array]:
-    results: list[Any] = [
-        arrays.blank(x.shape, x.type, x.lanes, True) if places is None else None
-        for x, places in zip(subroutine.results, subroutine.places, strict=True)
-    ]
-    buffers = {kind: Buffer.new(kind[0], n, kind[1]) for kind, n in subroutine.counts.items()}
-    written = [x.buffer.pointer for x in results if x] + [x.pointer for x in buffers.values()]
+    large = {
+        i: Buffer.new(x.type, math.prod(x.shape), x.lanes)
+        for i, x in enumerate(subroutine.results)
+        if x.places is None
+    }
+    slots = {
+        (type, lanes): Buffer.new(type, count, lanes)
+        for (type, lanes), count in subroutine.counts.items()
+    }
+    written = [buffer.pointer for buffer in (*large.values(), *slots.values())]
     subroutine.procedure.call(args + written, written)
 
     def read(place: _Slot | Value) -> Value:
-        return buffers[place.kind].load(place.offset) if isinstance(place, _Slot) else place
+        return slots[place.kind].load(place.offset) if isinstance(place, _Slot) else place
 
-    for i, (x, places) in enumerate(zip(subroutine.results, subroutine.places, strict=True)):
-        if places is not None:
-            results[i] = Values(x.shape, x.type, list(map(read, places)))
+    results: list[Array] = []
+    for i, x in enumerate(subroutine.results):
+        if x.places is None:
+            results.append(Stored(x.shape, large[i]))
+        else:
+            results.append(Values(x.shape, x.type, list(map(read, x.places))))
     return results
 
 
@@ -123,45 +141,54 @@ def _define(jaxpr: Any, operands: Sequence[Array], mask: list[Value]) -> _Subrou
     with ir.building(Function(ir.current().module)) as function:
         function.mask = function.parameter(BOOL, mask[0].lanes) if mask else None
         results = evaluate(jaxpr, [_received(x, function) for x in operands])
-        written: list[Value] = []
+        writer = _ResultWriter(function)
+        for x in results:
+            if not is_carried_in_registers(x.shape):
+                arrays.copy(x, Stored(x.shape, writer.new_buffer(x.type, x.lanes)))
+        returned = []
+        for x in results:
+            is_small = is_carried_in_registers(x.shape)
+            places = list(map(writer.leave, x.elements())) if is_small else None
+            returned.append(_Returned(x.shape, x.type, x.lanes, places))
+        return _Subroutine(finish(function, writer.pointers), returned, writer.counts)
 
-        def new_buffer(type: Type, lanes: int) -> Buffer:
-            written.append(function.parameter(POINTER))
-            written[-1].writes = []
-            return Buffer(written[-1], type, lanes, function.module.on_gpu)
 
-        small = [is_carried_in_registers(x.shape) for x in results]
-        for x, is_small in zip(results, small, strict=True):
-            if not is_small:
-                arrays.copy(x, Stored(x.shape, new_buffer(x.type, x.lanes)))
-        buffers: dict[tuple[Type, int], Buffer] = {}
-        counts: dict[tuple[Type, int], int] = {}
+class _ResultWriter:
+    """Gives a subroutine the parameters through which it writes its results."""
 
-        def leave(value: Value) -> _Slot | Value:
-            value = value.settled()
-            if value.const is not None:
-                return value
-            kind = value.type, value.lanes
-            if kind not in buffers:
-                buffers[kind] = new_buffer(*kind)
-            slot = _Slot(kind, counts.get(kind, 0))
-            counts[kind] = slot.offset + 1
-            buffers[kind].store(slot.offset, value)
-            return slot
+    def __init__(self, function: Function):
+        self.function = function
+        self.pointers: list[Value] = []
+        self.slots: dict[_Kind, Buffer] = {}
+        self.counts: dict[_Kind, int] = {}
 
-        places = [
-            list(map(leave, x.elements())) if is_small else None
-            for x, is_small in zip(results, small, strict=True)
-        ]
-        likes = [_Like(x.shape, x.type, x.lanes) for x in results]
-        return _Subroutine(finish(function, written), likes, places, counts)
+    def new_buffer(self, type: Type, lanes: int) -> Buffer:
+        pointer = self.function.parameter(POINTER)
+        pointer.writes = []
+        self.pointers.append(pointer)
+        return Buffer(pointer, type, lanes, in_cells=self.function.module.on_gpu)
+
+    def leave(self, value: Value) -> _Slot | Value:
+        """Stores a scalar in the next slot of its kind. A constant needs none."""
+        value = value.settled()
+        if value.const is not None:
+            return value
+        kind = value.type, value.lanes
+        if kind not in self.slots:
+            self.slots[kind] = self.new_buffer(value.type, value.lanes)
+            self.counts[kind] = 0
+        slot = _Slot(kind, self.counts[kind])
+        self.counts[kind] += 1
+        self.slots[kind].store(slot.offset, value)
+        return slot
 
 
 def _received(x: Array, function: Function) -> Array:
     """The new parameters of the function that stand for an operand."""
     if isinstance(x, Stored):
         buffer = Buffer(function.parameter(POINTER), x.type, x.lanes, x.buffer.in_cells)
-        buffer.is_finite = x.buffer.is_finite and function.parameter(BOOL)
+        if x.buffer.is_finite is not None:
+            buffer.is_finite = function.parameter(BOOL)
         return Stored(x.shape, buffer)
     return Values(x.shape, x.type, [function.parameter(x.type, x.lanes) for _ in range(x.size)])
 

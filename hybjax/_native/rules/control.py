@@ -3,25 +3,31 @@
 Where all lanes agree these are plain jumps. Where they may not, the meaning is that of `jax.vmap`:
 every lane computes, and a select keeps what is its own. But a branch that no lane takes is
 skipped, and a lane that does not take it cannot keep a loop inside it going.
+
+`ir.loop` and `ir.branch` carry only scalars. So a small array is carried as its elements, and a
+large one has a *place*: a buffer in which every turn, or every arm, leaves it.
 """
 
-import functools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from .. import arrays, divergence, ir, lanes
-from ..arithmetic import equal, maximum, select
-from ..arrays import Array, Stored, Values, blank, computed, copy, holding, scalar
+from ..arithmetic import equal, select
+from ..arrays import Array, Index, Stored, Values, blank, computed, copy, holding, scalar
 from ..interpreter import evaluate, expand, is_carried_in_registers, opened, result_of, rule
 from ..ir import BOOL, I64, Value, constant
 from .elementwise import mapped
 from .layout import reshaped, window
 
 Arrays = Sequence[Array]
+# For each array its place, or None if it is small.
+Places = Sequence[Stored | None]
 
 
 def _widths(eqn: Any, operands: Arrays) -> list[int]:
@@ -33,36 +39,37 @@ def _widths(eqn: Any, operands: Arrays) -> list[int]:
     return [width if flag else 1 for flag in flags]
 
 
-def _flattened(results: Arrays, places: Sequence[Stored | None]) -> list[Value]:
+def _flattened(results: Arrays, places: Places) -> list[Value]:
     """The scalars that a loop or a branch carries in registers. Each large result has a place in
     memory instead, and is written there.
     """
     pairs = list(zip(results, places, strict=True))
     values = [value for x, place in pairs if place is None for value in x.elements()]
-
-    def stays(x, place):
-        return isinstance(x, Stored) and x.buffer is place.buffer
-
-    moves = [(x, place) for x, place in pairs if place and not stays(x, place)]
+    moves = [(x, place) for x, place in pairs if place and not _lies_in(x, place)]
     overwritten = {place.buffer for _, place in moves}
-
     # A result that reads a buffer which is about to be overwritten is first copied elsewhere.
-    def aside(x):
-        return copy(x, blank(x.shape, x.type, x.lanes, True)) if x.reads & overwritten else x
-
-    for x, place in [(aside(x), place) for x, place in moves]:
+    moves = [(_copied(x) if x.reads & overwritten else x, place) for x, place in moves]
+    for x, place in moves:
         copy(x, place)
     return values
 
 
-def _unflattened(like: Arrays, places: Sequence[Stored | None], values: Sequence[Value]) -> list:
+def _lies_in(x: Array, place: Stored) -> bool:
+    return isinstance(x, Stored) and x.buffer is place.buffer
+
+
+def _copied(x: Array) -> Stored:
+    return copy(x, blank(x.shape, x.type, x.lanes, in_memory=True))
+
+
+def _unflattened(like: Arrays, places: Places, values: Sequence[Value]) -> list:
     """The inverse of `_flattened`."""
     remaining = iter(values)
 
-    def group(x):
+    def group(x: Array) -> Values:
         return Values(x.shape, x.type, [next(remaining) for _ in range(x.size)])
 
-    return [place or group(x) for x, place in zip(like, places, strict=True)]
+    return [group(x) if place is None else place for x, place in zip(like, places, strict=True)]
 
 
 def _loop(first: Arrays, widths: Sequence[int], goes_on: Callable, step: Callable) -> list[Array]:
@@ -78,10 +85,11 @@ def _loop(first: Arrays, widths: Sequence[int], goes_on: Callable, step: Callabl
                 places.append(_loop_buffer(x, width))
 
     def test(values: list[Value]) -> Value:
-        with holding(carry := _unflattened(first, places, values)):
+        carry = _unflattened(first, places, values)
+        with holding(carry):
             return goes_on(carry)
 
-    def body(values):
+    def body(values: list[Value]) -> list[Value]:
         return _flattened(step(_unflattened(first, places, values)), places)
 
     return _unflattened(first, places, ir.loop(values, test, body))
@@ -91,7 +99,7 @@ def _loop_buffer(x: Array, width: int) -> Any:
     """The array in a buffer that a loop may overwrite."""
     if arrays.is_spare(x, width):
         return x
-    place = blank(x.shape, x.type, width, True)
+    place = blank(x.shape, x.type, width, in_memory=True)
     return place if isinstance(x, Scratch) else copy(x, place)
 
 
@@ -107,7 +115,9 @@ def _scratch(eqn: Any) -> Array:
     return Scratch(shape, type, lambda _: constant(type, 0), ())
 
 
-def _branch(test: Value, widths: Sequence[int], *arms: Callable[[], Arrays]) -> list[Array]:
+def _branch(
+    test: Value, widths: Sequence[int], then: Callable[[], Arrays], otherwise: Callable[[], Arrays]
+) -> list[Array]:
     """A branch whose arms give arrays.
 
     Both arms have to leave a large result in the same buffer. That is the first arm's own, if it is
@@ -119,66 +129,77 @@ def _branch(test: Value, widths: Sequence[int], *arms: Callable[[], Arrays]) -> 
     results = []
     outside = function.block
 
-    def place(x: Array, width: int) -> Any:
+    def choose_place(x: Array, width: int) -> Any:
         if is_carried_in_registers(x.shape):
             return None
         with holding(list(filter(None, places))):
-            if arrays.is_spare(x, width) and x.buffer.pointer.block.depth <= outside.depth:  # pyright: ignore
+            if arrays.is_spare(x, width) and _is_from(outside, x):
                 return x
         with ir.setting(function, "block", outside):
-            return blank(x.shape, x.type, width, True)
+            return blank(x.shape, x.type, width, in_memory=True)
 
     def run(arm: Callable[[], Arrays]) -> list[Value]:
         results[:] = arm()
-        for x, width in list(zip(results, widths, strict=True))[len(places) :]:
-            places.append(place(x, width))
+        if not places:  # The first arm chooses them.
+            for x, width in zip(results, widths, strict=True):
+                places.append(choose_place(x, width))
         return _flattened(results, places)
 
-    values = ir.branch(test, *(lambda arm=arm: run(arm) for arm in arms))
+    values = ir.branch(test, partial(run, then), partial(run, otherwise))
     return _unflattened(results, places, values)
+
+
+def _is_from(block: ir.Block, x: Array) -> bool:
+    """Whether the array is in a buffer that was allocated in this block, or in one around it."""
+    return isinstance(x, Stored) and x.buffer.pointer.block.depth <= block.depth
 
 
 def _under_mask(flag: Value, jaxpr: Any, operands: Arrays, old: Arrays) -> list[Array]:
     """The jaxpr's results in the lanes of the flag, and the old ones in the others."""
     with ir.setting(ir.current(), "mask", lanes.active(flag)), holding(old):
         new = evaluate(jaxpr, operands)
-
-    def merged(a, b):
-        return mapped(select, a.shape, a.type, scalar(flag), a, b)
-
-    return list(map(merged, new, old))
+    pairs = zip(new, old, strict=True)
+    return [mapped(select, a.shape, a.type, scalar(flag), a, b) for a, b in pairs]
 
 
 @rule("cond")
-def _cond(eqn: Any, which: Array, *operands: Array) -> list[Array]:
+def _cond(eqn: Any, which: Array, *operands: Array) -> Arrays:
+    """An index that is out of range takes the last branch."""
     branches = eqn.params["branches"]
     index = which.value
     last = len(branches) - 1
     widths = _widths(eqn, (which, *operands))
     if index.const is not None:
         return evaluate(branches[int(index.const) if 0 <= index.const < last else last], operands)
+    if index.lanes > 1:
+        return _cond_under_masks(eqn, index, operands, widths)
 
-    def chain(i: int) -> Arrays:
-        def arm():
-            return evaluate(branches[i], operands)
+    def from_branch(i: int) -> Arrays:
+        arm = partial(evaluate, branches[i], operands)
+        if i == last:
+            return arm()
+        return _branch(equal(index, i), widths, arm, partial(from_branch, i + 1))
 
-        return arm() if i == last else _branch(equal(index, i), widths, arm, lambda: chain(i + 1))
+    return from_branch(0)
 
-    if index.lanes == 1:
-        return list(chain(0))
+
+def _cond_under_masks(eqn: Any, index: Value, operands: Arrays, widths: Sequence[int]) -> Arrays:
+    """The results begin as zeros, and each branch in turn fills in the lanes that take it."""
+    branches = eqn.params["branches"]
     results = []
-    remaining = constant(BOOL, True)
     for i in range(len(eqn.outvars)):
         shape, type = result_of(eqn, i)
         results.append(arrays.filled(shape, constant(type, 0)))
+
+    def filled_in(old: Arrays, takes: Value, branch: Any) -> list[Array]:
+        arm = partial(_under_mask, takes, branch, operands, old)
+        return _branch(lanes.any_of(takes), widths, arm, lambda: old)
+
+    remaining = constant(BOOL, True)
     with holding(operands):
         for i, branch in enumerate(branches):
-            takes = remaining if i == last else equal(index, i)
-
-            def arm():
-                return _under_mask(takes, branch, operands, results)  # noqa: B023
-
-            results = _branch(lanes.any_of(takes), widths, arm, lambda: results)  # noqa: B023
+            takes = remaining if i == len(branches) - 1 else equal(index, i)
+            results = filled_in(results, takes, branch)
             remaining &= ~takes
     return results
 
@@ -186,39 +207,41 @@ def _cond(eqn: Any, which: Array, *operands: Array) -> list[Array]:
 @rule("while")
 def _while(eqn: Any, *operands: Array) -> list[Array]:
     if opened(eqn.params["cond_jaxpr"])[0].outvars[0].aval.shape:
-        return expand(eqn, functools.partial(_while_any, eqn), operands)
+        return expand(eqn, partial(_while_any, eqn), operands)
     tested, given, first = divergence.while_operands(eqn, operands)
     tested = list(map(computed, tested))
     given = list(map(computed, given))
-    flags = []
+    # The test's result in each lane. It is emitted before the body, which needs it as its mask.
+    flag = constant(BOOL, True)
 
     def goes_on(carry: Arrays) -> Value:
-        flags.append(evaluate(eqn.params["cond_jaxpr"], [*tested, *carry])[0].value)
-        return lanes.any_of(flags[0])
+        nonlocal flag
+        flag = evaluate(eqn.params["cond_jaxpr"], [*tested, *carry])[0].value
+        return lanes.any_of(flag)
 
     def step(carry: Arrays) -> Arrays:
-        if flags[0].lanes == 1:
+        if flag.lanes == 1:
             return evaluate(eqn.params["body_jaxpr"], [*given, *carry])
-        return _under_mask(flags[0], eqn.params["body_jaxpr"], [*given, *carry], carry)
+        return _under_mask(flag, eqn.params["body_jaxpr"], [*given, *carry], carry)
 
     with holding(tested + given):
         return _loop(first, _widths(eqn, operands), goes_on, step)
 
 
-def _while_any(eqn: Any, *operands: Any) -> list:
+def _while_any(eqn: Any, *operands: jax.Array) -> list:
     """A loop that `jax.vmap` has mapped within a member. Its test is an array, along whose axes
     each part of the carry stops by itself.
     """
     tested, given, first = divergence.while_operands(eqn, operands)
 
-    def test(carry):
+    def test(carry: list) -> jax.Array:
         return jaxpr_as_fun(eqn.params["cond_jaxpr"])(*tested, *carry)[0]
 
     def step(carry: list) -> list:
         goes = test(carry)
         moved = jaxpr_as_fun(eqn.params["body_jaxpr"])(*given, *carry)
 
-        def spread(x):
+        def spread(x: jax.Array) -> jax.Array:
             return jnp.expand_dims(goes, range(goes.ndim, x.ndim))
 
         return [jnp.where(spread(old), new, old) for new, old in zip(moved, carry, strict=True)]
@@ -232,30 +255,39 @@ def _scan(eqn: Any, *operands: Array) -> list[Array]:
     given = list(map(computed, given))
     length = eqn.params["length"]
     widths = _widths(eqn, operands)
-    stacks = [blank(*result_of(eqn, i), widths[i], True) for i in range(len(first), len(widths))]
+    carried = len(first)
+    stacks = [
+        blank(*result_of(eqn, i), widths[i], in_memory=True) for i in range(carried, len(widths))
+    ]
     if not length:
         return [*first, *stacks]
 
-    def step(carry: Arrays) -> Arrays:
-        turn = carry[0].value
+    def goes_on(state: Arrays) -> Value:
+        return state[0].value < length
+
+    def step(state: Arrays) -> Arrays:
+        counter, *carry = state
+        turn = counter.value
         row = length - 1 - turn if eqn.params["reverse"] else turn
-
-        def corner(x):
-            return (row, *[0] * (len(x.shape) - 1))
-
-        rows = [reshaped(window(x, (1, *x.shape[1:]), corner(x)), x.shape[1:]) for x in scanned]
-        results = evaluate(eqn.params["jaxpr"], [*given, *carry[1:], *rows])
-        for x, stack in zip(results[len(first) :], stacks, strict=True):
-            copy(reshaped(x, (1, *x.shape)), stack, corner(stack))
-        return [scalar(turn + 1), *results[: len(first)]]
+        rows = [_row_of(x, row) for x in scanned]
+        results = evaluate(eqn.params["jaxpr"], [*given, *carry, *rows])
+        for x, stack in zip(results[carried:], stacks, strict=True):
+            copy(reshaped(x, (1, *x.shape)), stack, _start_of_row(stack, row))
+        return [scalar(turn + 1), *results[:carried]]
 
     with holding([*given, *scanned]):
-        start = [scalar(constant(I64, 0)), *first]
+        counter = scalar(constant(I64, 0))
+        _, *last = _loop([counter, *first], [1, *widths[:carried]], goes_on, step)
+    return [*last, *stacks]
 
-        def goes_on(carry):
-            return carry[0].value < length
 
-        return _loop(start, [1, *widths[: len(first)]], goes_on, step)[1:] + stacks
+def _start_of_row(x: Array, row: Value) -> Index:
+    return (row,) + (0,) * (len(x.shape) - 1)
+
+
+def _row_of(x: Array, row: Value) -> Array:
+    shape = x.shape[1:]
+    return reshaped(window(x, (1, *shape), _start_of_row(x, row)), shape)
 
 
 @rule("platform_index")
@@ -263,39 +295,3 @@ def _platform_index(eqn: Any) -> Array:
     platform = "cuda" if ir.is_for_gpu() else "cpu"
     fits = [names is None or platform in names for names in eqn.params["platforms"]]
     return scalar(constant(result_of(eqn)[1], fits.index(True)))
-
-
-@rule("unvmap_any", "unvmap_all")
-def _in_any_member(eqn: Any, flags: Array) -> Array:
-    """equinox's reductions over the elements of an array and over the members of a batch."""
-    # `all(x)` is `~any(~x)`.
-    turned = (lambda x: x) if eqn.primitive.name == "unvmap_any" else Value.__invert__
-
-    def step(index, found):
-        return [found[0] | turned(flags.at(index))]
-
-    (found,) = arrays.fold(flags.shape, step, [constant(BOOL, False)], flags.lanes)
-    return scalar(turned(lanes.any_of(found)))
-
-
-@rule("unvmap_max")
-def _largest_in_any_member(_: Any, x: Array) -> Array:
-    least = constant(x.type, -(2 ** (x.type.bits - 1)) if x.type.kind == "i" else 0)
-
-    def step(index, most):
-        return [maximum(most[0], x.at(index))]
-
-    (most,) = arrays.fold(x.shape, step, [least], x.lanes)
-    if most.lanes > 1:
-        most = select(lanes.active(constant(BOOL, True)), most, least)
-    return scalar(lanes.across(lambda a, b: [maximum(a[0], b[0])], [most])[0])
-
-
-@rule("borrow")
-def _borrow(_: Any, flag: Array, *operands: Array) -> list[Array]:
-    def borrowed(x: Array) -> Array:
-        if flag.lanes == 1 or x.lanes == 1:
-            return x
-        return mapped(lanes.borrow, x.shape, x.type, flag, x)
-
-    return list(map(borrowed, operands))

@@ -1,15 +1,14 @@
 """Primitives that act on each element alone."""
 
-import functools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jax import lax
 
-from .. import arithmetic as scalar
-from .. import elementary, library
+from .. import arithmetic, elementary, library
 from ..arithmetic import absolute, bitcast, cast, compare, equal, intrinsic, is_nan, select
 from ..arrays import Array, Index, Shape, Values, build, is_small
 from ..interpreter import RULES, result_of, rule
@@ -31,7 +30,7 @@ def mapped(fn: Callable, shape: Shape, type: Type, *operands: Array, cost: int =
     def element(x: Array, index: Index) -> Value:
         return x.at(tuple(i if n > 1 else 0 for i, n in zip(index, x.shape, strict=False)))
 
-    def at(index):
+    def at(index: Index) -> Value:
         return fn(*(element(x, index) for x in operands))
 
     return build(shape, type, at, *operands, cost=cost)
@@ -42,7 +41,9 @@ def _in_float64(fn: Callable) -> Callable:
 
 
 def _sign(x: Value) -> Value:
-    return select(x > 0, like(x, 1), x if x.type.kind == "u" else select(x < 0, like(x, -1), x))
+    is_positive = x > 0
+    otherwise = x if x.type.kind == "u" else select(x < 0, like(x, -1), x)
+    return select(is_positive, like(x, 1), otherwise)
 
 
 def _select_n(which: Value, *cases: Value) -> Value:
@@ -93,8 +94,8 @@ def _pow(x: Value, exponent: Value) -> Value:
 
 def _rem(a: Value, b: Value) -> Value:
     if a.type.kind != "f":
-        return scalar.rem(a, b)
-    return _in_float64(functools.partial(library.call, "fmod"))(a, b)
+        return arithmetic.rem(a, b)
+    return _in_float64(partial(library.call, "fmod"))(a, b)
 
 
 def _lgamma(x: Value) -> Value:
@@ -106,47 +107,63 @@ def _digamma(x: Value) -> Value:
     return select(pole, like(x, math.nan), library.call("psi", x))
 
 
-_sqrt = functools.partial(intrinsic, "sqrt", fold=np.sqrt)
+def _polynomial(x: Value, *coefficients: Value) -> Value:
+    *lower, total = coefficients
+    for coefficient in reversed(lower):
+        total = total * x + coefficient
+    return total
+
+
+_sqrt = partial(intrinsic, "sqrt", fold=np.sqrt)
+# The function of scalars for each primitive that costs about as much as a sum.
 _QUICK: dict[str, Callable] = {
-    **dict.fromkeys(("add", "add_any"), scalar.add),
-    "sub": scalar.sub,
-    "neg": scalar.neg,
+    "add": arithmetic.add,
+    "add_any": arithmetic.add,
+    "sub": arithmetic.sub,
+    "neg": arithmetic.neg,
     "abs": absolute,
     "sign": _sign,
-    "max": scalar.maximum,
-    "min": scalar.minimum,
-    "clamp": lambda low, x, high: scalar.minimum(scalar.maximum(x, low), high),
+    "max": arithmetic.maximum,
+    "min": arithmetic.minimum,
+    "clamp": lambda low, x, high: arithmetic.minimum(arithmetic.maximum(x, low), high),
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
-    **dict.fromkeys(("fma", "fmuladd"), scalar.fma),
-    "polynomial": lambda x, *terms: functools.reduce(lambda a, b: a * x + b, reversed(terms)),
-    "floor": functools.partial(intrinsic, "floor", fold=np.floor),
-    "ceil": functools.partial(intrinsic, "ceil", fold=np.ceil),
+    "fma": arithmetic.fma,
+    "fmuladd": arithmetic.fma,
+    "polynomial": _polynomial,
+    "floor": partial(intrinsic, "floor", fold=np.floor),
+    "ceil": partial(intrinsic, "ceil", fold=np.ceil),
     "is_finite": lambda x: absolute(x) < math.inf,
     "nextafter": _nextafter,
-    "not": Value.__invert__,
-    **{name: functools.partial(scalar.bitwise, name) for name in ("and", "or", "xor")},
-    "shift_left": functools.partial(scalar.shift, "shl"),
-    "shift_right_logical": functools.partial(scalar.shift, "lshr"),
-    "shift_right_arithmetic": functools.partial(scalar.shift, "ashr"),
-    "population_count": functools.partial(intrinsic, "ctpop"),
+    "not": arithmetic.invert,
+    **{name: partial(arithmetic.bitwise, name) for name in ("and", "or", "xor")},
+    "shift_left": partial(arithmetic.shift, "shl"),
+    "shift_right_logical": partial(arithmetic.shift, "lshr"),
+    "shift_right_arithmetic": partial(arithmetic.shift, "ashr"),
+    "population_count": partial(intrinsic, "ctpop"),
     "clz": lambda x: emit("call {r:T} @llvm.ctlz({0:t}, i1 false)", x.type, x),
-    **{name: functools.partial(compare, name) for name in ("eq", "ne", "lt", "le")},
-    **{f"{name}_to": functools.partial(in_total_order, name) for name in ("eq", "lt", "le")},
+    **{name: partial(compare, name) for name in ("eq", "ne", "lt", "le")},
+    **{f"{name}_to": partial(in_total_order, name) for name in ("eq", "lt", "le")},
     "gt": lambda a, b: compare("lt", b, a),
     "ge": lambda a, b: compare("le", b, a),
     "select_n": _select_n,
     # equinox's loops use this for a select that only a batch needs.
     "select_if_vmap": select,
 }
+# The name that each of these has in the C library or in `scipy.special`.
 _LIBRARY = {
     **{name: name for name in "tan asin acos atan atan2 sinh cosh asinh acosh atanh".split()},
-    **{"cbrt": "cbrt", "erf": "erf", "erfc": "erfc", "erf_inv": "erfinv"},
-    **{"bessel_i0e": "i0e", "bessel_i1e": "i1e"},
+    "cbrt": "cbrt",
+    "erf": "erf",
+    "erfc": "erfc",
+    "erf_inv": "erfinv",
+    "bessel_i0e": "i0e",
+    "bessel_i1e": "i1e",
 }
+# These are computed in float64, whatever the type of their operands.
 _IN_FLOAT64: dict[str, Callable] = {
     **{name: getattr(elementary, name) for name in "sin cos exp expm1 log log1p tanh".split()},
-    **{name: functools.partial(library.call, own) for name, own in _LIBRARY.items()},
+    **{name: partial(library.call, own) for name, own in _LIBRARY.items()},
     "logistic": elementary.logistic,
     "exp2": lambda x: library.call("pow", like(x, 2), x),
     "log2": lambda x: library.call("log2", x),
@@ -154,9 +171,13 @@ _IN_FLOAT64: dict[str, Callable] = {
     "lgamma": _lgamma,
     "digamma": _digamma,
 }
+# All that are `_SLOW`.
 _COSTLY: dict[str, Callable] = {
     **{name: _in_float64(fn) for name, fn in _IN_FLOAT64.items()},
-    **{"div": scalar.div, "rem": _rem, "sqrt": _sqrt, "rsqrt": lambda x: 1 / _sqrt(x)},
+    "div": arithmetic.div,
+    "rem": _rem,
+    "sqrt": _sqrt,
+    "rsqrt": lambda x: 1 / _sqrt(x),
 }
 
 
@@ -201,4 +222,4 @@ def _reinterpret(eqn: Any, x: Array) -> Array:
 
 def as_index(x: Value) -> Value:
     """An integer of any type as an index. A huge unsigned one is capped, so it is not negative."""
-    return cast(scalar.minimum(x, 2**62) if x.type is TYPES["uint64"] else x, I64)
+    return cast(arithmetic.minimum(x, 2**62) if x.type is TYPES["uint64"] else x, I64)

@@ -88,7 +88,9 @@ def _gather(eqn: Any, x: Array, starts: Array) -> Array:
     def at(index: Index) -> Value:
         place, inside = address(index)
         found = x.at(place)
-        return select(inside, found, constant(x.type, eqn.params["fill_value"])) if fills else found
+        if not fills:
+            return found
+        return select(inside, found, constant(x.type, eqn.params["fill_value"]))
 
     return build(*result_of(eqn), at, x, starts, cost=_GATHER_COST)
 

@@ -1,11 +1,12 @@
 """Primitives that only arrange elements, in ways that are known when they are compiled."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..arithmetic import cast, rem
 from ..arrays import (
     Array,
     Index,
+    Position,
     Shape,
     Stored,
     Values,
@@ -17,11 +18,12 @@ from ..arrays import (
     filled,
     is_small,
     lanes_of,
+    shifted,
     stored,
     writable,
 )
 from ..interpreter import result_of, rule
-from ..ir import I64, Value, constant, like
+from ..ir import Value, constant, index_value, like
 
 
 @rule(
@@ -35,11 +37,7 @@ def _identity(_: Any, *operands: Array) -> list[Array]:
 def reshaped(x: Array, shape: Shape) -> Array:
     if isinstance(x, Values):
         return Values(shape, x.type, x.items)
-
-    def long_axes(shape):
-        return [n for n in shape if n > 1]
-
-    if isinstance(x, Stored) or long_axes(shape) != long_axes(x.shape):
+    if isinstance(x, Stored) or _long_axes(shape) != _long_axes(x.shape):
         return Stored(shape, stored(x).buffer)
 
     def at(index: Index) -> Value:
@@ -47,6 +45,10 @@ def reshaped(x: Array, shape: Shape) -> Array:
         return x.at(tuple(next(kept) if n > 1 else 0 for n in x.shape))
 
     return build(shape, x.type, at, x)
+
+
+def _long_axes(shape: Shape) -> list[int]:
+    return [n for n in shape if n > 1]
 
 
 def transposed(x: Array, order: tuple[int, ...]) -> Array:
@@ -57,11 +59,7 @@ def transposed(x: Array, order: tuple[int, ...]) -> Array:
 
 def window(x: Array, shape: Shape, start: Index, *others: Array) -> Array:
     """The part of this shape whose corner is `start`, which may depend on the others."""
-
-    def at(index):
-        return x.at(tuple([i + first for i, first in zip(index, start, strict=True)]))
-
-    return build(shape, x.type, at, x, *others)
+    return build(shape, x.type, lambda index: x.at(shifted(index, start)), x, *others)
 
 
 @rule("reshape", "squeeze")
@@ -81,9 +79,10 @@ def _broadcast(eqn: Any, x: Array) -> Array:
     axes = list(eqn.params["broadcast_dimensions"])
     if x.size == eqn.outvars[0].aval.size and axes == sorted(axes):
         return reshaped(x, shape)
-    x, pairs = computed(x), list(zip(axes, x.shape, strict=True))
+    x = computed(x)
+    pairs = list(zip(axes, x.shape, strict=True))
 
-    def at(index):
+    def at(index: Index) -> Value:
         return x.at(tuple([index[axis] if n > 1 else 0 for axis, n in pairs]))
 
     return build(shape, x.type, at, x)
@@ -94,7 +93,7 @@ def _slice(eqn: Any, x: Array) -> Array:
     starts = eqn.params["start_indices"]
     strides = eqn.params["strides"] or [1] * len(x.shape)
 
-    def place(i, start, stride):
+    def place(i: Position, start: int, stride: int) -> Position:
         return i * int(stride) + int(start)
 
     return build(*result_of(eqn), lambda index: x.at(tuple(map(place, index, starts, strides))), x)
@@ -102,7 +101,7 @@ def _slice(eqn: Any, x: Array) -> Array:
 
 @rule("rev")
 def _reverse(eqn: Any, x: Array) -> Array:
-    def place(axis, i):
+    def place(axis: int, i: Position) -> Position:
         return x.shape[axis] - 1 - i if axis in eqn.params["dimensions"] else i
 
     return build(x.shape, x.type, lambda index: x.at(tuple(place(*i) for i in enumerate(index))), x)
@@ -110,7 +109,7 @@ def _reverse(eqn: Any, x: Array) -> Array:
 
 @rule("tile")
 def _tile(eqn: Any, x: Array) -> Array:
-    def wrapped(i, n):
+    def wrapped(i: Position, n: int) -> Position:
         return i % n if isinstance(i, int) else rem(i, like(i, n))
 
     return build(*result_of(eqn), lambda index: x.at(tuple(map(wrapped, index, x.shape))), x)
@@ -120,7 +119,7 @@ def _tile(eqn: Any, x: Array) -> Array:
 def _iota(eqn: Any) -> Array:
     shape, type = result_of(eqn)
     axis = eqn.params["dimension"]
-    return build(shape, type, lambda index: cast(constant(I64, 0) + index[axis], type))
+    return build(shape, type, lambda index: cast(index_value(index[axis]), type))
 
 
 @rule("empty", "empty2")
@@ -138,9 +137,11 @@ def _split(eqn: Any, x: Array) -> list[Array]:
     axis = eqn.params["axis"]
     start = 0
     parts = []
-    for var, length in zip(eqn.outvars, eqn.params.get("sizes", [1] * x.shape[axis]), strict=True):
+    lengths = eqn.params.get("sizes", [1] * x.shape[axis])
+    for var, length in zip(eqn.outvars, lengths, strict=True):
         shape = (*x.shape[:axis], int(length), *x.shape[axis + 1 :])
-        parts.append(reshaped(window(x, shape, _corner(len(shape), axis, start)), var.aval.shape))
+        part = window(x, shape, _corner(len(shape), axis, start))
+        parts.append(reshaped(part, var.aval.shape))
         start += int(length)
     return parts
 
@@ -150,7 +151,7 @@ def _concatenate(eqn: Any, *parts: Array) -> Array:
     shape, type = result_of(eqn)
     start = 0
     axis = eqn.params.get("dimension", eqn.params.get("axis"))
-    whole = blank(shape, type, lanes_of(parts), not is_small(shape))
+    whole = blank(shape, type, lanes_of(parts), in_memory=not is_small(shape))
     for part in parts:
         if eqn.primitive.name == "stack":
             part = reshaped(part, (*part.shape[:axis], 1, *part.shape[axis:]))
@@ -159,26 +160,35 @@ def _concatenate(eqn: Any, *parts: Array) -> Array:
     return whole
 
 
+class _PaddedAxis(NamedTuple):
+    """The `kept` elements from `first` on land at `start`, `start + stride` and so on."""
+
+    first: int
+    kept: int
+    start: int
+    stride: int
+
+
+def _padded_axis(length: int, padded_length: int, padding: tuple[int, int, int]) -> _PaddedAxis:
+    """Negative padding cuts elements off, so only those that land inside are kept."""
+    low, _, interior = map(int, padding)
+    stride = interior + 1
+    first = max(0, -(low // stride))
+    stop = min(length, -((low - padded_length) // stride))
+    return _PaddedAxis(first, max(0, stop - first), low + first * stride, stride)
+
+
 @rule("pad")
 def _pad(eqn: Any, x: Array, filler: Array) -> Array:
-    """Negative padding cuts elements off, so only those that land inside are copied."""
     shape = result_of(eqn)[0]
-    firsts = []
-    counts = []
-    places = []
-    for n, total, config in zip(x.shape, shape, eqn.params["padding_config"], strict=True):
-        low = int(config[0])
-        stride = int(config[2]) + 1
-        first = max(0, -(low // stride))
-        firsts.append(first)
-        counts.append(max(0, min(n, -((low - total) // stride)) - first))
-        places.append((low + first * stride, stride))
-    kept = window(x, tuple(counts), tuple(firsts))
+    axes = list(map(_padded_axis, x.shape, shape, eqn.params["padding_config"]))
+    kept = window(x, tuple(axis.kept for axis in axes), tuple(axis.first for axis in axes))
     in_memory = not (is_small(shape) and is_small(kept.shape))
     whole = writable(filled(shape, filler.value), [x], in_memory)
 
-    def place(index):
-        return tuple(i * step + low for i, (low, step) in zip(index, places))  # noqa: B905
+    def write(index: Index) -> None:
+        place = tuple(i * axis.stride + axis.start for i, axis in zip(index, axes, strict=True))
+        whole.put(place, kept.at(index))
 
-    each(kept.shape, lambda index: whole.put(place(index), kept.at(index)))
+    each(kept.shape, write)
     return whole

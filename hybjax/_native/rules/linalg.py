@@ -1,24 +1,21 @@
 """Factorisations and solves. Small ones are written out, and larger ones are loops in memory."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
-from .. import arrays, ir, jacobi, symbols
+from .. import arrays, ir
 from ..arithmetic import absolute, cast, equal, intrinsic, select
-from ..arrays import Array, Index, Stored, blank, copy, lanes_of
-from ..interpreter import evaluate, expand, leave_to_xla_if, result_of, rule
-from ..ir import BOOL, F64, I64, TYPES, Unsupported, Value, constant
-from ..memory import Buffer, effect
-from .calls import require_one_lane
-from .layout import transposed
+from ..arrays import Array, Index, Position, blank, copy, lanes_of
+from ..interpreter import evaluate, leave_to_xla_if, result_of, rule
+from ..ir import BOOL, I64, Value, constant, index_value
 
 # The most steps of an algorithm that are written out: enough for a matrix of 10 by 10.
 _MOST_STEPS = 1000
 # From this order a run is left to XLA: LAPACK's blocked algorithms, which it calls, gain more than
 # the rest of the run loses.
-_LARGE_MATRIX = 48
+LARGE_MATRIX = 48
 
 
 class _Loops:
@@ -26,7 +23,7 @@ class _Loops:
 
     def __init__(self, eqn: Any, *operands: Array):
         order = operands[0].shape[-1]
-        leave_to_xla_if(order >= _LARGE_MATRIX, f"`{eqn.primitive.name}` of order {order}")
+        leave_to_xla_if(order >= LARGE_MATRIX, f"`{eqn.primitive.name}` of order {order}")
         self.stack = operands[0].shape[:-2]
         self.lanes = lanes_of(operands)
         short = all(arrays.is_small(x.shape) for x in operands)
@@ -35,155 +32,236 @@ class _Loops:
     def blank(self, eqn: Any, which: int = 0) -> Any:
         return blank(*result_of(eqn, which), self.lanes, self.in_memory)
 
-    def over(self, start: Any, stop: Any, step: Callable, *carry: Value) -> Sequence[Value]:
-        """`carry = step(i, *carry)` over a range."""
+    def each(self, start: Any, stop: Any, body: Callable[[Any], None]) -> None:
+        """`body(i)` over a range, whose ends may be values only if the loops are `in_memory`."""
+        if self.in_memory:
+            arrays.for_range(start, stop, body)
+        else:
+            for i in range(start, stop):
+                body(i)
+
+    def fold(self, start: Any, stop: Any, step: Callable, *carry: Value) -> Sequence[Value]:
+        """`carry = step(i, *carry)` over such a range."""
         if self.in_memory:
             first = [ir.splat(x, self.lanes) for x in carry]
             return arrays.count(start, stop, lambda i, state: step(i, *state), first)
         for i in range(start, stop):
-            carry = step(i, *carry) or ()
+            carry = step(i, *carry)
         return carry
 
-    def each_matrix(self, body: Callable[[Index], Any]) -> None:
+    def each_matrix(self, body: Callable[..., None], *stacks: Array) -> None:
+        """Calls `body` with one matrix or vector from each of the stacks, for each in turn."""
+
+        def at(which: Index) -> None:
+            body(*(_OneOfStack(x, which) for x in stacks))
+
         if self.in_memory:
-            arrays.nested_loops(self.stack, body, vectorise=False)
+            arrays.nested_loops(self.stack, at, vectorise=False)
         else:
-            for index in arrays.indices(self.stack):
-                body(index)
+            for which in arrays.indices(self.stack):
+                at(which)
 
 
-def _swap(x: Any, a: Index, b: Index, swaps: Value) -> None:
-    first = x.at(a)
-    second = x.at(b)
-    x.put(a, select(swaps, second, first))
-    x.put(b, select(swaps, first, second))
+class _OneOfStack:
+    """A matrix or a vector of a stack, whose elements are read and written by subscripts."""
+
+    def __init__(self, stack: Any, which: Index):
+        self.stack = stack
+        self.which = which
+        self.shape = stack.shape[len(which) :]
+        self.type = stack.type
+
+    def __getitem__(self, index: Index | Position) -> Value:
+        return self.stack.at(self._in_stack(index))
+
+    def __setitem__(self, index: Index | Position, value: Value) -> None:
+        self.stack.put(self._in_stack(index), value)
+
+    def _in_stack(self, index: Index | Position) -> Index:
+        return self.which + (index if isinstance(index, tuple) else (index,))
+
+
+def _swap_if(swaps: Value, x: _OneOfStack, a: Index | Position, b: Index | Position) -> None:
+    first = x[a]
+    second = x[b]
+    x[a] = select(swaps, second, first)
+    x[b] = select(swaps, first, second)
 
 
 @rule("lu")
 def _lu(eqn: Any, matrix: Array) -> list[Array]:
     """Gaussian elimination with partial pivoting, with the results of LAPACK's `getrf`."""
     loops = _Loops(eqn, matrix)
-    rows, columns = matrix.shape[-2:]
     lu = copy(matrix, loops.blank(eqn))
     pivots = loops.blank(eqn, 1)
     order = loops.blank(eqn, 2)
-
-    def number(i):
-        return cast(constant(I64, 0) + i, order.type)
-
-    def eliminate(stack: Index, k: Any) -> None:
-        def at(i, j):
-            return lu.at((*stack, i, j))
-
-        def larger(i: Any, size: Value, row: Value) -> list[Value]:
-            wins = absolute(at(i, k)) > size
-            return [select(wins, absolute(at(i, k)), size), select(wins, number(i), row)]
-
-        def exchange(i: Any) -> None:
-            swaps = equal(pivot, number(i))
-            _swap(order, (*stack, k), (*stack, i), swaps)
-            loops.over(0, columns, lambda j: _swap(lu, (*stack, k, j), (*stack, i, j), swaps))
-
-        def subtract(i: Any) -> None:
-            lu.put((*stack, i, k), factor := at(i, k) * scale)
-
-            def reduced(j):
-                return lu.put((*stack, i, j), at(i, j) - factor * at(k, j))
-
-            loops.over(k + 1, columns, reduced)
-
-        pivot = loops.over(k + 1, rows, larger, absolute(at(k, k)), number(k))[1]
-        pivots.put((*stack, k), pivot)
-        loops.over(k + 1, rows, exchange)
-        scale = select(equal(at(k, k), 0), constant(lu.type, 1), 1 / at(k, k))
-        loops.over(k + 1, rows, subtract)
-
-    def factorise(stack: Index) -> None:
-        loops.over(0, rows, lambda i: order.put((*stack, i), number(i)))
-        loops.over(0, min(rows, columns), lambda k: eliminate(stack, k))
-
-    loops.each_matrix(factorise)
+    loops.each_matrix(partial(_factorise_lu, loops), lu, pivots, order)
     return [lu, pivots, order]
+
+
+def _factorise_lu(loops: _Loops, lu: _OneOfStack, pivots: _OneOfStack, order: _OneOfStack) -> None:
+    rows, columns = lu.shape
+
+    def number_row(i: Position) -> None:
+        order[i] = cast(index_value(i), order.type)
+
+    def eliminate_column(k: Position) -> None:
+        pivot = _pivot_row(loops, lu, k, order.type)
+        pivots[k] = pivot
+        _exchange_rows(loops, lu, order, k, pivot)
+        _eliminate_below(loops, lu, k)
+
+    loops.each(0, rows, number_row)
+    loops.each(0, min(rows, columns), eliminate_column)
+
+
+def _pivot_row(loops: _Loops, lu: _OneOfStack, k: Position, type: ir.Type) -> Value:
+    """The row from `k` on that is largest in column `k`, as an integer of this type."""
+
+    def larger(i: Position, size: Value, row: Value) -> list[Value]:
+        wins = absolute(lu[i, k]) > size
+        size = select(wins, absolute(lu[i, k]), size)
+        return [size, select(wins, cast(index_value(i), type), row)]
+
+    _, row = loops.fold(k + 1, lu.shape[0], larger, absolute(lu[k, k]), cast(index_value(k), type))
+    return row
+
+
+def _exchange_rows(
+    loops: _Loops, lu: _OneOfStack, order: _OneOfStack, k: Position, pivot: Value
+) -> None:
+    """Each row below `k` is swapped with it if it is the pivot's, so no index comes from data."""
+    rows, columns = lu.shape
+
+    def exchange(i: Position) -> None:
+        swaps = equal(pivot, cast(index_value(i), pivot.type))
+        _swap_if(swaps, order, k, i)
+        loops.each(0, columns, lambda j: _swap_if(swaps, lu, (k, j), (i, j)))
+
+    loops.each(k + 1, rows, exchange)
+
+
+def _eliminate_below(loops: _Loops, lu: _OneOfStack, k: Position) -> None:
+    """Subtracts a multiple of row `k` from each row below, and keeps the factor in column `k`."""
+    rows, columns = lu.shape
+    scale = select(equal(lu[k, k], 0), constant(lu.type, 1), 1 / lu[k, k])
+
+    def reduce_row(i: Position) -> None:
+        factor = lu[i, k] * scale
+        lu[i, k] = factor
+
+        def reduce_element(j: Position) -> None:
+            lu[i, j] = lu[i, j] - factor * lu[k, j]
+
+        loops.each(k + 1, columns, reduce_element)
+
+    loops.each(k + 1, rows, reduce_row)
 
 
 @rule("lu_pivots_to_permutation")
 def _permutation(eqn: Any, pivots: Array) -> Array:
     shape, type = result_of(eqn)
-    order = blank(shape, type, lanes_of([pivots]), True)
-    arrays.each(shape, lambda index: order.put(index, cast(constant(I64, 0) + index[-1], type)))
+    *stack, rows = shape
+    order = blank(shape, type, lanes_of([pivots]), in_memory=True)
+    arrays.each(shape, lambda index: order.put(index, cast(index_value(index[-1]), type)))
 
     def exchange(index: Index) -> None:
-        *stack, k, row = index
-        swaps = equal(cast(pivots.at((*stack, k)), I64), row)
-        _swap(order, (*stack, k), (*stack, row), swaps)
+        *which, k, row = index
+        swaps = equal(cast(pivots.at((*which, k)), I64), row)
+        _swap_if(swaps, _OneOfStack(order, tuple(which)), k, row)
 
-    steps = min(pivots.shape[-1], shape[-1])
-    arrays.nested_loops((*shape[:-1], steps, shape[-1]), exchange, vectorise=False)
+    steps = min(pivots.shape[-1], rows)
+    arrays.nested_loops((*stack, steps, rows), exchange, vectorise=False)
     return order
 
 
 @rule("triangular_solve")
 def _triangular_solve(eqn: Any, matrix: Array, rhs: Array) -> Array:
-    """Forward substitution. The other cases are that, with indices swapped or counted back."""
     loops = _Loops(eqn, matrix, rhs)
-    n = matrix.shape[-1]
-    left = eqn.params["left_side"]
     matrix = arrays.computed(matrix)
-    x = copy(rhs, loops.blank(eqn))
-    flips = eqn.params["transpose_a"] == left
-    turned = (lambda i: i) if eqn.params["lower"] != flips else (lambda i: n - 1 - i)
+    solution = copy(rhs, loops.blank(eqn))
+    vectors = rhs.shape[-1 if eqn.params["left_side"] else -2]
 
-    def solve(stack: Index, column: Any) -> None:
-        def entry(i, j):
-            return matrix.at((*stack, *map(turned, (j, i) if flips else (i, j))))
+    def solve(a: _OneOfStack, x: _OneOfStack) -> None:
+        loops.each(0, vectors, partial(_substitute, loops, eqn.params, a, x))
 
-        def place(i):
-            return (*stack, turned(i), column) if left else (*stack, column, turned(i))
+    loops.each_matrix(solve, matrix, solution)
+    return solution
 
-        def substitute(i: Any) -> None:
-            def less(j, total):
-                return [total - entry(i, j) * x.at(place(j))]
 
-            (rest,) = loops.over(0, i, less, x.at(place(i)))
-            x.put(place(i), rest if eqn.params["unit_diagonal"] else rest * (1 / entry(i, i)))
+def _substitute(
+    loops: _Loops, options: dict, a: _OneOfStack, x: _OneOfStack, vector: Position
+) -> None:
+    """Forward substitution, in place, for one column of `x` in `a x = b`, with `a` lower.
 
-        loops.over(0, n, substitute)
+    The other cases are that, with indices swapped or counted back.
+    """
+    n = a.shape[-1]
+    is_left = options["left_side"]
+    is_transposed = options["transpose_a"] == is_left
+    is_lower = options["lower"] != is_transposed
 
-    columns = rhs.shape[-1 if left else -2]
-    loops.each_matrix(lambda stack: loops.over(0, columns, lambda j: solve(stack, j)))
-    return x
+    def counted(i: Position) -> Position:
+        return i if is_lower else n - 1 - i
+
+    def coefficient(i: Position, j: Position) -> Value:
+        return a[counted(j), counted(i)] if is_transposed else a[counted(i), counted(j)]
+
+    def unknown(i: Position) -> Index:
+        return (counted(i), vector) if is_left else (vector, counted(i))
+
+    def solve_row(i: Position) -> None:
+        def less_known(j: Position, total: Value) -> list[Value]:
+            return [total - coefficient(i, j) * x[unknown(j)]]
+
+        (rest,) = loops.fold(0, i, less_known, x[unknown(i)])
+        x[unknown(i)] = rest if options["unit_diagonal"] else rest * (1 / coefficient(i, i))
+
+    loops.each(0, n, solve_row)
 
 
 @rule("cholesky")
 def _cholesky(eqn: Any, matrix: Array) -> Array:
     """A matrix that is not positive definite gives NaN throughout."""
     loops = _Loops(eqn, matrix)
-    n = matrix.shape[-1]
-    factor = copy(matrix, loops.blank(eqn))
+    factors = copy(matrix, loops.blank(eqn))
 
-    def factorise(stack: Index) -> None:
-        def at(i, j):
-            return factor.at((*stack, i, j))
+    def factorise(factor: _OneOfStack) -> None:
+        is_definite = _factorise_cholesky(loops, factor)
+        _nan_unless(is_definite, loops, factor)
 
-        def rest(i: Any, j: Any) -> Value:
-            return loops.over(0, j, lambda k, total: [total - at(i, k) * at(j, k)], at(i, j))[0]
+    loops.each_matrix(factorise, factors)
+    return factors
 
-        def column(j: Any, definite: Value) -> list[Value]:
-            square = rest(j, j)
-            factor.put((*stack, j, j), root := intrinsic("sqrt", square))
-            loops.over(j + 1, n, lambda i: factor.put((*stack, i, j), rest(i, j) * (1 / root)))
-            return [definite & (square > 0)]
 
-        (definite,) = loops.over(0, n, column, constant(BOOL, True))
-        nan = constant(factor.type, math.nan)
+def _factorise_cholesky(loops: _Loops, a: _OneOfStack) -> Value:
+    """Overwrites the lower triangle, column by column. Gives whether `a` was positive definite."""
+    n = a.shape[-1]
 
-        def spoil(i, j):
-            return factor.put((*stack, i, j), select(definite, at(i, j), nan))
+    def rest(i: Position, j: Position) -> Value:
+        return loops.fold(0, j, lambda k, total: [total - a[i, k] * a[j, k]], a[i, j])[0]
 
-        loops.over(0, n, lambda i: loops.over(0, n, lambda j: spoil(i, j)))
+    def column(j: Position, is_definite: Value) -> list[Value]:
+        square = rest(j, j)
+        root = intrinsic("sqrt", square)
+        a[j, j] = root
 
-    loops.each_matrix(factorise)
-    return factor
+        def below_diagonal(i: Position) -> None:
+            a[i, j] = rest(i, j) * (1 / root)
+
+        loops.each(j + 1, n, below_diagonal)
+        return [is_definite & (square > 0)]
+
+    return loops.fold(0, n, column, constant(BOOL, True))[0]
+
+
+def _nan_unless(flag: Value, loops: _Loops, a: _OneOfStack) -> None:
+    rows, columns = a.shape
+
+    def spoil(i: Position, j: Position) -> None:
+        a[i, j] = select(flag, a[i, j], constant(a.type, math.nan))
+
+    loops.each(0, rows, lambda i: loops.each(0, columns, partial(spoil, i)))
 
 
 @rule("custom_linear_solve")
@@ -192,68 +270,3 @@ def _custom_linear_solve(eqn: Any, *operands: Array) -> list[Array]:
     first = lengths.matvec + lengths.vecmat
     given = operands[first : first + lengths.solve] + operands[sum(lengths) :]
     return evaluate(eqn.params["jaxprs"].solve, given)
-
-
-@rule("svd")
-def _svd(eqn: Any, matrix: Array) -> list[Array]:
-    options = eqn.params
-    is_plain = not (options["subset_by_index"] or options["algorithm"])
-    if len(matrix.shape) > 2 or not matrix.size or not is_plain:
-        raise Unsupported("this form of `svd`")
-    routine = "dgesdd" if matrix.type is F64 else "sgesdd"
-    if not ir.is_for_gpu() and (symbol := symbols.lapack(routine)):
-        return _svd_by_lapack(eqn, matrix, symbol)
-    leave_to_xla_if(max(matrix.shape) >= _LARGE_MATRIX, f"`svd` of order {max(matrix.shape)}")
-    by_jacobi = functools.partial(jacobi.svd, full_matrices=options["full_matrices"])
-    return expand(eqn, by_jacobi, [matrix])[: len(eqn.outvars)]
-
-
-def _svd_by_lapack(eqn: Any, matrix: Array, symbol: str) -> list[Array]:
-    """Calls `gesdd` as XLA does, so that the singular vectors have the same signs."""
-    options = eqn.params
-    require_one_lane()
-    m, n = eqn.invars[0].aval.shape
-    type = matrix.type
-    nan = constant(matrix.type, math.nan)
-    k = min(m, n)
-    full = options["full_matrices"] and options["compute_uv"]
-
-    # LAPACK may never return from a matrix that is not finite.
-    def is_finite(index):
-        return absolute(matrix.at(index)) < math.inf
-
-    def everywhere(index, total):
-        return [total[0] & is_finite(index)]
-
-    (finite,) = arrays.fold(matrix.shape, everywhere, [constant(BOOL, True)], 1)
-
-    def safe(index):
-        return select(finite, matrix.at(index[::-1]), constant(type, 0))
-
-    columns = copy(arrays.build((n, m), type, safe, matrix), blank((n, m), type, 1, True))
-
-    shapes = (k,), (m if full else k, m), (n, n if full else k)
-    s, u, vt = (Stored(shape, Buffer.new(type, math.prod(shape))) for shape in shapes)
-    # LAPACK asks for `4 k² + 7 k` at least. The rest lets it work in blocks of 64.
-    work_size = 4 * k * k + 8 * k + 64 * (m + n)
-    whole = TYPES["int32"]
-    job = ord("A" if full else "S" if options["compute_uv"] else "N")
-
-    def number(x):
-        return arrays.stored(arrays.scalar(constant(whole, x))).buffer
-
-    buffers = [number(job), number(m), number(n), columns.buffer, number(m), s.buffer, u.buffer]
-    buffers += [number(m), vt.buffer, number(shapes[2][1]), Buffer.new(type, work_size)]
-    buffers += [number(work_size), Buffer.new(whole, 8 * k), info := number(0)]
-    ir.current().module.linker.declare(symbol, f"declare void {symbol}({', '.join(['ptr'] * 14)})")
-    pointers = [x.pointer for x in buffers]
-    operands = ", ".join(f"{{{i}:t}}" for i in range(14))
-    effect(f"call void {symbol}({operands})", pointers, pointers)
-
-    solved = finite & equal(info.load(0), 0)
-    results = [s, transposed(u, (1, 0)), transposed(vt, (1, 0))] if options["compute_uv"] else [s]
-
-    def checked(x):
-        return arrays.build(x.shape, type, lambda i: select(solved, x.at(i), nan), x)
-
-    return [checked(x) for x in results]

@@ -11,7 +11,7 @@ from .. import arrays
 from ..arithmetic import cast, equal, is_nan, maximum, minimum, select
 from ..arrays import Array, Index, Shape, blank, each, fold, is_small, lanes_of
 from ..interpreter import leave_to_xla_if, result_of, rule
-from ..ir import BOOL, I64, Type, Value, constant
+from ..ir import BOOL, I64, Type, Value, constant, index_value
 from .elementwise import in_total_order
 
 # Sorting here takes quadratic time.
@@ -19,8 +19,10 @@ _LONGEST_SORT = 64
 
 
 def _extreme(type: Type, largest: bool) -> Any:
-    if type.kind in "fb":
-        return largest if type is BOOL else math.inf if largest else -math.inf
+    if type is BOOL:
+        return largest
+    if type.kind == "f":
+        return math.inf if largest else -math.inf
     return np.iinfo(type.scalar).max if largest else np.iinfo(type.scalar).min
 
 
@@ -28,8 +30,8 @@ def _extreme(type: Type, largest: bool) -> Any:
 _MONOIDS: dict[str, tuple[Callable, Callable[[Type], Any]]] = {
     "sum": (operator.add, lambda _: 0),
     "prod": (operator.mul, lambda _: 1),
-    "max": (maximum, lambda type: _extreme(type, False)),
-    "min": (minimum, lambda type: _extreme(type, True)),
+    "max": (maximum, lambda type: _extreme(type, largest=False)),
+    "min": (minimum, lambda type: _extreme(type, largest=True)),
     "or": (operator.or_, lambda _: 0),
     "xor": (operator.xor, lambda _: 0),
     "and": (operator.and_, lambda type: ~type.scalar(0)),
@@ -52,7 +54,7 @@ def _split_axes(x: Array, axes: Sequence[int]) -> tuple[Shape, Shape, Callable[.
     """The shape of the other axes, that of these, and a `joiner` of an index into each."""
     others = [axis for axis in range(len(x.shape)) if axis not in axes]
 
-    def lengths(axes):
+    def lengths(axes: Sequence[int]) -> Shape:
         return tuple(x.shape[axis] for axis in axes)
 
     return lengths(others), lengths(axes), joiner(others, axes)
@@ -68,7 +70,7 @@ def _reduced(eqn: Any, x: Array, first: list[Value], merge: Callable, term: Call
     _, summed, join = _split_axes(x, axes)
 
     def at(index: Index) -> Value:
-        def step(inner, total):
+        def step(inner: Index, total: Sequence[Value]) -> Sequence[Value]:
             return merge(total, term(x.at(join(index, inner)), inner))
 
         return cast(fold(summed, step, first, lanes, merge)[-1], type)
@@ -76,8 +78,8 @@ def _reduced(eqn: Any, x: Array, first: list[Value], merge: Callable, term: Call
     if is_small(x.shape) and is_small(shape):
         return arrays.build(shape, type, at)
     along_rows = len(x.shape) - 1 in axes and arrays.can_vectorise(x.shape[-1])
-    result = blank(shape, type, lanes, True)
-    arrays.nested_loops(shape, lambda index: result.put(index, at(index)), not along_rows)
+    result = blank(shape, type, lanes, in_memory=True)
+    arrays.nested_loops(shape, lambda index: result.put(index, at(index)), vectorise=not along_rows)
     return result
 
 
@@ -86,7 +88,7 @@ def _reduce(eqn: Any, x: Array) -> Array:
     combine, neutral = _MONOIDS[eqn.primitive.name.removeprefix("reduce_")]
     first = constant(x.type, neutral(x.type))
 
-    def merge(a, b):
+    def merge(a: Sequence[Value], b: Sequence[Value]) -> Sequence[Value]:
         return b if a[0] is first else [combine(a[0], b[0])]
 
     return _reduced(eqn, x, [first], merge, lambda value, _: [value])
@@ -98,24 +100,29 @@ def _arg_extreme(eqn: Any, x: Array) -> Array:
     largest = eqn.primitive.name == "argmax"
 
     def merge(a: Sequence[Value], b: Sequence[Value]) -> list[Value]:
-        better = (b[0] > a[0] if largest else b[0] < a[0]) | (is_nan(b[0]) & ~is_nan(a[0]))
-        tied = equal(a[0], b[0]) | (is_nan(a[0]) & is_nan(b[0]))
-        return [select(better | (tied & (b[1] < a[1])), *pair) for pair in zip(b, a, strict=True)]
+        best, best_at = a
+        other, other_at = b
+        is_beyond = other > best if largest else other < best
+        is_better = is_beyond | (is_nan(other) & ~is_nan(best))
+        is_tied = equal(best, other) | (is_nan(best) & is_nan(other))
+        wins = is_better | (is_tied & (other_at < best_at))
+        return [select(wins, other, best), select(wins, other_at, best_at)]
 
     first = [constant(x.type, _extreme(x.type, not largest)), constant(I64, 0)]
-    return _reduced(eqn, x, first, merge, lambda value, i: [value, constant(I64, 0) + i[0]])
+    return _reduced(eqn, x, first, merge, lambda value, index: [value, index_value(index[0])])
 
 
 @rule("cumsum", "cumprod", "cummax", "cummin")
 def _cumulative(eqn: Any, x: Array) -> Array:
     combine, neutral = _MONOIDS[eqn.primitive.name.removeprefix("cum")]
     others, (length,), join = _split_axes(x, [eqn.params["axis"]])
-    result = blank(x.shape, x.type, lanes_of([x]), not is_small(x.shape))
+    result = blank(x.shape, x.type, lanes_of([x]), in_memory=not is_small(x.shape))
 
     def along(index: Index) -> None:
         def step(i: Index, total: Sequence[Value]) -> list[Value]:
             place = join(index, (length - 1 - i[0],) if eqn.params["reverse"] else i)
-            result.put(place, value := combine(total[0], x.at(place)))
+            value = combine(total[0], x.at(place))
+            result.put(place, value)
             return [value]
 
         fold((length,), step, [constant(x.type, neutral(x.type))], lanes_of([x]))
@@ -146,10 +153,12 @@ def _sort(eqn: Any, *operands: Array) -> list[Array]:
     leave_to_xla_if(length > _LONGEST_SORT, f"sorting {length} elements")
     keys = eqn.params["num_keys"]
     lanes = lanes_of(operands)
-    results = [arrays.copy(x, blank(x.shape, x.type, lanes, True)) for x in operands]
+    results = [arrays.copy(x, blank(x.shape, x.type, lanes, in_memory=True)) for x in operands]
 
     def exchange(index: Index) -> None:
-        low, high = (join(index[:-2], (index[-1] + i,)) for i in (0, 1))
+        *row, _sweep, i = index
+        low = join(tuple(row), (i,))
+        high = join(tuple(row), (i + 1,))
         a = [x.at(low) for x in results]
         b = [x.at(high) for x in results]
         swaps = _sorts_before(b[:keys], a[:keys])
