@@ -1,6 +1,14 @@
-"""The switches of one patch: those of its field, and those of its guards."""
+"""The switches of one patch: those of its field, and those of its guards.
 
-import functools
+The outcomes of both are kept in the context, as a `Held`. Those of the field act on the motion, and
+`SwitchedField` flips them or slides along them. Those of a guard only change its value.
+
+The two meet while the motion slides. A guard `h` with a switch on the sliding surface has a value
+`h_f` on the held side and `h_g` across it, and mixes them with the field's share `α`:
+
+    h = h_f + α (h_g - h_f)
+"""
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +24,9 @@ from ..switches.sliding import Side, SwitchedField, is_continuous
 from .context import Context
 from .functions import Parameters, TracedFunction
 from .layout import Vector
+
+# A context, a time and a state.
+_ContextAndPoint = tuple[Context, Array, Vector]
 
 
 class Held(NamedTuple):
@@ -33,16 +44,17 @@ class Held(NamedTuple):
 
     @staticmethod
     def shapes(patches: Sequence["PatchSwitches"]) -> "Held | tuple":
-        def vector(counts):
-            return jax.ShapeDtypeStruct((max([1, *counts]),), jnp.int32)
+        in_guards = [patch.count_in_guards for patch in patches]
+        in_field = [patch.count_in_field for patch in patches]
+        if not any(in_guards + in_field):
+            return ()
+        guards = jax.ShapeDtypeStruct((max(1, *in_guards),), jnp.int32)
+        field = jax.ShapeDtypeStruct((max(1, *in_field),), jnp.int32)
+        surface = jax.ShapeDtypeStruct((), jnp.int32)
+        return Held(guards, guards, Side(field, field, surface))  # pyright: ignore
 
-        guards = [p.count_in_guards for p in patches]
-        field = [p.count_in_field for p in patches]
-        side = Side(vector(field), vector(field), jax.ShapeDtypeStruct((), jnp.int32))  # pyright: ignore
-        return Held(vector(guards), vector(guards), side) if any(guards + field) else ()  # pyright: ignore
 
-
-class _Guard(NamedTuple):
+class _SwitchedGuard(NamedTuple):
     """A guard with switches, as written and as held, and its slices of the outcomes and of the
     margins of all the patch's guards.
     """
@@ -61,6 +73,7 @@ class PatchSwitches:
         field_places, guard_places: the line of source code of each margin.
         may_have_cusps: whether the field has both a switch and a function such as `sqrt`.
         may_reverse: whether the field divides by something like a norm. See `Reversals`.
+        can_slide: whether the field may jump with the state.
     """
 
     def __init__(
@@ -71,33 +84,38 @@ class PatchSwitches:
         """
         self._params = params
         self._plain = field
-        like = self._point(field, *at)
-        held = HeldFunction(field.jaxpr, like)
+        context, t, y = at
+        like = self._point(field, context, t, y)
+        held_field = HeldFunction(field.jaxpr, like)
         self._reversals = Reversals(field.jaxpr, like)
-        self._field = SwitchedField(held) if held.sites else None
-        self.count_in_field = len(held.sites)
-        self.may_have_cusps = bool(held.sites) and held.is_partial
+        self._field = SwitchedField(held_field) if held_field.sites else None
+        self.count_in_field = len(held_field.sites)
+        self.may_have_cusps = self._field is not None and held_field.is_partial
         self.may_reverse = self._reversals.count > 0
-        self.can_slide = bool(self._field and self._field.can_slide)
+        self.can_slide = self._field is not None and bool(self._field.can_slide)
         # The two margins that end sliding have no line of source code.
-        self.field_places = held.places + [""] * (2 * self.can_slide)
+        self.field_places = held_field.places + [""] * (2 * self.can_slide)
 
-        self._guards: list[_Guard] = []
+        self._guards: list[_SwitchedGuard] = []
         self.count_in_guards = 0
-        self.guard_places = []
+        self.guard_places: list[str] = []
+        age = t  # They have the same shape.
         for plain in guards:
-            self._add_guard(plain, HeldFunction(plain.jaxpr, self._point(plain, *at, at[1])))
-        self._guards_slide = self.can_slide and any(
-            guard.fn.in_state.any() for guard in self._guards
-        )
+            fn = HeldFunction(plain.jaxpr, self._point(plain, context, t, y, age))
+            if fn.sites:
+                self._add_guard(plain, fn)
+        self._guards_may_mix = any(map(self._may_mix, self._guards))
 
     def _add_guard(self, plain: TracedFunction, fn: HeldFunction) -> None:
-        if fn.sites:
-            outcomes = slice(self.count_in_guards, self.count_in_guards + len(fn.sites))
-            margins = slice(len(self.guard_places), len(self.guard_places) + len(fn.owners))
-            self._guards.append(_Guard(plain, fn, outcomes, margins))
-            self.count_in_guards = outcomes.stop
-            self.guard_places += fn.places
+        outcomes = slice(self.count_in_guards, self.count_in_guards + len(fn.sites))
+        margins = slice(len(self.guard_places), len(self.guard_places) + len(fn.owners))
+        self._guards.append(_SwitchedGuard(plain, fn, outcomes, margins))
+        self.count_in_guards = outcomes.stop
+        self.guard_places += fn.places
+
+    def _may_mix(self, guard: _SwitchedGuard) -> bool:
+        """Whether the guard may have a switch on a surface along which the motion slides."""
+        return self.can_slide and bool(guard.fn.in_state.any())
 
     def _point(
         self, fn: TracedFunction, context: Context, t: Array, y: Vector, *age: Array
@@ -105,7 +123,9 @@ class PatchSwitches:
         fixed = fn.used(self._params.values), _without_outcomes(context)
         return Arguments(fixed, t, y, age)
 
-    def _guard_point(self, guard: _Guard, context: Context, t: Array, y: Vector) -> Arguments:
+    def _guard_point(
+        self, guard: _SwitchedGuard, context: Context, t: Array, y: Vector
+    ) -> Arguments:
         """The age is given as zero: only a timer reads it, and a timer has no switch."""
         return self._point(guard.plain, context, t, y, jnp.zeros_like(t))
 
@@ -116,12 +136,6 @@ class PatchSwitches:
         own = Side(side.held[:count], side.across[:count], side.surface)
         return own, self._point(self._plain, context, t, y)
 
-    def _with_side(self, held: Held, side: Side) -> Held:
-        def padded(x):
-            return jnp.zeros_like(held.field.held).at[: len(x)].set(x)
-
-        return held._replace(field=Side(padded(side.held), padded(side.across), side.surface))
-
     def start(self, context: Context, t: Array, y: Vector) -> Held:
         """The true outcomes at the start of an epoch."""
         held: Held = jax.tree.map(jnp.zeros_like, context.held)
@@ -131,7 +145,8 @@ class PatchSwitches:
         held = held._replace(guards_across=held.guards)
         if self._field is None:
             return held
-        return self._with_side(held, self._field.start(self._point(self._plain, context, t, y)))
+        side = self._field.start(self._point(self._plain, context, t, y))
+        return _with_side(held, side)
 
     def field(self, context: Context, t: Array, y: Vector) -> Vector:
         if self._field is None:
@@ -139,7 +154,10 @@ class PatchSwitches:
         return self._field(*self._side_and_point(context, t, y))
 
     def project(self, context: Context, t: Array, y: Vector) -> Vector:
-        return self._field.project(*self._side_and_point(context, t, y)) if self._field else y
+        """The state, moved back onto the surface if the motion slides."""
+        if self._field is None:
+            return y
+        return self._field.project(*self._side_and_point(context, t, y))
 
     def reversed_in_step(
         self, context: Context, t: Array, y: Vector, dt: Array, change: Vector
@@ -149,18 +167,20 @@ class PatchSwitches:
     def guard(
         self, plain: TracedFunction, context: Context, t: Array, y: Vector, age: Array
     ) -> Array:
+        """The value of one of the patch's guards, with any switches that it has held."""
         for guard in self._guards:
             if guard.plain is plain:
                 return self._held_guard(guard, context, t, y)
         return plain(self._params.values, _without_outcomes(context), t, y, age)
 
-    def _held_guard(self, guard: _Guard, context: Context, t: Array, y: Vector) -> Array:
+    def _held_guard(self, guard: _SwitchedGuard, context: Context, t: Array, y: Vector) -> Array:
         """A guard that jumps at the sliding surface mixes its two sides as the field does."""
         at = self._guard_point(guard, context, t, y)
-        own = guard.outcomes
-        held = context.held.guards[own]
-        across = context.held.guards_across[own]
+        held = context.held.guards[guard.outcomes]
+        across = context.held.guards_across[guard.outcomes]
         value = guard.fn(held, at)
+        if not self._may_mix(guard):
+            return value
 
         def mixture() -> Array:
             assert self._field is not None
@@ -168,8 +188,6 @@ class PatchSwitches:
             other = guard.fn(guard.fn.with_nested_free(across, held), at)
             return jnp.where(other == value, value, value + share * (other - value))
 
-        if not (self._guards_slide and guard.fn.in_state.any()):
-            return value
         return lax.cond((held != across).any(), mixture, lambda: value)
 
     def field_margins(self, context: Context, t: Array, y: Vector) -> Array:
@@ -180,62 +198,87 @@ class PatchSwitches:
         """Those on the sliding surface are not watched."""
         held = context.held.guards
         on_surface = context.held.guards != context.held.guards_across
+        parts = []
+        for guard in self._guards:
+            outcomes = held[guard.outcomes]
+            margins = guard.fn.margins(outcomes, self._guard_point(guard, context, t, y))
+            unwatched = on_surface[guard.outcomes][guard.fn.owners]
+            parts.append(jnp.where(unwatched, 1, margins))
+        return jnp.concatenate(parts)
 
-        def margins(guard: _Guard) -> Array:
-            own = guard.fn.margins(held[guard.outcomes], self._guard_point(guard, context, t, y))
-            return jnp.where(on_surface[guard.outcomes][guard.fn.owners], 1, own)
-
-        return jnp.concatenate(list(map(margins, self._guards)))
-
-    def flip_field(self, at: tuple, fired: Array, lead: Array) -> tuple[Held, Array]:
+    def flip_field(self, at: _ContextAndPoint, fired: Array, root: Array) -> tuple[Held, Array]:
         """The outcomes after the `fired` margins reach zero, and whether the field is continuous
-        there. `at` is a context, a time and a state, and `lead` is as in `SwitchedField.flip`.
+        there. `root` is as in `SwitchedField.flip`.
         """
         assert self._field is not None
-        old, point = self._side_and_point(*at)
-        side, smooth = self._field.flip(old, point, fired, lead)
-        held = self._with_side(at[0].held, side)
-        if self._guards_slide:
-            sides = functools.partial(self._field.beside, side, point)
-            left_across = (old.surface >= 0) & (side.held == old.across).all()
-            free = jnp.where(left_across, held.guards_across, held.guards)
-            kept = select(side.surface >= 0, held, held._replace(guards=free, guards_across=free))
-
-            def straddling():
-                return self._straddling(at, held, sides())
-
-            held = lax.cond((side.surface >= 0) & (old.surface < 0), straddling, lambda: kept)
+        context, t, y = at
+        old, point = self._side_and_point(context, t, y)
+        new, smooth = self._field.flip(old, point, fired, root)
+        held = _with_side(context.held, new)
+        if self._guards_may_mix:
+            held = self._guards_following(at, held, old, new)
         return held, smooth
 
-    def _straddling(self, at: tuple, held: Held, sides: tuple[Vector, Vector]) -> Held:
-        """The outcomes as sliding begins, given a state on each side of the surface."""
-        context, t, _ = at
+    def _guards_following(self, at: _ContextAndPoint, held: Held, old: Side, new: Side) -> Held:
+        """`held`, with the guards' outcomes as the field goes from the `old` side to the `new`.
+
+        As sliding begins they get an outcome for each side of the surface. They keep both while it
+        lasts, and then only that of the side on which the motion leaves.
+        """
+        left_across = old.is_sliding & (new.held == old.across).all()
+        one_side = jnp.where(left_across, held.guards_across, held.guards)
+        free = held._replace(guards=one_side, guards_across=one_side)
+        kept = select(new.is_sliding, held, free)
+        sticks = new.is_sliding & old.is_free
+        return lax.cond(sticks, lambda: self._straddling(at, held, new), lambda: kept)
+
+    def _straddling(self, at: _ContextAndPoint, held: Held, side: Side) -> Held:
+        """`held`, with the guards' outcomes on each side of the surface on which sliding begins.
+
+        A switch lies on that surface if its true outcomes just beside it differ. `share_surface`
+        could not tell, as it is not known which of the guards' margins are zero here.
+        """
+        assert self._field is not None
+        context, t, y = at
+        y_near, y_far = self._field.beside(side, self._point(self._plain, context, t, y))
         near = held.guards
         far = held.guards
         for guard in self._guards:
             old = held.guards[guard.outcomes]
-            points = (self._guard_point(guard, context, t, y) for y in sides)
-            here, there = (guard.fn.outcomes(point, old) for point in points)
+            here = guard.fn.outcomes(self._guard_point(guard, context, t, y_near), old)
+            there = guard.fn.outcomes(self._guard_point(guard, context, t, y_far), old)
             near = near.at[guard.outcomes].set(jnp.where(here == there, old, here))
             far = far.at[guard.outcomes].set(jnp.where(here == there, old, there))
         return held._replace(guards=near, guards_across=far)
 
-    def flip_guards(self, at: tuple, fired: Array, _: Array) -> tuple[Held, Array]:
-        """The same for the guards. They do not act on the motion, so all may flip at once."""
-        held = at[0].held
+    def flip_guards(self, at: _ContextAndPoint, fired: Array, _: Array) -> tuple[Held, Array]:
+        """As `flip_field`, for the guards. They do not act on the motion, so all flip at once."""
+        context, t, y = at
+        held: Held = context.held
+        outcomes = held.guards
         smooth = jnp.array(True)
         for guard in self._guards:
             fn = guard.fn
-            old = held.guards[guard.outcomes]
-            point = self._guard_point(guard, *at)
+            old = outcomes[guard.outcomes]
+            point = self._guard_point(guard, context, t, y)
             new = fn.settled(fn.flipped(old, point, fired[guard.margins]), point)
-            value = fn(fn.with_nested_free(new, old), point)
+            after = fn(fn.with_nested_free(new, old), point)
+            before = fn(old, point)
             # A guard that comes to rest on zero, as `max(x, 0)` does, takes its time from the flip.
-            smooth &= is_continuous(fn(old, point), value) & (value != 0).all()
-            held = held._replace(guards=held.guards.at[guard.outcomes].set(new))
-        unchanged = held.guards == at[0].held.guards
-        across = jnp.where(unchanged, held.guards_across, held.guards)
-        return held._replace(guards_across=across), smooth
+            smooth &= is_continuous(before, after) & (after != 0).all()
+            outcomes = outcomes.at[guard.outcomes].set(new)
+        # A switch that flips is not on the sliding surface, so it flips on both sides of that.
+        across = jnp.where(outcomes == held.guards, held.guards_across, outcomes)
+        return held._replace(guards=outcomes, guards_across=across), smooth
+
+
+def _with_side(held: Held, side: Side) -> Held:
+    """`held` with this side for the field, padded to serve any patch."""
+
+    def padded(outcomes: Array) -> Array:
+        return jnp.zeros_like(held.field.held).at[: len(outcomes)].set(outcomes)
+
+    return held._replace(field=Side(padded(side.held), padded(side.across), side.surface))
 
 
 def _without_outcomes(context: Context) -> Context:

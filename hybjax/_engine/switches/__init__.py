@@ -5,8 +5,21 @@ A *switch* is a Boolean or a whole number that a function computes from the time
 are positive while that outcome is the true one, are watched like boundaries. When a margin
 reaches zero the switch *flips*, and another outcome is held.
 
-`kinds` has the rule of each operation that is a switch, and `idioms` the switches that take several
-operations to write. `kinks` says which are worth watching. `finding` applies all that to a jaxpr,
-and `holding` makes the result a function of the outcomes. `sliding` flips the switches of a field,
-or slides along them. `reversals` notices the one common jump that cannot be held.
+What counts as a switch:
+    kinds        the rule of each operation that is one
+    expansions   operations such as `argmax`, written in terms of those
+    idioms       the switches that take several operations to write
+    expressions  reads a jaxpr as expressions, for the idioms
+    kinks        which kinks are worth watching
+    cusps        functions such as `sqrt`, which need care beside a switch
+
+Finding them:
+    sites        what is known of the switches of some code
+    finding      applies all the above to a jaxpr
+    holding      makes the result a function of the outcomes
+
+During a run:
+    surfaces     which switches lie on one surface
+    sliding      flips the switches of a field, or slides along them
+    reversals    notices the one common jump that cannot be held
 """

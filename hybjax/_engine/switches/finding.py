@@ -1,10 +1,23 @@
-"""Finding the switches of a jaxpr, and evaluating it with their outcomes held."""
+"""Finding the switches of a jaxpr, and evaluating it with their outcomes held.
 
-import enum
+`find` goes through the equations in order, and notes what each value depends on: its *sources*. An
+equation whose operands move with the time or the state is one of three things:
+
+    an array of switches         `_as_switches` evaluates it by its rule, from `kinds`
+    a call, a branch or a loop   `_inside` goes on to the code that it stands for
+    any other operation          `_as_ordinary` passes on the sources of its operands
+
+Each gives an `ExaminedCode`, and that of the jaxpr is put together from them.
+
+Some kinks are watched only if a jump depends on them (see `kinks`), which is not yet known when
+they are met. So the first pass gives each a bit of its own among the sources. If any of those bits
+reach a jump, a second pass takes their kinks as switches too.
+"""
+
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,327 +26,277 @@ from jaxtyping import Array
 
 from ... import _internals as internals
 from ..._native import SUBROUTINE, opened, scan_operands, source_of
-from . import idioms, kinds, kinks
-from .idioms import library_name
+from . import cusps, expansions, idioms, kinds, kinks
+from .expressions import Atom, Equation, Jaxpr, is_literal, is_real, library_name
 from .kinds import Switches
+from .sites import (
+    FIRST_KINK_BIT,
+    KINK_MASK,
+    MOVING,
+    Evaluated,
+    ExaminedCode,
+    Match,
+    Site,
+    Source,
+    Sources,
+    combined,
+    joined,
+    split_outcomes,
+    union,
+)
 
 # The primitives that only call a jaxpr.
 _CALLS = "jit", "closed_call", "remat2", "checkpoint"
-# Functions with a restricted domain. A held switch may let their argument leave it, and give NaN.
-_PARTIAL = set("sqrt rsqrt log log1p pow asin acos acosh atanh erf_inv".split())
 
 
-class Source(enum.IntFlag):
-    """What a value depends on. One that is fixed during an epoch has no flag.
-
-    Each bit above these stands for one of `Search.passed_over`.
-    """
-
-    TIME = 1
-    STATE = 2
-    OUTCOME = 4  # The outcome of a switch.
-    ROOT = 8  # A square root of something that moves, as in a norm.
-
-
-_MOVING = Source.TIME | Source.STATE
-_NAMED = int(sum(Source))
-# The flags of each of several values.
-Sources = list[int]
-# `(held outcomes, operands)` to the results, and to `Switches` of vectors with an element for each
-# site. Code with no sites takes None for the first, and gives None for the last.
-Evaluator = Callable[[Array, list], tuple[list, Any]]
-
-
-class Site(NamedTuple):
-    """One scalar switch.
-
-    Attributes:
-        sources: what its argument depends on.
-        two_sided: whether it has an upper margin as well as a lower one.
-        is_kink: whether the result is continuous where it flips, as that of `abs` is.
-        place: the user's line of source code.
-    """
-
-    sources: int
-    two_sided: bool
-    is_kink: bool
-    place: str
-
-
-class Match(NamedTuple):
-    """An equation whose result is an array of switches, with the rule that evaluates it.
-
-    It is `piecewise` if that result still varies with the operands while the outcomes are held.
-    The rest is as in `Site`.
-    """
-
-    rule: kinds.Rule
-    piecewise: bool
-    two_sided: bool = False
-    is_kink: bool = False
-
-
-class Found(NamedTuple):
-    """The switches of some code, what each of its results depends on, and how to evaluate it.
-
-    It `is_partial`, or not defined everywhere, if it calls one of `_PARTIAL` on what moves.
-    """
-
-    sites: list[Site]
-    sources: Sources
-    evaluate: Evaluator
-    is_partial: bool = False
-
-
-class Search(NamedTuple):
+class SwitchQuery(NamedTuple):
     """What is looked for, and in which call.
 
     Attributes:
         recognise: `(equation, its operands' sources, its jaxpr)` to a `Match`, or to None.
-        passed_over: the kinks met so far that `kinks.may_flatten`, by the variables that they
+        kink_bits: the kinks met so far that `kinks.may_flatten`, by the variables that they
             define, each with its bit in a value's sources.
         needed: the bits of those that are to be watched after all.
-        takes_all: whether this is inside one of them.
+        in_needed_kink: whether this is inside one of them, where no kink is passed over.
         place: inside a function of JAX, the user's line that called it.
     """
 
-    recognise: Callable[[Any, Sources, Any], Match | None]
-    passed_over: dict[Any, int]
+    recognise: Callable[[Equation, Sources, Jaxpr], Match | None]
+    kink_bits: dict[Atom, int]
     needed: int = 0
-    takes_all: bool = False
+    in_needed_kink: bool = False
     place: str = ""
 
-    def bit_of(self, kink: Any) -> int:
-        return self.passed_over.setdefault(kink.outvars[0], (_NAMED + 1) << len(self.passed_over))
+    def bit_of(self, kink: Equation) -> int:
+        unused = FIRST_KINK_BIT << len(self.kink_bits)
+        return self.kink_bits.setdefault(kink.outvars[0], unused)
 
-    def inside(self, call: Any) -> "Search":
-        return self._replace(place=self.place or source_of(call))
+    def inside(self, call: Equation) -> "SwitchQuery":
+        """The query within an equation, to whose line the switches there are put down."""
+        return self if self.place else self._replace(place=source_of(call))
 
 
-def find_switches(jaxpr: Any, inputs: Sequence[int]) -> Found:
+def find_switches(jaxpr: Jaxpr, inputs: Sequence[int]) -> ExaminedCode:
     """The switches of a field or a guard, with those kinks that its jumps need."""
-    search = Search(_switch, {})
-    found = find(jaxpr, inputs, search)
-    needed = _union([site.sources for site in found.sites if not site.is_kink]) & ~_NAMED
-    return find(jaxpr, inputs, search._replace(needed=needed)) if needed else found
+    query = SwitchQuery(_match_switch, {})
+    code = find(jaxpr, inputs, query)
+    needed = union([site.sources for site in code.sites if not site.is_kink]) & KINK_MASK
+    return find(jaxpr, inputs, query._replace(needed=needed)) if needed else code
 
 
-def find(closed: Any, inputs: Sequence[int], search: Search) -> Found:
-    """`inputs` are the sources of the jaxpr's arguments.
-
-    A `while_loop` is not looked into: its switches have no fixed number, and with one of them held
-    an iteration may never converge. Nor is a function with a derivative rule of its own, as that
-    rule may already stand for the jump, as a surrogate gradient does.
-    """
-    jaxpr, consts = opened(closed)
-    sources = dict(zip(jaxpr.invars, inputs, strict=True))
-    steps = []
-
-    def of(atoms):
-        return [0 if isinstance(x, internals.Literal) else sources.get(x, 0) for x in atoms]
-
-    eqns = idioms.rewritten(jaxpr.eqns)
-    for eqn in eqns:
-        steps.append(_examine(eqn, of(eqn.invars), jaxpr, search))
-        sources.update(zip(eqn.outvars, steps[-1].sources, strict=True))
-
-    def evaluate(held: Array, operands: list) -> tuple[list, Any]:
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *operands), strict=True))
-
-        def literal(x):
-            return jnp.asarray(x.val, x.aval.dtype)
-
-        def read(x):
-            return literal(x) if isinstance(x, internals.Literal) else values[x]
-
-        parts = []
-        for eqn, step, own in zip(eqns, steps, _split_outcomes(held, steps), strict=True):
-            results, switches = step.evaluate(own, list(map(read, eqn.invars)))
-            values.update(zip(eqn.outvars, results, strict=True))
-            parts.append(switches)
-        return list(map(read, jaxpr.outvars)), _joined(parts)
-
-    return _combined(steps, of(jaxpr.outvars), evaluate)
-
-
-def _combined(parts: Sequence[Found], sources: Sources, evaluate: Evaluator) -> Found:
-    sites = [site for part in parts for site in part.sites]
-    return Found(sites, sources, evaluate, any(part.is_partial for part in parts))
-
-
-def _split_outcomes(held: Array, parts: Sequence[Found]) -> list:
-    """`held`, cut into the outcomes of each part's switches."""
-    shares = []
-    start = 0
-    for part in parts:
-        shares.append(held[start : start + len(part.sites)] if part.sites else None)
-        start += len(part.sites)
-    return shares
-
-
-def _joined(parts: Sequence[Switches | None]) -> Any:
-    parts = [part for part in parts if part is not None]
-    return jax.tree.map(lambda *x: jnp.concatenate(x), *parts) if parts else None
-
-
-def _union(sources: Sequence[int]) -> int:
-    return functools.reduce(int.__or__, sources, 0)
-
-
-def _examine(eqn: Any, inputs: Sources, within: Any, search: Search) -> Found:
-    """One equation of the jaxpr `within`: a switch, a call that may hold some, or neither."""
-    every = _union(inputs)
-
-    def plain(_, operands):
-        return (internals.apply(eqn, operands), None)
-
-    if not every & _MOVING:
-        return Found([], [every] * len(eqn.outvars), plain)
-    if is_real(eqn.invars[0]) and not search.takes_all and kinks.may_flatten(eqn, within):
-        if not search.needed & (bit := search.bit_of(eqn)):
-            return Found([], [every | bit] * len(eqn.outvars), plain)
-        search = search._replace(takes_all=True)
-    match = search.recognise(eqn, inputs, within)
-    if match and (search.takes_all or not (match.is_kink and kinks.is_layer(eqn))):
-        return _as_switches(eqn, match, every, search.inside(eqn).place)
-    if inner := _inside(eqn, inputs, search):
-        return inner if inner.sites else inner._replace(evaluate=plain)
-    if eqn.primitive.name in kinks.MIXING:
-        every &= _NAMED
-    sources = [every | (Source.ROOT.value if _takes_root(eqn) else 0)] * len(eqn.outvars)
-    flattened = _cusp(eqn) if inputs[0] & _MOVING else None
-    evaluate = (lambda _, operands: ([flattened(eqn, *operands)], None)) if flattened else plain
-    return Found([], sources, evaluate, eqn.primitive.name in _PARTIAL)
-
-
-def _takes_root(eqn: Any) -> bool:
-    """Whether it is a square root, or calls a function with one inside."""
-    bodies = [eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params]
-    eqns = [eqn, *(inner for body in bodies for inner in internals.equations(body))]
-    return any(abs(idioms.exponent(x)) == 0.5 for x in eqns)
-
-
-def _cusp(eqn: Any) -> Callable | None:
-    """If the operation has no finite slope at zero, a version of it that is flat there."""
-    if library_name(eqn) == "norm" and len(eqn.invars) == len(eqn.outvars) == 1:
-        return kinds.norm
-    return kinds.root if eqn.primitive.name in ("sqrt", "pow") else None
-
-
-def is_real(atom: Any) -> bool:
-    return jnp.issubdtype(atom.aval.dtype, jnp.floating)
-
-
-def _switch(eqn: Any, inputs: Sources, within: Any) -> Match | None:
+def _match_switch(eqn: Equation, inputs: Sources, within: Jaxpr) -> Match | None:
     """The equation as an array of switches, if it is one."""
-    if len(eqn.outvars) != 1 or not (eqn.invars and all(map(is_real, eqn.invars))):
+    if len(eqn.outvars) != 1 or not eqn.invars or not all(map(is_real, eqn.invars)):
         return None
     name = eqn.primitive.name
     function = library_name(eqn)
-    result = eqn.outvars[0].aval
     if function == "searchsorted" and eqn.invars[0].aval.ndim == 1:
         return Match(kinds.table_row, piecewise=False, two_sided=True)
     if function == "signbit":
         return Match(kinds.sign_bit, piecewise=False)
     if name in ("eq", "ne"):
-        is_piecewise = bool(_union(inputs) & (~_NAMED | Source.OUTCOME.value))
+        is_piecewise = bool(union(inputs) & (KINK_MASK | Source.OUTCOME.value))
         rule = idioms.rule_of_equality(eqn, within.eqns, is_piecewise)
-        return Match(rule, piecewise=False, two_sided=rule is kinds.tie) if rule else None
-    if name == "convert_element_type" and result.dtype.kind not in "iu":
+        return None if rule is None else Match(rule, piecewise=False, two_sided=rule is kinds.tie)
+    if name not in kinds.RULES:
         return None
-    rule = (kinds.COMPARISONS | kinds.PIECEWISE | kinds.STAIRCASES).get(name)
-    is_kink = name in kinds.KINKS or (name in kinds.COMPARISONS and idioms.is_ramp(eqn, within))
-    return Match(rule, name in kinds.PIECEWISE, name in kinds.STAIRCASES, is_kink) if rule else None
+    if name == "convert_element_type" and eqn.outvars[0].aval.dtype.kind not in "iu":
+        return None
+    return Match(
+        kinds.RULES[name],
+        piecewise=name in kinds.PIECEWISE,
+        two_sided=name in kinds.STAIRCASES,
+        is_kink=name in kinds.KINKS or (name in kinds.COMPARISONS and idioms.is_ramp(eqn, within)),
+    )
 
 
-def _as_switches(eqn: Any, match: Match, sources: int, place: str) -> Found:
+def find(closed: Jaxpr, inputs: Sequence[int], query: SwitchQuery) -> ExaminedCode:
+    """All that the query recognises in a jaxpr. `inputs` are the sources of its arguments."""
+    jaxpr, consts = opened(closed)
+    eqns = idioms.rewritten(jaxpr.eqns)
+    sources = dict(zip(jaxpr.invars, inputs, strict=True))
+    parts: list[ExaminedCode] = []
+    for eqn in eqns:
+        part = _examine(eqn, _sources_of(eqn.invars, sources), jaxpr, query)
+        sources.update(zip(eqn.outvars, part.sources, strict=True))
+        parts.append(part)
+
+    def evaluate(held: Array, operands: list[Array]) -> Evaluated:
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *operands), strict=True))
+        switches = []
+        for eqn, part, outcomes in zip(eqns, parts, split_outcomes(held, parts), strict=True):
+            results, own = part.evaluate(outcomes, _values_of(eqn.invars, values))
+            values.update(zip(eqn.outvars, results, strict=True))
+            switches.append(own)
+        return _values_of(jaxpr.outvars, values), joined(switches)
+
+    return combined(parts, _sources_of(jaxpr.outvars, sources), evaluate)
+
+
+def _sources_of(atoms: Sequence[Atom], sources: dict[Atom, int]) -> Sources:
+    return [0 if is_literal(x) else sources.get(x, 0) for x in atoms]
+
+
+def _values_of(atoms: Sequence[Atom], values: dict[Atom, Array]) -> list[Array]:
+    return [jnp.asarray(x.val, x.aval.dtype) if is_literal(x) else values[x] for x in atoms]
+
+
+def _examine(eqn: Equation, inputs: Sources, within: Jaxpr, query: SwitchQuery) -> ExaminedCode:
+    """One equation of the jaxpr `within`: a switch, a call that may hold some, or neither."""
+    sources = union(inputs)
+    if not sources & MOVING:
+        return _as_written(eqn, sources)
+    if is_real(eqn.invars[0]) and not query.in_needed_kink and kinks.may_flatten(eqn, within):
+        bit = query.bit_of(eqn)
+        if not query.needed & bit:
+            return _as_written(eqn, sources | bit)
+        query = query._replace(in_needed_kink=True)
+
+    match = query.recognise(eqn, inputs, within)
+    if match is not None:
+        is_layer = match.is_kink and kinks.is_layer(eqn)
+        if query.in_needed_kink or not is_layer:
+            return _as_switches(eqn, match, sources, query.inside(eqn).place)
+
+    inner = _inside(eqn, inputs, query)
+    if inner is None:
+        return _as_ordinary(eqn, inputs)
+    return inner if inner.sites else inner._replace(evaluate=functools.partial(_apply, eqn))
+
+
+def _apply(eqn: Equation, _: None, operands: list[Array]) -> Evaluated:
+    return internals.apply(eqn, operands), None
+
+
+def _as_written(eqn: Equation, sources: int) -> ExaminedCode:
+    """An equation that is left as it is, with these sources for each of its results."""
+    return ExaminedCode([], [sources] * len(eqn.outvars), functools.partial(_apply, eqn))
+
+
+def _as_ordinary(eqn: Equation, inputs: Sources) -> ExaminedCode:
+    """An operation on something that moves, with no switch that is looked for."""
+    sources = union(inputs)
+    if eqn.primitive.name in kinks.MIXING:
+        sources &= ~KINK_MASK
+    if cusps.has_square_root(eqn):
+        sources |= Source.SQUARE_ROOT.value
+    code = _as_written(eqn, sources)._replace(is_partial=eqn.primitive.name in cusps.PARTIAL)
+    flattened = cusps.flat_at_zero(eqn) if inputs[0] & MOVING else None
+    if flattened is None:
+        return code
+    return code._replace(evaluate=lambda _, operands: ([flattened(eqn, *operands)], None))
+
+
+def _as_switches(eqn: Equation, match: Match, sources: int, place: str) -> ExaminedCode:
+    """An equation with a switch in each element of its result. `sources` are its operands'."""
     shape = eqn.outvars[0].aval.shape
 
-    def evaluate(held: Array, operands: list) -> tuple[list, Switches]:
+    def evaluate(held: Array, operands: list[Array]) -> Evaluated:
         result, switches = match.rule(eqn, held.reshape(shape), *operands)
         flat = Switches(*(jnp.broadcast_to(x, shape).ravel() for x in switches))
-        real = functools.partial(jnp.asarray, dtype=float)
-        return [result], flat._replace(lower=real(flat.lower), upper=real(flat.upper))
+        lower = jnp.asarray(flat.lower, dtype=float)
+        upper = jnp.asarray(flat.upper, dtype=float)
+        return [result], flat._replace(lower=lower, upper=upper)
 
     # The rule of `x == x.max()` has margins of its own, and needs no kink.
-    own = sources & _NAMED if getattr(match.rule, "func", None) is kinds.leader else sources
-    site = Site(own, match.two_sided, match.is_kink, place)
-    result = Source.OUTCOME.value | (sources if match.piecewise else 0)
-    return Found([site] * math.prod(shape), [result], evaluate)
+    of_argument = sources & ~KINK_MASK if match.rule in kinds.LEADERS.values() else sources
+    of_result = Source.OUTCOME.value | (sources if match.piecewise else 0)
+    site = Site(of_argument, match.two_sided, match.is_kink, place)
+    return ExaminedCode([site] * math.prod(shape), [of_result], evaluate)
 
 
-def _inside(eqn: Any, inputs: Sources, search: Search) -> Found | None:
-    """The switches within an equation that stands for other code."""
+def _inside(eqn: Equation, inputs: Sources, query: SwitchQuery) -> ExaminedCode | None:
+    """The switches within an equation that stands for other code, if that is looked into.
+
+    A `while_loop` is not: its switches have no fixed number, and with one of them held an
+    iteration may never converge. Nor is a function with a derivative rule of its own, as that rule
+    may already stand for the jump, as a surrogate gradient does.
+    """
     name = eqn.primitive.name
-    function = library_name(eqn)
-    simpler = kinds.EXPANDED_PRIMITIVES.get(name) or kinds.EXPANDED_FUNCTIONS.get(function)
-    if simpler and any(map(is_real, eqn.invars)) and kinks.is_expanded(eqn, search.takes_all):
-        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars]
-
-        def promoted(*args):
-            return simpler(*(jnp.asarray(x, eqn.outvars[0].aval.dtype) for x in args))
-
-        rewritten = promoted if function else functools.partial(simpler, **eqn.params)
-        return find(jax.make_jaxpr(rewritten)(*shapes), inputs, search.inside(eqn))
-    if function and kinks.is_continuous(eqn) and not search.takes_all:
+    is_library_call = bool(library_name(eqn))
+    can_expand = expansions.has_expansion(eqn) and any(map(is_real, eqn.invars))
+    if can_expand and kinks.is_worth_expanding(eqn, query.in_needed_kink):
+        return find(expansions.expanded(eqn), inputs, query.inside(eqn))
+    if is_library_call and kinks.has_no_jump(eqn) and not query.in_needed_kink:
         return None
-    if name in _CALLS or (name == "custom_jvp_call" and search.takes_all):
-        inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-        return find(inner, inputs, search.inside(eqn) if function else search)
+    if name in _CALLS:
+        body = eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
+        return find(body, inputs, query.inside(eqn) if is_library_call else query)
+    if name == "custom_jvp_call" and query.in_needed_kink:
+        return find(eqn.params["call_jaxpr"], inputs, query)
     if name == SUBROUTINE:
-        return find(eqn.params["spec"].jaxpr, inputs, search)
+        return find(eqn.params["spec"].jaxpr, inputs, query)
     if name == "cond":
-        return _in_branches(eqn, inputs, search)
-    return _in_scan(eqn, inputs, search) if name == "scan" else None
+        return _in_branches(eqn, inputs, query)
+    if name == "scan":
+        return _in_scan(eqn, inputs, query)
+    return None
 
 
-def _in_branches(eqn: Any, inputs: Sources, search: Search) -> Found:
+def _in_branches(eqn: Equation, inputs: Sources, query: SwitchQuery) -> ExaminedCode:
+    """The switches of a `cond`. They and its results depend on the index of the branch too."""
+    of_index, *of_arguments = inputs
+    branches = [find(branch, of_arguments, query) for branch in eqn.params["branches"]]
+    by_result = zip(*(branch.sources for branch in branches), strict=True)
+    sources = [union(alternatives) | of_index for alternatives in by_result]
+    code = combined(branches, sources, functools.partial(_evaluate_branches, branches))
+    sites = [site._replace(sources=site.sources | of_index) for site in code.sites]
+    return code._replace(sites=sites)
+
+
+def _evaluate_branches(
+    branches: Sequence[ExaminedCode], held: Array, operands: list[Array]
+) -> Evaluated:
+    index, *arguments = operands
+    outcomes = split_outcomes(held, branches)
+
+    def take(i: int) -> Evaluated:
+        results, own = branches[i].evaluate(outcomes[i], arguments)
+        switches = [None if each is None else _not_taken(each) for each in outcomes]
+        switches[i] = own
+        return results, joined(switches)
+
+    return lax.switch(index, [functools.partial(take, i) for i in range(len(branches))])
+
+
+def _not_taken(held: Array) -> Switches:
     """The switches of a branch that is not taken keep their outcomes, and are not watched."""
-
-    def idle(held):
-        return Switches(0 * held, jnp.ones(held.shape), jnp.ones(held.shape), held, held)
-
-    branches = [find(branch, inputs[1:], search) for branch in eqn.params["branches"]]
-    columns = zip(*(branch.sources for branch in branches), strict=True)
-    sources = [_union(column) | inputs[0] for column in columns]
-
-    def evaluate(held: Array, operands: list) -> tuple[list, Any]:
-        shares = _split_outcomes(held, branches)
-
-        def take(i: int) -> tuple[list, Any]:
-            results, own = branches[i].evaluate(shares[i], operands[1:])
-            parts = [None if x is None else idle(x) for x in shares]
-            return results, _joined([*parts[:i], own, *parts[i + 1 :]])
-
-        return lax.switch(operands[0], [functools.partial(take, i) for i in range(len(branches))])
-
-    found = _combined(branches, sources, evaluate)
-    sites = [site._replace(sources=site.sources | inputs[0]) for site in found.sites]
-    return found._replace(sites=sites)
+    return Switches(
+        outcome=0 * held,
+        lower=jnp.ones(held.shape),
+        upper=jnp.ones(held.shape),
+        below=held,
+        above=held,
+    )
 
 
-def _in_scan(eqn: Any, inputs: Sources, search: Search) -> Found:
-    """Each turn of the loop has switches of its own."""
+def _in_scan(eqn: Equation, inputs: Sources, query: SwitchQuery) -> ExaminedCode:
+    """The switches of a `scan`. Each iteration has its own."""
     consts, carry, rows = scan_operands(eqn, tuple(inputs))
-    while True:  # Until it is known what the carry depends on after any number of turns.
-        body = find(eqn.params["jaxpr"], consts + carry + rows, search)
-        reached = tuple(a | b for a, b in zip(carry, body.sources, strict=False))
+    while True:  # Until it is known what the carry depends on after any number of iterations.
+        body = find(eqn.params["jaxpr"], consts + carry + rows, query)
+        reached = tuple(old | new for old, new in zip(carry, body.sources, strict=False))
         if reached == carry:
             break
         carry = reached
-
-    def evaluate(held: Array, operands: list) -> tuple[list, Any]:
-        consts, first, rows = scan_operands(eqn, tuple(operands))
-
-        def turn(carry: list, row: tuple) -> tuple:
-            results, switches = body.evaluate(row[0], [*consts, *carry, *row[1]])
-            return results[: len(carry)], (results[len(carry) :], switches)
-
-        scanned = held.reshape(eqn.params["length"], -1), rows
-        last, (stacks, switches) = lax.scan(
-            turn, list(first), scanned, reverse=eqn.params["reverse"]
-        )
-        return last + stacks, jax.tree.map(jnp.ravel, switches)
-
+    sites = body.sites * eqn.params["length"]
     sources = [*carry, *body.sources[len(carry) :]]
-    return Found(body.sites * eqn.params["length"], sources, evaluate, body.is_partial)
+    evaluate = functools.partial(_evaluate_scan, eqn, body)
+    return ExaminedCode(sites, sources, evaluate, body.is_partial)
+
+
+def _evaluate_scan(
+    eqn: Equation, body: ExaminedCode, held: Array, operands: list[Array]
+) -> Evaluated:
+    consts, first, rows = scan_operands(eqn, tuple(operands))
+
+    def iterate(carry: list[Array], scanned: tuple[Array, tuple]) -> tuple[list[Array], Evaluated]:
+        outcomes, row = scanned
+        results, switches = body.evaluate(outcomes, [*consts, *carry, *row])
+        return results[: len(carry)], (results[len(carry) :], switches)
+
+    scanned = held.reshape(eqn.params["length"], -1), rows
+    last, (stacks, switches) = lax.scan(
+        iterate, list(first), scanned, reverse=eqn.params["reverse"]
+    )
+    return last + stacks, jax.tree.map(jnp.ravel, switches)

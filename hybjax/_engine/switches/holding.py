@@ -1,8 +1,14 @@
-"""A function of a point, with the outcomes of its switches as one more argument."""
+"""A function of a point, with the outcomes of its switches as one more argument.
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+With the outcomes `held`, the function and its margins are smooth in `t` and `y`, and where every
+margin is positive it is the function as it was written.
+
+A margin may also *rest*: be zero all around a point, as that of the sign in `sign(max(x, 0))` is
+for `x < 0`. It then has no root at which to flip, so its switch is given the true outcome.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +17,13 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ... import _internals as internals
-from .finding import Site, Source, find_switches
+from .expressions import Jaxpr
+from .finding import find_switches
 from .kinds import FREE, Switches
+from .sites import Source, Sources
 
-# Irrational numbers, whose multiples modulo 1 give two generic directions in `(t, y)`.
+# Irrational numbers, whose multiples modulo 1 give two generic directions in `(t, y)`. They are the
+# golden section and `√2 - 1`.
 PHASES = 0.618034, 0.414214
 
 
@@ -28,15 +37,13 @@ class Arguments(NamedTuple):
     fixed: PyTree
     t: Array
     y: Array
-    age: tuple = ()
+    age: tuple[Array, ...] = ()
 
-    def sources(self) -> list[int]:
+    def sources(self) -> Sources:
         """What each leaf depends on."""
-
-        def constant(tree):
-            return [0] * len(jax.tree.leaves(tree))
-
-        return [*constant(self.fixed), Source.TIME, Source.STATE, *constant(self.age)]
+        fixed = [0] * len(jax.tree.leaves(self.fixed))
+        age = [0] * len(self.age)
+        return [*fixed, Source.TIME, Source.STATE, *age]
 
 
 class HeldFunction:
@@ -46,69 +53,83 @@ class HeldFunction:
 
     Attributes:
         sites: its switches.
+        is_partial: whether it calls a function with a restricted domain, such as `sqrt`.
+        nested: which switches have an argument that depends on another's outcome.
         owners: for each margin, the index of its switch.
         places: the line of source code of each margin.
-        nested: which switches have an argument that depends on another's outcome.
         in_state: which margins depend on the state.
-        may_rest: which margins may come to rest on zero, as those of `sign(max(x, 0))` do.
+        of_jump: which margins belong to a switch that is more than a kink.
+        may_rest: which margins may come to rest on zero.
     """
 
-    def __init__(self, jaxpr: Any, like: Arguments):
-        self._found = find_switches(jaxpr, like.sources())
-        self.sites = self._found.sites
-        self.dtype = like.t.dtype
-        self.is_partial = self._found.is_partial
+    def __init__(self, jaxpr: Jaxpr, like: Arguments):
+        self._code = find_switches(jaxpr, like.sources())
+        self._dtype = like.t.dtype
+        self.sites = self._code.sites
+        self.is_partial = self._code.is_partial
         self.jitted_margins = jax.jit(self.margins)  # Traced once, though used many times.
-        self._upper = np.flatnonzero([site.two_sided for site in self.sites])
-        self.owners = np.concatenate([np.arange(len(self.sites)), self._upper]).astype(np.int32)
-        self.places = [self.sites[i].place for i in self.owners]
-        self.nested = np.array([bool(site.sources & Source.OUTCOME) for site in self.sites])
-        self.in_state = self.margins_where(lambda site: site.sources & Source.STATE)
-        self.may_rest = self.margins_where(lambda x: x.sources & Source.OUTCOME and not x.is_kink)
+        self.nested = _mask([site.depends_on(Source.OUTCOME) for site in self.sites])
 
-    def _part(self, pick: Callable[[list, Switches], PyTree], held: Array, at: Arguments) -> PyTree:
+        self._two_sided = np.flatnonzero([site.two_sided for site in self.sites])
+        self.owners = np.concatenate([np.arange(len(self.sites)), self._two_sided]).astype(np.int32)
+        by_margin = [self.sites[i] for i in self.owners]
+        self.places = [site.place for site in by_margin]
+        self.in_state = _mask([site.depends_on(Source.STATE) for site in by_margin])
+        self.of_jump = _mask([not site.is_kink for site in by_margin])
+        self.may_rest = self.nested[self.owners] & self.of_jump
+
+    def _part(
+        self, pick: Callable[[list[Array], Switches], PyTree], held: Array, at: Arguments
+    ) -> PyTree:
         """`pick(results, switches)`, computed without the work that it does not need."""
 
-        def whole(held, at):
-            return pick(*self._found.evaluate(held, jax.tree.leaves(at)))
+        def picked(held: Array, at: Arguments) -> PyTree:
+            results, switches = self._code.evaluate(held, jax.tree.leaves(at))
+            return pick(results, switches)
 
-        return internals.without_dead_code(whole, held, at)
+        return internals.without_dead_code(picked, held, at)
 
     def __call__(self, held: Array, at: Arguments) -> Array:
         """The value with these outcomes held. A step reaches past a switch before it is found. If
         the held branch is NaN there, as in `where(x > 0, sqrt(x), 0)`, the true outcomes are used.
         """
-        value = functools.partial(self._part, lambda results, _: results[0])
         if self.is_partial:
-            undefined = jnp.isnan(value(held, lax.stop_gradient(at))).any()
+            undefined = jnp.isnan(self._value(held, lax.stop_gradient(at))).any()
             held = jnp.where(undefined, FREE, held)
-        return value(held, at)
+        return self._value(held, at)
+
+    def _value(self, held: Array, at: Arguments) -> Array:
+        return self._part(lambda results, _: results[0], held, at)
 
     def outcomes(self, at: Arguments, held: Array | None = None) -> Array:
         """The true outcomes at this point. With `held`, each is true if the others are held."""
-        held = jnp.full(len(self.sites), FREE, jnp.int32) if held is None else held
+        if held is None:
+            held = jnp.full(len(self.sites), FREE, jnp.int32)
         return self._part(lambda _, switches: switches.outcome, held, at)
 
     def margins(self, held: Array, at: Arguments) -> Array:
         """A margin that is NaN, or whose switch is free, is given as 1, so that it never fires."""
 
-        def both(_, x):
-            return jnp.concatenate([x.lower, x.upper[self._upper]]).astype(self.dtype)
+        def in_one_vector(_: list[Array], switches: Switches) -> Array:
+            upper = switches.upper[self._two_sided]
+            return jnp.concatenate([switches.lower, upper]).astype(self._dtype)
 
-        margins = self._part(both, held, at)
-        return jnp.where(jnp.isnan(margins) | (held[self.owners] == FREE), 1, margins)
+        margins = self._part(in_one_vector, held, at)
+        unwatched = jnp.isnan(margins) | (held[self.owners] == FREE)
+        return jnp.where(unwatched, 1, margins)
 
     def changes(self, held: Array, at: Arguments, dt: Array, dy: Array) -> tuple[Array, Array]:
         """The margins, and their derivatives in a direction."""
 
-        def margins(t, y):
+        def margins(t: Array, y: Array) -> Array:
             return self.jitted_margins(held, at._replace(t=t, y=y))
 
         return jax.jvp(margins, (at.t, at.y), (dt, dy))
 
     def generic_changes(self, held: Array, at: Arguments, phase: float) -> tuple[Array, Array]:
         """The same in a direction along which no margin is constant by chance."""
-        direction = jnp.asarray(1 + phase * np.arange(1, at.y.size + 2) % 1, at.y.dtype)
+        multiples = phase * np.arange(1, at.y.size + 2)
+        direction = jnp.asarray(1 + multiples % 1, at.y.dtype)
         return self.changes(held, at, direction[0], direction[1:])
 
     def resting(self, held: Array, at: Arguments) -> Array:
@@ -120,22 +141,29 @@ class HeldFunction:
         """`held`, with the true outcome for each switch whose margin rests. Such a one has not
         crossed its zero, so nothing else would correct it. That may bring another to rest.
         """
+        if not self.may_rest.any():
+            return held
 
-        def settle(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            held = pair[1]
-            rests = jnp.zeros(len(held), bool).at[self.owners].max(self.resting(held, at))
-            return held, jnp.where(rests, self.outcomes(at, held), held)
+        def has_changed(last_two: tuple[Array, Array]) -> Array:
+            before, now = last_two
+            return (before != now).any()
 
-        def changed(pair):
-            return (pair[0] != pair[1]).any()
+        def settle(last_two: tuple[Array, Array]) -> tuple[Array, Array]:
+            _, now = last_two
+            rests = jnp.zeros(len(now), bool).at[self.owners].max(self.resting(now, at))
+            return now, jnp.where(rests, self.outcomes(at, now), now)
 
-        return lax.while_loop(changed, settle, (~held, held))[1] if self.may_rest.any() else held
+        # `~held` differs from `held`, so the loop runs at least once.
+        _, settled = lax.while_loop(has_changed, settle, (~held, held))
+        return settled
 
     def flipped(self, held: Array, at: Arguments, fired: Array) -> Array:
         """The outcomes to hold once the margins in the mask `fired` have reached zero."""
-        below, above = self._part(lambda _, x: (x.below, x.above), held, at)
-        rises = jnp.zeros(len(held), bool).at[self._upper].set(fired[len(held) :])
-        return jnp.where(rises, above, jnp.where(fired[: len(held)], below, held))
+        count = len(held)
+        below, above = self._part(lambda _, switches: (switches.below, switches.above), held, at)
+        rises = jnp.zeros(count, bool).at[self._two_sided].set(fired[count:])
+        falls = fired[:count]
+        return jnp.where(rises, above, jnp.where(falls, below, held))
 
     def with_nested_free(self, held: Array, before: Array) -> Array:
         """`held`, with `FREE` for each nested switch that has not flipped since `before`: the flip
@@ -143,6 +171,6 @@ class HeldFunction:
         """
         return jnp.where(self.nested & (held == before), FREE, held)
 
-    def margins_where(self, test: Callable[[Site], Any]) -> np.ndarray:
-        """A mask of the margins whose switch passes the test."""
-        return np.array([bool(test(site)) for site in self.sites], bool)[self.owners]
+
+def _mask(flags: Sequence[bool]) -> np.ndarray:
+    return np.array(flags, bool)
