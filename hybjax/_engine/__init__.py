@@ -4,6 +4,7 @@ This file is all that the rest of the package may import from the engine.
 """
 
 from . import pointwise
+from .api.arguments import as_state, check_time, float_type, patch_index, traceable
 from .api.dense import Interpolant
 from .api.errors import raise_unless_ok, refuse
 from .api.pieces import PieceEnd, begin, go_on, on_section, to_section
@@ -12,7 +13,7 @@ from .api.resume import resume
 from .api.simulate import DEFAULT, logged_run, simulate
 from .api.solution import Crossings, Events, Solution, fired_names
 from .api.summary import has_values, named_leaves, outcome_text, state_text
-from .api.tracing import as_state, check_time, float_type, jit, patch_index, traceable
+from .api.tracing import jit
 from .model import calls
 from .model.integrand import Integrand, check_integrand
 from .records.results import RESULTS, code, is_ok, name_of

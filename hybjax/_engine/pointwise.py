@@ -1,4 +1,12 @@
-"""An atlas's functions at one point, for the analyses that solve equations in them."""
+"""An atlas's functions at one point, for the analyses that solve equations in them.
+
+They are evaluated as in a run, by `model.evaluator`. What differs is here:
+
+- An analysis moves an epoch's entry point. So that is kept, and the levels are computed from it.
+- It may meet a time from either side. So a clock's guard is the time to the nearest tick and not
+  to the next, and a schedule's has an element for each of its times.
+- Its points are on a boundary only within tolerances (`slack`).
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,11 +21,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._atlas.atlas import Atlas, Patch
 from .._atlas.boundary import Boundary, NextTick, Schedule, TimeLeft, Trigger
 from .._atlas.section import Section
-from .._atlas.state import as_rate, is_key, with_flowing
+from .._atlas.state import with_flowing
 from .._atlas.transition import Stop, Transition, branches
 from .._numerics.tolerances import rounding
 from .api.tracing import jit
-from .model import calls
+from .model.evaluator import Evaluator
+
+# The analyses hand over patches and boundaries without their names.
+_OF_A_PATCH = Evaluator("A patch", in_run=False)
+_OF_A_BOUNDARY = Evaluator("A boundary", in_run=False)
 
 
 class EnteredPatch(NamedTuple):
@@ -35,7 +47,7 @@ class EnteredPatch(NamedTuple):
 
 def enter(patch: Patch, t: Array, y: PyTree, args: Any) -> EnteredPatch:
     """The epoch that begins at this point."""
-    return EnteredPatch(patch, t, y, args if patch.on_entry is None else patch.on_entry(t, y, args))
+    return EnteredPatch(patch, t, y, _OF_A_PATCH.enter(patch, t, y, args))
 
 
 def in_patch(
@@ -70,7 +82,8 @@ def evaluate_field(field: Callable, t: Array, y: PyTree, args: Any) -> PyTree:
     It has the structure of `y`, with zeros for the floats of a `Discrete`.
     """
     still = jax.tree.map(lambda x: jnp.zeros_like(x) if eqx.is_inexact_array(x) else x, y)
-    return with_flowing(still, as_rate(y, traced_field(field, t, y, args)))
+    rate = _OF_A_PATCH.field(functools.partial(traced_field, field), t, y, args)
+    return with_flowing(still, rate)
 
 
 def velocity(epoch: EnteredPatch, t: Array, y: PyTree) -> PyTree:
@@ -79,22 +92,21 @@ def velocity(epoch: EnteredPatch, t: Array, y: PyTree) -> PyTree:
 
 
 def in_chart(epoch: EnteredPatch, t: Array, y: PyTree) -> Bool[Array, ""]:
-    chart = epoch.patch.chart
-    return jnp.asarray(True) if chart is None else jnp.all(chart(t, y, epoch.args))
+    return _OF_A_PATCH.in_chart(epoch.patch, t, y, epoch.args)
 
 
 def level(value: Any, t: Array, y: PyTree, args: Any) -> Array:
     """A target, a duration or a period, for an epoch that begins at this point."""
-    return jnp.asarray(value(t, y, args) if callable(value) else value)
+    return _OF_A_BOUNDARY.number(value, "A target, a duration or a period", t, y, args)
 
 
 def has_timer(atlas: Atlas, patch: Array) -> Bool[Array, ""]:
     """Whether the patch with this traced index has a timer."""
-
-    def timed(patch):
-        return any(isinstance(b.fn, TimeLeft) for b in patch.boundaries.values())
-
-    return jnp.array([timed(each) for each in atlas.patches.values()])[patch]
+    by_patch = [
+        any(isinstance(boundary.fn, TimeLeft) for boundary in each.boundaries.values())
+        for each in atlas.patches.values()
+    ]
+    return jnp.array(by_patch)[patch]
 
 
 def is_timed(boundary: Boundary | Trigger) -> bool:
@@ -123,22 +135,21 @@ def section_value(section: Section, t: Array, y: PyTree, args: Any) -> Float[Arr
     fn = section.fn
     if isinstance(fn, NextTick):
         return jnp.asarray(tick_near(fn, t, lambda x: level(x, t, y, args)) - t, t.dtype)
-    return calls.number(fn, "The section's function", t, y, args).reshape(())
+    return _OF_A_BOUNDARY.section(section, t, y, args)
 
 
 def guard(epoch: EnteredPatch, boundary: Boundary | Trigger, t: Array, y: PyTree) -> Array:
     """What is zero at the boundary's event. For a clock it is the time to the nearest tick."""
     fn = boundary.fn
-    if isinstance(fn, TimeLeft):
-        value = epoch.level(fn.duration) - (t - epoch.t)
-    elif isinstance(fn, NextTick):
+    entry = epoch.t, epoch.y, epoch.args
+    if isinstance(fn, NextTick):
         value = tick_near(fn, t, epoch.level) - t
     elif isinstance(fn, Schedule):
-        value = epoch.level(fn.times) - t
+        value = _OF_A_BOUNDARY.times(fn, *entry) - t
     else:
-        value = calls.number(fn, "A guard", t, y, epoch.args)
-        if isinstance(boundary, Boundary):
-            value = value - epoch.level(boundary.target)
+        own_level = _OF_A_BOUNDARY.level(boundary, *entry)
+        age = t - epoch.t
+        value = _OF_A_BOUNDARY.guard(boundary, own_level, age, t, y, epoch.args)
     return jnp.asarray(value, t.dtype)
 
 
@@ -175,35 +186,20 @@ def is_stranded(
     stranded = jnp.array(False)
     for wall in walls(epoch.patch):
         value, slope = along_flow(functools.partial(guard, epoch, wall), t, y, rate)
-        stranded |= jnp.any((value < -slack(epoch, wall, t, y, rtol, atol)) & (slope >= 0))
+        is_beyond = value < -slack(epoch, wall, t, y, rtol, atol)
+        stranded |= jnp.any(is_beyond & (slope >= 0))
     return stranded
-
-
-def call_at_event(fn: Callable, epoch: EnteredPatch, t: Array, y: PyTree, fired: Array) -> Any:
-    """Calls a `when` or a `reset`. Only an array guard passes the mask."""
-    return fn(t, y, epoch.args, fired) if fired.ndim else fn(t, y, epoch.args)
 
 
 def choose(
     epoch: EnteredPatch, boundary: Boundary | Trigger, t: Array, y: PyTree, fired: Array
 ) -> Int[Array, ""]:
     """The index of the first of the boundary's transitions that applies, or their number."""
-    holds = [
-        True if branch.when is None else jnp.all(call_at_event(branch.when, epoch, t, y, fired))
-        for branch in branches(boundary.transition)
-    ]
-    return jnp.argmax(jnp.array([*holds, True]))
+    return _OF_A_BOUNDARY.choose(branches(boundary.transition), t, y, epoch.args, fired)
 
 
 def jump(
     epoch: EnteredPatch, branch: Transition | Stop, t: Array, y: PyTree, fired: Array
 ) -> PyTree:
     """The state just after this transition."""
-    if isinstance(branch, Stop) or branch.reset is None:
-        return y
-
-    # A reset may return Python numbers.
-    def cast(a, b):
-        return b if is_key(a) else jnp.broadcast_to(jnp.asarray(b, a.dtype), a.shape)
-
-    return jax.tree.map(cast, y, call_at_event(branch.reset, epoch, t, y, fired))
+    return _OF_A_BOUNDARY.reset(branch, t, y, epoch.args, fired)

@@ -48,14 +48,16 @@ def trace_saves(params: Parameters, atlas: TracedAtlas, ts: Array) -> Saves:
     fixed = lax.stop_gradient(ts)
     method = "compare_all" if len(ts) <= _FEW_TIMES else "scan"
 
-    def row_of(t):
+    def row_of(t: Array) -> Array:
         return jnp.searchsorted(fixed, earliest(t), method=method).astype(jnp.int32)
 
-    held = sum(x.size for x in atlas.context.discrete if is_float(x))
+    discrete_floats = sum(x.size for x in atlas.context.discrete if is_float(x))
     return Saves(
-        params.trace(row_of, jax.ShapeDtypeStruct((), ts.dtype)),
-        params.trace(lambda row: take(ts, row), jax.ShapeDtypeStruct((), jnp.int32)),
-        jax.ShapeDtypeStruct((len(ts), atlas.state.size + held), atlas.state.dtype),
+        row_of=params.trace(row_of, jax.ShapeDtypeStruct((), ts.dtype)),
+        time_of=params.trace(lambda row: take(ts, row), jax.ShapeDtypeStruct((), jnp.int32)),
+        shape=jax.ShapeDtypeStruct(
+            (len(ts), atlas.state.size + discrete_floats), atlas.state.dtype
+        ),
     )
 
 
@@ -88,12 +90,16 @@ class Interpolant(eqx.Module):
             last = layout.unpack(self.end.y, self.end.context.discrete), self.end.patch
             return jax.tree.map(lambda x: x[None][:0], last)
         rows = self._search(ts) if saved is None else self._fill_rows()
-        ended = ~valid | (rows < 0) | (ts >= earliest(self.end.t))
+        ended = self._has_ended(ts, rows, valid)
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             y, mode = jax.vmap(self._step)(ts, rows, valid, ended)
             saved = self._rerun(ts) if saved is None else saved
             state = _with_derivatives((y, mode.context.discrete), saved, ended)
             return layout.unpack(*state), mode.patch
+
+    def _has_ended(self, ts: Array, rows: Array, valid: Array) -> Array:
+        """Whether each time gets the run's last state, and none from an anchor."""
+        return ~valid | (rows < 0) | (ts >= earliest(self.end.t))
 
     def _fill_rows(self) -> Array:
         """Each saved time's anchor row. A step writes only the row of the first time inside it."""
@@ -108,11 +114,8 @@ class Interpolant(eqx.Module):
     def _step(self, goal: Array, row: Array, valid: Array, ended: Array) -> tuple[Vector, Mode]:
         """The state at one time, from its anchor or, if the run has `ended`, from the end."""
         final = Anchor(self.end.t, self.end.y, self.end.context, self.end.patch, None)
-
-        def pick(stored, last):
-            return jnp.where(ended, last, stored[row])
-
-        t, y, context, patch, _ = jax.tree.map(pick, self.anchors._replace(written=None), final)
+        anchors = self.anchors._replace(written=None)
+        start = jax.tree.map(lambda rows, last: jnp.where(ended, last, rows[row]), anchors, final)
 
         def advance(params: list, mode: Mode, t: Array, y: Vector, goal: Array) -> Vector:
             system = System(params, self.config.atlas, replaying=True)
@@ -121,9 +124,11 @@ class Interpolant(eqx.Module):
             change = jnp.where((goal == t) & ~jnp.isfinite(change), 0, change)
             return system.project(mode, goal, y + change)
 
-        mode = Mode(patch, context)
-        start = self.problem.params, mode.only(valid), t, y
-        return compiled(advance, self.config.backend)(*start, jnp.where(valid, goal, t)), mode
+        mode = Mode(start.patch, start.context)
+        y = compiled(advance, self.config.backend)(
+            self.problem.params, mode.only(valid), start.t, start.y, jnp.where(valid, goal, start.t)
+        )
+        return y, mode
 
     def _rerun(self, ts: Array) -> States:
         """The output "saved" of the same run with these times. Only a derivative executes it."""
@@ -139,10 +144,13 @@ class Interpolant(eqx.Module):
         """The states at the times. Their floats are NaN outside the run."""
         valid = (ts >= earliest(self.problem.t0)) & (earliest(ts) <= self.end.t)
 
-        def blank(y):
+        def blank(y: Array) -> Array:
+            if not is_float(y):
+                return y
             return jnp.where(valid.reshape(-1, *[1] * (y.ndim - 1)), y, jnp.nan)
 
-        return jax.tree.map(lambda y: blank(y) if is_float(y) else y, self.at_times(ts, valid)[0])
+        states, _ = self.at_times(ts, valid)
+        return jax.tree.map(blank, states)
 
     def __deepcopy__(self, memo: dict) -> "Interpolant":
         return self
@@ -150,13 +158,21 @@ class Interpolant(eqx.Module):
     def __reduce__(self) -> tuple:
         """Traced functions cannot be pickled, so this pickles samples of each step: `_Sampled`."""
         rows = int(np.asarray(self.anchors.written).sum(-1).max()) + 1
-
-        def trim(x):
-            return jax.lax.slice_in_dim(x, 0, rows, axis=self.end.t.ndim)
-
-        short = dataclasses.replace(self, anchors=jax.tree.map(trim, self.anchors))
-        run = self.problem._replace(params=[]), short.anchors, self.end
-        return _Sampled, (None, *run, self.config.atlas.layout, *_sample(short))
+        batch_axes = self.end.t.ndim
+        anchors = jax.tree.map(
+            lambda x: lax.slice_in_dim(x, 0, rows, axis=batch_axes), self.anchors
+        )
+        lengths, states = _sample(dataclasses.replace(self, anchors=anchors))
+        problem = self.problem._replace(params=[])
+        return _Sampled, (
+            None,
+            problem,
+            anchors,
+            self.end,
+            self.config.atlas.layout,
+            lengths,
+            states,
+        )
 
 
 @jit
@@ -168,12 +184,20 @@ def _sample(dense: Interpolant) -> tuple[Array, Array]:
     written = dense.anchors.written
     lengths = jnp.where(jnp.roll(written, -1), jnp.roll(t, -1), dense.end.t) - t
 
-    def state(row, goal):
-        return dense._step(goal, row, written[row], ~written[row])[0]
+    def state(row: Array, goal: Array) -> Vector:
+        y, _ = dense._step(goal, row, valid=written[row], ended=~written[row])
+        return y
 
     goals = t[:, None] + lengths[:, None] * _NODES[None].astype(t.dtype)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         return lengths, jax.vmap(jax.vmap(state, (None, 0)))(jnp.arange(len(t)), goals)
+
+
+def _lagrange_weights(fractions: Array, dtype: np.dtype) -> Float[Array, "times nodes"]:
+    """The weight of each node in Lagrange's formula, at these fractions of a step."""
+    nodes = _NODES.astype(dtype)
+    others = np.stack([np.delete(nodes, i) for i in range(len(nodes))])[None]
+    return ((fractions[:, None, None] - others) / (nodes[None, :, None] - others)).prod(-1)
 
 
 class _Sampled(Interpolant):
@@ -185,19 +209,13 @@ class _Sampled(Interpolant):
 
     def at_times(self, ts: Array, valid: Array, saved: Any = None) -> tuple[PyTree, Array]:
         rows = self._search(ts)
-        nodes = _NODES.astype(ts.dtype)
-        ended = ~valid | (rows < 0) | (ts >= earliest(self.end.t))
+        ended = self._has_ended(ts, rows, valid)
         lengths = jnp.where(self.lengths > 0, self.lengths, 1)[rows]
-        part = jnp.where(ended, 0, (ts - self.anchors.t[rows]) / lengths)
-        # Lagrange's formula.
-        others = np.stack([np.delete(nodes, i) for i in range(len(nodes))])[None]
-        weights = ((part[:, None, None] - others) / (nodes[None, :, None] - others)).prod(-1)
-        y = (weights[:, :, None] * self.states[rows]).sum(1)
-        stored = self.anchors
-        end = self.end
-        held = jax.tree.map(lambda x: x[rows], (stored.context.discrete, stored.patch))
-        last = jax.vmap(select, (0, None, 0))
-        y, (discrete, patch) = last(ended, (end.y, (end.context.discrete, end.patch)), (y, held))
+        fractions = jnp.where(ended, 0, (ts - self.anchors.t[rows]) / lengths)
+        y = (_lagrange_weights(fractions, ts.dtype)[:, :, None] * self.states[rows]).sum(1)
+        modes = jax.tree.map(lambda x: x[rows], (self.anchors.context.discrete, self.anchors.patch))
+        last = self.end.y, (self.end.context.discrete, self.end.patch)
+        y, (discrete, patch) = jax.vmap(select, (0, None, 0))(ended, last, (y, modes))
         return self.layout.unpack(y, discrete), patch
 
     def __reduce__(self) -> tuple:

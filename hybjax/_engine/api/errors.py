@@ -39,6 +39,8 @@ def refuse(value: PyTree, faults: Bool[Array, " faults"], messages: tuple[str, .
 
 @dataclasses.dataclass(frozen=True)
 class _Failure:
+    """The message of a result. `member` says which member of a batch failed, or is empty."""
+
     where: Callable | None
 
     def __call__(self, member: str, cause: Any, *facts: Any) -> str:
@@ -49,6 +51,8 @@ class _Failure:
 
 @dataclasses.dataclass(frozen=True)
 class _Fault:
+    """The same for one of the faults of `refuse`."""
+
     messages: tuple[str, ...]
 
     def __call__(self, member: str, cause: Any) -> str:
@@ -56,7 +60,10 @@ class _Fault:
 
 
 def _raise(value: PyTree, message: Callable, harmless: tuple[int, ...], *details: Array) -> PyTree:
-    """Raises unless the first detail, the cause, is one of the one or two `harmless` codes."""
+    """Raises unless the first detail, the cause, is one of the one or two `harmless` codes.
+
+    The error's text is `message(member, *details)`.
+    """
     if all(is_concrete(x) for x in details):
         _report(message, harmless, *details)
         return value
@@ -82,7 +89,7 @@ def _checked(message: Callable, harmless: tuple, arrays: PyTree, details: tuple)
     flag = jax.ShapeDtypeStruct(jnp.shape(failed), bool)
     report = functools.partial(_report, message, harmless)
 
-    def call():
+    def call() -> Array:
         return jax.pure_callback(report, flag, *details, vmap_method="broadcast_all").any()
 
     raised = jax.lax.cond(any_member(failed), call, lambda: jnp.zeros((), bool))

@@ -1,6 +1,7 @@
 """From the user's arguments to a run's configuration and problem, and from there to the outputs."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import diffrax
@@ -23,20 +24,20 @@ from ..model.layout import shapes_of
 from ..model.schedules import first_scheduled_time
 from ..model.tracer import AtlasTracer
 from ..primitive.run import execute
-from ..records.config import Anchor, Config, Counts, End, Limits, LogEntry, Problem, fill
+from ..records.config import Config, Counts, End, Limits, Problem, fill
 from ..records.results import RESULTS, RUNNING, code
-from ..stepping.control import make_controller
+from ..stepping.control import Controller, make_controller
 from ..stepping.integrator import Integrator, tolerances_of
-from ..stepping.stepper import error_order, make_stepper
+from ..stepping.stepper import Stepper, error_order, make_stepper
+from .arguments import as_state, float_type
 from .dense import trace_saves
+from .outputs import LONGEST_LOGGED, OutputSizes, anchor_shapes, end_shapes, log_shapes
 from .summary import FailureLocation
-from .tracing import as_state, float_type
 
-# The budget, with all that the events can add to it, is an int32.
+# Events and steps are counted in an int32.
+_MOST_EVENTS = 2**31 - 1
+# The budget, with all that the events can add to it, has to fit in one too.
 _MOST_STEPS = 2**31 - MOST_BONUS - 1
-# The masks of a table's times take memory as the square of its length, so the log makes room for
-# no more times than this.
-_LONGEST_LOGGED = 2**14
 
 
 class Carried(NamedTuple):
@@ -68,16 +69,22 @@ class Start(NamedTuple):
     status: Any = RUNNING
 
 
-class OutputSizes(NamedTuple):
-    """The number of rows in the log, and the number of steps to keep or the times to save.
+class FailureFacts(NamedTuple):
+    """The arguments of `raise_unless_ok` that say where a run failed.
 
-    A log that `grows` has a further row for each scheduled time, unless the user sets its length.
+    Attributes:
+        describe: puts the other fields into words.
+        t, patch: where the run ended.
+        source, position: the patch and the position of the failing guard, or 0 and -1.
+        switch: the component of the failing switch, or a negative number.
     """
 
-    log: int | None = None
-    steps: int | None = None
-    ts: Array | None = None
-    grows: bool = False
+    describe: FailureLocation
+    t: Array
+    patch: Array
+    source: Array
+    position: Array
+    switch: Array
 
 
 class Outcome(NamedTuple):
@@ -104,16 +111,15 @@ class Outcome(NamedTuple):
         context = tuple(jax.tree.leaves(_carried_part(self.end.context)))
         return Carried(self.end.entered, context, self.end.memory, self.origin)
 
-    def facts(self, atlas: Atlas) -> tuple:
-        """A function that describes a failure, and its arguments: the final time and patch, the
-        patch and position of the guard at fault, and the component of the switch at fault.
-        """
+    def facts(self, atlas: Atlas) -> FailureFacts:
+        """Decodes `End.failing_guard`, which numbers the guards, then none, then the switches."""
+        end = self.end
         guards = [(guard.patch, guard.position) for guard in self.config.atlas.guards]
-        failing_guard = self.end.failing_guard
         table = jnp.array([*guards, (0, -1)], jnp.int32)
-        source, position = table[jnp.minimum(failing_guard, len(guards))]
-        where = FailureLocation.of(atlas, self.config.atlas.switch_places)
-        return where, self.end.t, self.end.patch, source, position, failing_guard - len(table)
+        source, position = table[jnp.minimum(end.failing_guard, len(guards))]
+        switch = end.failing_guard - len(table)
+        describe = FailureLocation.of(atlas, self.config.atlas.switch_places)
+        return FailureFacts(describe, end.t, end.patch, source, position, switch)
 
 
 def launch(
@@ -134,64 +140,97 @@ def launch(
 ) -> Outcome:
     """Traces the atlas and binds one run. Every entry point comes through here.
 
-    `from_guess` and `forward` are `Config.from_guess` and `Config.forward_only`. The default controller
-    takes at least `least_steps` to `t1`. Unless `valid`, the run ends with `invalid_time`.
+    `from_guess` and `forward` are `Config.from_guess` and `Config.forward_only`. The default
+    controller takes at least `least_steps` to `t1`. Unless `valid`, the run ends with
+    `invalid_time`.
     """
-    params, y0, real = Parameters(), as_state(start.y), lambda x: jnp.asarray(x, float_type(y0))
-    t0 = real(start.t)
-    t1 = real(t1)
+    y0 = as_state(start.y)
+    dtype = float_type(y0)
+    t0 = jnp.asarray(start.t, dtype)
+    t1 = jnp.asarray(t1, dtype)
+    params = Parameters()
     tracer = AtlasTracer(params, atlas, section, integrand, t0, y0, args)
     traced = tracer.finish()
     if sizes.grows and integrator.max_events is None:
-        events = limits.events + min(sum(guard.times for guard in traced.guards), _LONGEST_LOGGED)  # pyright: ignore
-        limits = dataclasses.replace(limits, events=events)
-        sizes = sizes._replace(log=events)
+        limits = _with_scheduled_events(limits, traced)
+        sizes = sizes._replace(log=limits.events)
 
     integrator = jax.tree.map(_constant, integrator)
-    rtol, atol = (_for_vector(real(x), traced) for x in tolerances_of(integrator, t0.dtype, y0))
-    norm = getattr(integrator.stepsize_controller, "norm", optx.rms_norm)
-    solver = diffrax.Tsit5() if integrator.solver is None else integrator.solver
-    tightest = tolerances_of(integrator, tracer.t.dtype)
-    stepper = make_stepper(prepare_solver(solver, *tightest, norm), tracer)
-    controller = make_controller(integrator, error_order(solver), tracer)
+    rtol, atol = tolerances_of(integrator, dtype, y0)
+    rtol = _for_vector(rtol, traced)
+    atol = _for_vector(atol, traced)
+    stepper, controller = _stepper_and_controller(integrator, tracer)
     saves = None if sizes.ts is None else trace_saves(params, traced, sizes.ts)
 
+    # All functions are traced by now, so `params` is complete.
     carried = start.carried
-    origin = jax.lax.stop_gradient(t0 if carried is None else real(carried.origin))
-    invalid = ~(jnp.isfinite(t0) & (t1 >= t0) & valid) & (start.status == RUNNING)
+    origin = jax.lax.stop_gradient(t0 if carried is None else jnp.asarray(carried.origin, dtype))
+    dtmax = (t1 - origin) / least_steps if least_steps else jnp.asarray(jnp.inf, dtype)
     problem = Problem(
         params=[jnp.asarray(x) for x in params.values],
         t0=t0,
         t1=t1,
-        y0=traced.layout.vector(y0, None, t0.dtype),
+        y0=traced.layout.vector(y0, None, dtype),
         patch=jnp.asarray(start.patch, jnp.int32),
         rtol=rtol,
-        atol=atol + jnp.finfo(t0.dtype).tiny,
-        dt0=real(0 if integrator.dt0 is None else integrator.dt0),
-        dtmax=jax.lax.stop_gradient((t1 - origin) / least_steps if least_steps else real(jnp.inf)),
-        status=jnp.where(invalid, code(RESULTS.invalid_time), start.status).astype(jnp.int32),
-        resumes=jnp.asarray(carried is not None and start.resumes),
-        entered=t0 if carried is None else real(carried.entered),
+        atol=atol + jnp.finfo(dtype).tiny,
+        dt0=jnp.asarray(0 if integrator.dt0 is None else integrator.dt0, dtype),
+        dtmax=jax.lax.stop_gradient(dtmax),
+        status=_first_status(start.status, t0, t1, valid),
+        resumes=jnp.asarray(False if carried is None else start.resumes),
+        entered=t0 if carried is None else jnp.asarray(carried.entered, dtype),
         context=_first_context(traced, t0, y0, start, from_guess),
-        memory=carried and jax.lax.stop_gradient(carried.memory),
+        memory=None if carried is None else jax.lax.stop_gradient(carried.memory),
     )
     config = Config(
-        traced,
-        stepper,
-        controller,
-        Limits(min(limits.steps, _MOST_STEPS), limits.bonus, limits.events, limits.crossings),
-        saves,
-        from_guess,
-        frozenset(params.effects),
-        frozenset(params.primitives),
-        integrator.backend,
-        forward,
-        shapes_of(problem),
-        *_output_shapes(traced, tracer.t, sizes),
+        atlas=traced,
+        stepper=stepper,
+        controller=controller,
+        limits=dataclasses.replace(limits, steps=min(limits.steps, _MOST_STEPS)),
+        saves=saves,
+        from_guess=from_guess,
+        effects=frozenset(params.effects),
+        primitives=frozenset(params.primitives),
+        backend=integrator.backend,
+        forward_only=forward,
+        problem=shapes_of(problem),
+        end=end_shapes(traced),
+        log=log_shapes(traced, sizes),
+        anchors=anchor_shapes(traced, sizes),
     )
     outputs = execute(config, problem)
-    end, log, anchors = (fill(x, getattr(config, x), outputs) for x in ("end", "log", "anchors"))
-    return Outcome(config, problem, end, log, anchors, outputs.get("saved"), origin)
+    return Outcome(
+        config=config,
+        problem=problem,
+        end=fill("end", config.end, outputs),
+        log=fill("log", config.log, outputs),
+        anchors=fill("anchors", config.anchors, outputs),
+        saved=outputs.get("saved"),
+        origin=origin,
+    )
+
+
+def _with_scheduled_events(limits: Limits, atlas: TracedAtlas) -> Limits:
+    """The limits, with a further event for each time of a table."""
+    assert limits.events is not None
+    scheduled = sum(guard.times for guard in atlas.guards)
+    return dataclasses.replace(limits, events=limits.events + min(scheduled, LONGEST_LOGGED))
+
+
+def _stepper_and_controller(
+    integrator: Integrator, tracer: AtlasTracer
+) -> tuple[Stepper, Controller]:
+    solver = diffrax.Tsit5() if integrator.solver is None else integrator.solver
+    norm = getattr(integrator.stepsize_controller, "norm", optx.rms_norm)
+    tightest_rtol, tightest_atol = tolerances_of(integrator, tracer.t.dtype)
+    stepper = make_stepper(prepare_solver(solver, tightest_rtol, tightest_atol, norm), tracer)
+    return stepper, make_controller(integrator, error_order(solver), tracer)
+
+
+def _first_status(given: Any, t0: Array, t1: Array, valid: Any) -> Array:
+    """`invalid_time` if the times are wrong, unless the run has ended already."""
+    invalid = ~(jnp.isfinite(t0) & (t1 >= t0) & valid) & (given == RUNNING)
+    return jnp.where(invalid, code(RESULTS.invalid_time), given).astype(jnp.int32)
 
 
 def _carried_part(context: Context) -> Context:
@@ -201,22 +240,19 @@ def _carried_part(context: Context) -> Context:
 
 def _first_context(
     atlas: TracedAtlas, t0: Array, y0: PyTree, start: Start, from_guess: bool
-) -> Any:
+) -> Context:
     """The context at `t0`: a blank one, or that of the run which is resumed."""
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), atlas.context)
     scheduled_times = {
-        name: first_scheduled_time(t0, not from_guess) for name in blank.scheduled_times
+        name: first_scheduled_time(t0, fires_at_start=not from_guess)
+        for name in blank.scheduled_times
     }
     first = blank._replace(discrete=atlas.layout.discrete(y0), scheduled_times=scheduled_times)
     if start.carried is None:
         return first
     leaves, structure = jax.tree.flatten(_carried_part(first))
-
-    def types(arrays):
-        return [(x.shape, x.dtype) for x in arrays]
-
     fits = start.carried.memory.shape == (memory.length(atlas),)
-    if not fits or types(start.carried.context) != types(leaves):
+    if not fits or _types(start.carried.context) != _types(leaves):
         raise ValueError(
             "This run cannot be resumed here: it comes from another atlas, or from `args` or a "
             "state of other shapes, so that its guards, timers or `on_entry` results differ."
@@ -225,8 +261,13 @@ def _first_context(
     return kept._replace(held=first.held, discrete=first.discrete)
 
 
-def _for_vector(tolerance: Array, atlas: TracedAtlas) -> Array:
-    """Extends a tolerance by element to the integrals, which get its smallest value."""
+def _types(arrays: Sequence[Array]) -> list[tuple]:
+    return [(x.shape, x.dtype) for x in arrays]
+
+
+def _for_vector(given: Any, atlas: TracedAtlas) -> Array:
+    """A tolerance as an array. One by element extends to the integrals, with its smallest value."""
+    tolerance = jnp.asarray(given, atlas.state.dtype)
     if not tolerance.ndim or len(tolerance) == atlas.state.size:
         return tolerance
     return jnp.pad(tolerance, (0, atlas.state.size - len(tolerance)), "minimum")
@@ -234,34 +275,6 @@ def _for_vector(tolerance: Array, atlas: TracedAtlas) -> Array:
 
 def _constant(leaf: Any) -> Any:
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
-
-
-def _output_shapes(atlas: TracedAtlas, t: Any, sizes: OutputSizes) -> tuple[End, Any, Any]:
-    """The shapes of the run's end, its log and its anchors."""
-
-    def array(dtype, *shape):
-        return jax.ShapeDtypeStruct(shape, dtype)
-
-    y = atlas.state
-    integer = array(jnp.int32)
-    fired = array(bool, *atlas.codes.shape[1:])
-    state = (y, atlas.context.discrete)
-    counts = Counts(*[integer] * len(Counts._fields))
-    times = array(bool, atlas.longest_table) if 0 < atlas.longest_table <= _LONGEST_LOGGED else None
-
-    def rows(count: int | None, row: PyTree) -> PyTree:
-        def stack(x):
-            return array(x.dtype, count, *x.shape)
-
-        return None if count is None else jax.tree.map(stack, row)
-
-    anchors = sizes.steps if sizes.ts is None else len(sizes.ts) + 1
-    remembered = array(t.dtype, memory.length(atlas))
-    return (
-        End(t, y, atlas.context, t, integer, integer, integer, counts, remembered),
-        rows(sizes.log, LogEntry(t, state, state, integer, integer, integer, fired, t, times)),
-        rows(anchors, Anchor(t, y, atlas.context, integer, array(bool))),
-    )
 
 
 def limits_of(
@@ -272,7 +285,7 @@ def limits_of(
         steps = integrator.max_steps
         bonus = 0
     if integrator.max_events is not None:
-        events = min(integrator.max_events, 2**31 - 1)
+        events = min(integrator.max_events, _MOST_EVENTS)
     return Limits(steps, bonus, events, crossings)
 
 

@@ -14,10 +14,12 @@ from ..._atlas.atlas import Atlas
 from ..._atlas.section import Section
 from ..records.results import RESULTS, from_code
 from ..stepping.integrator import Integrator, completed
-from .launch import Carried, OutputSizes, Start, launch, limits_of, statistics
-from .poincare import STEPS_PER_CROSSING
+from .arguments import float_type, patch_index, traceable
+from .launch import Carried, Outcome, Start, launch, limits_of, statistics
+from .outputs import OutputSizes
+from .poincare import crossing_limits
 from .simulate import DEFAULT, STEPS, STEPS_PER_EVENT
-from .tracing import float_type, jit, patch_index, traceable
+from .tracing import jit
 
 
 class PieceEnd(NamedTuple):
@@ -42,7 +44,8 @@ def begin(
 ) -> tuple[PieceEnd, RESULTS]:
     """Enters the first patch, and runs to `t1`."""
     start = Start(t0, traceable(y0), patch_index(atlas, patch))
-    return _run(atlas, args, integrator, start, t1, forward)[:2]
+    end, result, _ = _run(atlas, args, integrator, start, t1, forward)
+    return end, result
 
 
 def go_on(
@@ -56,19 +59,21 @@ def go_on(
 ) -> tuple[PieceEnd, RESULTS, dict[str, Array]]:
     """A forward piece from the point to `t1`. It resumes, or if `fresh` enters the patch anew."""
     carried = point.carried._replace(entered=jnp.where(fresh, point.t, point.carried.entered))
-    start = Start(point.t, point.y, point.patch, carried, ~jnp.asarray(fresh))
-    return _run(atlas, args, integrator, start, t1, True)
+    start = Start(point.t, point.y, point.patch, carried, resumes=~jnp.asarray(fresh))
+    return _run(atlas, args, integrator, start, t1, forward=True)
 
 
 @jit
 def _run(
     atlas: Atlas, args: Any, integrator: Integrator, start: Start, t1: Any, forward: bool
 ) -> tuple[PieceEnd, RESULTS, dict[str, Array]]:
-    limits = limits_of(integrator, STEPS, STEPS_PER_EVENT, None)
+    limits = limits_of(integrator, STEPS, STEPS_PER_EVENT, events=None)
     run = launch(atlas, args, integrator, start, t1, limits, OutputSizes(), forward=forward)
-    end = run.end
-    point = PieceEnd(end.t, run.y, end.patch, run.carried)
-    return point, from_code(end.status), statistics(end.counts)
+    return _end_of(run), from_code(run.end.status), statistics(run.end.counts)
+
+
+def _end_of(run: Outcome) -> PieceEnd:
+    return PieceEnd(run.end.t, run.y, run.end.patch, run.carried)
 
 
 def on_section(
@@ -82,10 +87,11 @@ def on_section(
 ) -> PieceEnd:
     """A `PieceEnd` at this point with nothing carried, to pass to `to_section` with `fresh`."""
 
-    def run():
-        return _cross(atlas, section, Start(t, y, patch), jnp.inf, args, integrator)[0].carried
+    def carried() -> Carried:
+        end, _, _ = _cross(atlas, section, Start(t, y, patch), jnp.inf, args, integrator)
+        return end.carried
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(carried))
     return PieceEnd(t, y, patch, blank._replace(entered=t, origin=t))
 
 
@@ -102,7 +108,7 @@ def to_section(
 
     If `fresh`, it starts as `return_map` does.
     """
-    start = Start(point.t, point.y, point.patch, point.carried, ~fresh)
+    start = Start(point.t, point.y, point.patch, point.carried, resumes=~fresh)
     return _cross(atlas, section, start, t1, args, integrator)
 
 
@@ -110,11 +116,10 @@ def _cross(
     atlas: Atlas, section: Section, start: Start, t1: Any, args: Any, integrator: Integrator
 ) -> tuple[PieceEnd, RESULTS, Array]:
     integrator = completed(integrator, float_type(start.y))
-    limits = limits_of(integrator, STEPS_PER_CROSSING, STEPS_PER_CROSSING, None, 1)
+    limits = crossing_limits(integrator, 1)
     sizes = OutputSizes(log=1)
     run = launch(
         atlas, args, integrator, start, t1, limits, sizes, section=section, from_guess=True
     )
-    end = run.end
     crossed = run.end.counts.logged > 0
-    return PieceEnd(end.t, run.y, end.patch, run.carried), from_code(end.status), crossed
+    return _end_of(run), from_code(run.end.status), crossed

@@ -9,16 +9,19 @@ from jaxtyping import ArrayLike, PyTree
 from ..._atlas.atlas import Atlas
 from ..._atlas.section import Section, check_section
 from ..model.integrand import Integrand, check_integrand
+from ..records.config import Limits
 from ..records.results import from_code
 from ..stepping.integrator import Integrator, completed
+from .arguments import check_time, float_type, patch_index, traceable
 from .errors import raise_unless_ok
-from .launch import OutputSizes, Start, launch, limits_of, statistics
+from .launch import FailureFacts, Start, launch, limits_of, statistics
+from .outputs import OutputSizes
 from .simulate import DEFAULT
 from .solution import Crossings
-from .tracing import check_time, float_type, jit, patch_index, traceable
+from .tracing import jit
 
 # The default budget, which `Integrator` describes.
-STEPS_PER_CROSSING = 10**5
+_STEPS_PER_CROSSING = 10**5
 
 
 def poincare(
@@ -74,7 +77,25 @@ def return_map(
     motion takes it further out. `stats["itinerary"]` changes when the set of events does. A
     `forward` run has no reverse mode, and in return gives its derivative in the same pass.
     """
-    return _cross(atlas, section, t0, y0, args, n, patch, integrand, integrator, True, forward)[0]
+    crossings, _ = _cross(
+        atlas,
+        section,
+        t0,
+        y0,
+        args,
+        n,
+        patch,
+        integrand,
+        integrator,
+        from_guess=True,
+        forward=forward,
+    )
+    return crossings
+
+
+def crossing_limits(integrator: Integrator, n: int) -> Limits:
+    """The limits of a run that ends at its `n`-th crossing."""
+    return limits_of(integrator, _STEPS_PER_CROSSING, _STEPS_PER_CROSSING, events=None, crossings=n)
 
 
 def _cross(
@@ -89,7 +110,7 @@ def _cross(
     integrator: Integrator,
     from_guess: bool = False,
     forward: bool = False,
-) -> tuple[Crossings, tuple]:
+) -> tuple[Crossings, FailureFacts]:
     integrator = completed(integrator, float_type(y0))
     start = Start(check_time(t0, "t0"), traceable(y0), patch_index(atlas, patch))
     check_section(section, atlas)
@@ -112,20 +133,32 @@ def _poincare(
     n: int,
     from_guess: bool,
     forward: bool,
-) -> tuple[Crossings, tuple]:
-    limits = limits_of(integrator, STEPS_PER_CROSSING, STEPS_PER_CROSSING, None, n)
-    options: Any = dict(
-        section=section, integrand=integrand, from_guess=from_guess, forward=forward
+) -> tuple[Crossings, FailureFacts]:
+    limits = crossing_limits(integrator, n)
+    run = launch(
+        atlas,
+        args,
+        integrator,
+        start,
+        jnp.inf,
+        limits,
+        OutputSizes(log=n),
+        section=section,
+        integrand=integrand,
+        from_guess=from_guess,
+        forward=forward,
     )
-    run = launch(atlas, args, integrator, start, jnp.inf, limits, OutputSizes(n), **options)
     counts = run.end.counts
+    stats = statistics(counts)
+    if from_guess:
+        stats["itinerary"] = counts.itinerary
     crossings = Crossings(
         t=run.log.t,
         y=run.config.atlas.layout.unpack(*run.log.after),
         patch=run.log.to,
         mask=jnp.arange(n, dtype=jnp.int32) < counts.logged,
         result=from_code(run.end.status),
-        stats=statistics(counts) | ({"itinerary": counts.itinerary} if from_guess else {}),
+        stats=stats,
         names=atlas.names,
         state_names=atlas.state_names,
         integral=run.integral,

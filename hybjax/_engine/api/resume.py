@@ -11,12 +11,12 @@ from ..._internals import enumeration_code, is_concrete
 from ..model.integrand import Integrand
 from ..records.results import RESULTS, RUNNING, code
 from ..stepping.integrator import Integrator
+from .arguments import patch_index, traceable
 from .errors import raise_unless_ok
 from .launch import Start
 from .simulate import DEFAULT, run_from
 from .solution import Solution
-from .summary import FailureLocation
-from .tracing import patch_index, traceable
+from .summary import boundary_names_of
 
 
 def resume(
@@ -59,11 +59,17 @@ def resume(
     _check_origin(atlas, sol)
     if throw:
         sol = raise_unless_ok(sol, sol.result, _too_late)
-    outcome = enumeration_code(sol.result)
-    xp = np if is_concrete(outcome) else jnp
-    status = xp.where(xp.asarray(outcome) == code(RESULTS.successful), RUNNING, outcome)
-    start = Start(sol.t, traceable(sol.y), sol.patch, sol._carried, status=status)
+    start = Start(
+        sol.t, traceable(sol.y), sol.patch, sol._carried, status=_status_after(sol.result)
+    )
     return run_from(start, atlas, t1, args, ts, dense, record, integrand, integrator, throw)
+
+
+def _status_after(result: RESULTS) -> Any:
+    """`RUNNING` after a run that was successful. Any other result is kept."""
+    ended_with = enumeration_code(result)
+    xp = np if is_concrete(ended_with) else jnp
+    return xp.where(xp.asarray(ended_with) == code(RESULTS.successful), RUNNING, ended_with)
 
 
 def _too_late() -> str:
@@ -78,13 +84,10 @@ def _check_origin(atlas: Atlas, sol: Any) -> None:
         raise ValueError("`sol` is a batch of solutions. Map over it with jax.vmap.")
     if sol._carried is None:
         raise ValueError("`sol` was stored by a release without hj.resume. Run it again.")
-    own = FailureLocation.of(atlas)
-    if (sol.names, sol.boundary_names) != (own.names, own.boundary_names):
-
-        def listed(x):
-            return dict(zip(x.names, x.boundary_names, strict=True))
-
+    theirs = dict(zip(sol.names, sol.boundary_names, strict=True))
+    own = dict(zip(atlas.names, boundary_names_of(atlas), strict=True))
+    if list(theirs.items()) != list(own.items()):  # The order counts too.
         raise ValueError(
-            f"`sol` comes from another atlas: its patches and boundaries are {listed(sol)}, and "
-            f"this one's are {listed(own)}."
+            f"`sol` comes from another atlas: its patches and boundaries are {theirs}, and "
+            f"this one's are {own}."
         )

@@ -1,5 +1,6 @@
 """Running a hybrid system from one time to another."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -13,18 +14,23 @@ from ..model.guards import Kind
 from ..model.integrand import Integrand, check_integrand
 from ..records.results import from_code
 from ..stepping.integrator import Integrator, completed
+from .arguments import check_time, float_type, patch_index, traceable
 from .dense import Interpolant, earliest
 from .errors import raise_unless_ok
-from .launch import Outcome, OutputSizes, Start, launch, limits_of, statistics
+from .launch import FailureFacts, Outcome, Start, launch, limits_of, statistics
+from .outputs import OutputSizes
 from .solution import Events, Solution
-from .summary import FailureLocation
-from .tracing import check_time, float_type, jit, patch_index, traceable
+from .summary import boundary_names_of
+from .tracing import jit
 
 DEFAULT = Integrator()
-# The default budgets, which `Integrator` describes.
+# The default budgets, which `Integrator` describes. That of steps:
 STEPS = 10**6
+# What each event adds to it.
 STEPS_PER_EVENT = 50
+# That of steps with `dense=True`, which keeps them all.
 DENSE_STEPS = 16384
+# That of events, which is the length of the log.
 EVENTS = 2048
 # The default controller takes at least so many steps to `t1`. In free flight nothing else limits
 # their length, and a guard that is flat far from its zero would never be sampled near it.
@@ -106,8 +112,9 @@ def run_from(
     if is_concrete(t0) and is_concrete(t1) and np.asarray(t1, dtype) < np.asarray(t0, dtype):
         raise ValueError(f"t1 = {t1} is before t0 = {t0}. Time runs forwards only.")
     ts = None if ts is None else _check_saved_times(ts, t0, t1, dtype)
-    options = ts, bool(dense), bool(record), integrand
-    solution, facts = _simulate(atlas, args, integrator, start, t1, *options)
+    solution, facts = _simulate(
+        atlas, args, integrator, start, t1, ts, bool(dense), bool(record), integrand
+    )
     if throw:
         return raise_unless_ok(solution, solution.result, *facts)
     return solution
@@ -116,15 +123,14 @@ def run_from(
 def logged_run(
     atlas: Atlas, t0: Array, t1: Array, y0: PyTree, args: Any, patch: Array, integrator: Integrator
 ) -> tuple[Solution, Array]:
-    """`simulate` from a from_guess start, as `return_map` takes. It never throws.
+    """`simulate` with a start from a guess, as `return_map` takes. It never throws.
 
-    Also returns the position among its patch's boundaries of the guard at fault, if one is.
+    Also returns the position among its patch's boundaries of the failing guard, if there is one.
     """
     integrator = completed(integrator, float_type(y0))
     start = Start(t0, y0, patch)
-    options: Any = dict(ts=None, dense=False, record=True, integrand=None, from_guess=True)
-    solution, (*_, position, _) = _simulate(atlas, args, integrator, start, t1, **options)
-    return solution, position
+    solution, facts = _simulate(atlas, args, integrator, start, t1, from_guess=True)
+    return solution, facts.position
 
 
 def _check_saved_times(ts: Any, t0: Any, t1: Any, dtype: np.dtype) -> Any:
@@ -145,9 +151,17 @@ def _check_saved_times(ts: Any, t0: Any, t1: Any, dtype: np.dtype) -> Any:
     return ts
 
 
-def _within(ts: Any, t0: Any, t1: Any, xp: Any) -> Any:
+def _within(ts: Any, t0: Any, t1: Any, xp: ModuleType) -> Any:
+    """Whether the times lie from `t0` to `t1`. `xp` is NumPy, or JAX's version of it."""
     margin = _GRID_ROUNDINGS * float(jnp.finfo(ts.dtype).eps) * xp.abs(ts)
     return xp.all((ts + margin >= t0) & (ts - margin <= t1))
+
+
+def _are_valid(ts: Array, t0: Any, t1: Any) -> Array:
+    """What `_check_saved_times` asks, for times that are traced."""
+    ts = jax.lax.stop_gradient(ts)
+    is_sorted = jnp.all(jnp.diff(ts) >= 0)
+    return is_sorted & _within(ts, jnp.asarray(t0, ts.dtype), jnp.asarray(t1, ts.dtype), jnp)
 
 
 @jit
@@ -157,30 +171,39 @@ def _simulate(
     integrator: Integrator,
     start: Start,
     t1: Any,
-    ts: Any,
-    dense: bool,
-    record: bool,
-    integrand: Integrand | None,
+    ts: Any = None,
+    dense: bool = False,
+    record: bool = True,
+    integrand: Integrand | None = None,
     from_guess: bool = False,
-) -> tuple[Solution, tuple]:
-    budget = (DENSE_STEPS, 0) if dense else (STEPS, STEPS_PER_EVENT)
-    limits = limits_of(integrator, *budget, EVENTS if record else None)
-    rows = limits.events if record else None
-    steps = limits.steps if dense else None
-    sizes = OutputSizes(rows, steps, grows=record)
+) -> tuple[Solution, FailureFacts]:
+    events = EVENTS if record else None
+    if dense:
+        limits = limits_of(integrator, DENSE_STEPS, 0, events)
+    else:
+        limits = limits_of(integrator, STEPS, STEPS_PER_EVENT, events)
+    sizes = OutputSizes(
+        log=limits.events if record else None, steps=limits.steps if dense else None, grows=record
+    )
     valid = True
     if ts is not None:
-        dtype = float_type(start.y)
-        ts = jnp.asarray(ts, dtype)
-        fixed = jax.lax.stop_gradient(ts)
-        valid = jnp.all(jnp.diff(fixed) >= 0)
-        valid &= _within(fixed, jnp.asarray(start.t, dtype), jnp.asarray(t1, dtype), jnp)
+        ts = jnp.asarray(ts, float_type(start.y))
+        valid = _are_valid(ts, start.t, t1)
         if not dense and len(ts):
             sizes = sizes._replace(ts=ts)
-    options: Any = dict(
-        integrand=integrand, from_guess=from_guess, least_steps=LEAST_STEPS, valid=valid
+    run = launch(
+        atlas,
+        args,
+        integrator,
+        start,
+        t1,
+        limits,
+        sizes,
+        integrand=integrand,
+        from_guess=from_guess,
+        least_steps=LEAST_STEPS,
+        valid=valid,
     )
-    run = launch(atlas, args, integrator, start, t1, limits, sizes, **options)
 
     end = run.end
     ys = None
@@ -190,7 +213,6 @@ def _simulate(
     if ts is not None:
         mask = valid & (earliest(ts) <= end.t)
         ys, patches = interpolant.at_times(ts, mask, run.saved)
-    place = FailureLocation.of(atlas)
     solution = Solution(
         t=end.t,
         y=run.y,
@@ -202,8 +224,8 @@ def _simulate(
         ys=ys,
         patches=patches,
         mask=mask,
-        names=place.names,
-        boundary_names=place.boundary_names,
+        names=atlas.names,
+        boundary_names=boundary_names_of(atlas),
         state_names=atlas.state_names,
         _interpolant=interpolant if dense else None,
         integral=run.integral,
@@ -247,8 +269,8 @@ def _fired(run: Outcome) -> Array:
     if log.scheduled is None:
         return fired
     width = max(atlas.widest_guard, atlas.longest_table)
+    return _widened(fired, width) | _widened(log.scheduled, width)
 
-    def widened(mask):
-        return jnp.pad(mask, ((0, 0), (0, width - mask.shape[1])))
 
-    return widened(fired) | widened(log.scheduled)
+def _widened(masks: Array, width: int) -> Array:
+    return jnp.pad(masks, ((0, 0), (0, width - masks.shape[1])))

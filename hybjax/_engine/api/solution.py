@@ -107,12 +107,15 @@ class Solution(eqx.Module):
             source = log.source[i]
             position = log.boundary[i]
             name = "zeno" if position < 0 else self.boundary_names[source][position]
-            if elements := fired_names(self, source, position, log.fired[i]):
+            elements = fired_names(self, source, position, log.fired[i])
+            if elements:
                 name += f" of {', '.join(elements)}"
             lines.append(
                 f"  t = {log.t[i]:<10.6g} {name}: {self.names[source]} -> {self.names[log.to[i]]}"
             )
-        return lines + ["  ..."] * bool(log.count > _EVENTS_SHOWN)
+        if log.count > _EVENTS_SHOWN:
+            lines.append("  ...")
+        return lines
 
     def evaluate(self, t: ArrayLike) -> PyTree:
         """The state at a time or an array of times, for a run with `dense=True`.
@@ -136,7 +139,8 @@ def _evaluate(interpolant: Interpolant, t: Any) -> PyTree:
     if interpolant.end.t.ndim:
         return jax.vmap(lambda member: _evaluate(member, t))(interpolant)
     t = jnp.asarray(t, interpolant.end.t.dtype)
-    return jax.tree.map(lambda y: y.reshape(t.shape + y.shape[1:]), interpolant.evaluate(t.ravel()))
+    states = interpolant.evaluate(t.ravel())
+    return jax.tree.map(lambda y: y.reshape(t.shape + y.shape[1:]), states)
 
 
 class Crossings(eqx.Module):

@@ -30,64 +30,70 @@ def outcome_text(kind: str, result: RESULTS) -> str:
     codes = np.asarray(enumeration_code(result))
     if not codes.ndim:
         return f"{kind}: {name_of(codes)}"
-    counts = zip(*np.unique(codes, return_counts=True), strict=True)
-    return f"{kind}, a batch of shape {codes.shape}: " + ", ".join(
-        f"{n} {name_of(c)}" for c, n in counts
-    )
+    distinct, counts = np.unique(codes, return_counts=True)
+    tally = ", ".join(f"{n} {name_of(code)}" for code, n in zip(distinct, counts, strict=True))
+    return f"{kind}, a batch of shape {codes.shape}: {tally}"
 
 
 def named_leaves(y: PyTree, leading: int, names: Sequence[str] | None) -> list[tuple]:
     """Each leaf of the state but its random keys: its path, its values, and the atlas's names for
     its elements or None. The leaves have `leading` axes in front.
     """
-    leaves = zip(jax.tree.leaves_with_path(y), is_discrete_by_leaf(y), strict=True)
-    leaves = [(path, np.asarray(x), discrete) for (path, x), discrete in leaves if not is_key(x)]
-
-    def size(x):
-        return math.prod(x.shape[leading:])
+    flagged = zip(jax.tree.leaves_with_path(y), is_discrete_by_leaf(y), strict=True)
+    leaves = [(path, np.asarray(x), discrete) for (path, x), discrete in flagged if not is_key(x)]
+    if names is None:
+        return [(path, x, None) for path, x, _ in leaves]
 
     # JAX sorts a dict's keys. Names that are those keys go with them, in whatever order.
     keys = [
         jax.tree_util.keystr(path[-1:], simple=True) for path, _, discrete in leaves if not discrete
     ]
-    if names is not None and sorted(keys) == sorted(names):
+    if sorted(keys) == sorted(names):
         names = keys
-    remaining = iter(names or ())
+    sizes = [math.prod(x.shape[leading:]) for _, x, _ in leaves]
+    # The names of the discrete parts may have been left out.
+    all_are_named = len(names) == sum(sizes)
+    remaining = iter(names)
     named = []
-    complete = len(names or ()) == sum(size(x) for _, x, _ in leaves)
-    for path, x, discrete in leaves:
-        has_names = names is not None and (complete or not discrete)
-        named.append((path, x, list(itertools.islice(remaining, size(x))) if has_names else None))
+    for (path, x, discrete), size in zip(leaves, sizes, strict=True):
+        own = list(itertools.islice(remaining, size)) if all_are_named or not discrete else None
+        named.append((path, x, own))
     return named
 
 
 def state_text(y: PyTree, names: tuple[str, ...] | None) -> str:
     leaves = named_leaves(y, 0, names)
-    values = np.concatenate([x.ravel() for _, x, _ in leaves] or [[]])
+    values = np.concatenate([x.ravel() for _, x, _ in leaves]) if leaves else np.empty(0)
     if names is None or len(values) > _MOST_SHOWN:
         return np.array2string(values, precision=6, threshold=_MOST_SHOWN)
-    labels = [name + " " if own else "" for _, x, own in leaves for name in own or [""] * x.size]
+    labels = []
+    for _, x, own in leaves:
+        labels += [f"{name} " for name in own] if own else [""] * x.size
     return ", ".join(f"{label}{value:.6g}" for label, value in zip(labels, values, strict=True))
+
+
+def boundary_names_of(atlas: Atlas) -> tuple[tuple[str, ...], ...]:
+    """The names of the boundaries, by patch and position."""
+    return tuple(tuple(patch.boundaries) for patch in atlas.patches.values())
 
 
 @dataclasses.dataclass(frozen=True)
 class FailureLocation:
-    """Puts the place of a failure into words."""
+    """Puts the place of a failure into words. Its arguments are those in `FailureFacts`."""
 
     names: tuple[str, ...]
     boundary_names: tuple[tuple[str, ...], ...]
     switch_places: tuple[tuple[str, ...], ...]
 
     @staticmethod
-    def of(atlas: Atlas, switch_places: tuple = ()) -> "FailureLocation":
-        boundary_names = tuple(tuple(p.boundaries) for p in atlas.patches.values())
-        return FailureLocation(atlas.names, boundary_names, switch_places)
+    def of(atlas: Atlas, switch_places: tuple[tuple[str, ...], ...]) -> "FailureLocation":
+        return FailureLocation(atlas.names, boundary_names_of(atlas), switch_places)
 
-    def __call__(self, t: Any, patch: Any, source: Any, boundary: Any, switch: Any) -> str:
+    def __call__(self, t: Any, patch: Any, source: Any, position: Any, switch: Any) -> str:
         text = f"at t = {float(t):.12g} in patch {self.names[patch]!r}"
         if switch >= 0 and self.switch_places[patch][switch]:
             return f"{text}, at the switch in {self.switch_places[patch][switch]}"
-        if boundary < 0:
+        if position < 0:
             return text
         owner = "" if source == patch else f" of patch {self.names[source]!r}"
-        return f"{text}, at boundary {self.boundary_names[source][boundary]!r}{owner}"
+        return f"{text}, at boundary {self.boundary_names[source][position]!r}{owner}"

@@ -1,4 +1,7 @@
-"""Calls of the user's functions, which say where in the atlas a mistake is."""
+"""Calling one of the user's functions, and checking what it returns.
+
+Throughout, `what` is the function as an error message names it: "Patch 'air': the field".
+"""
 
 import contextlib
 import contextvars
@@ -12,7 +15,6 @@ from jaxtyping import Array, PyTree
 
 from ..._atlas.checks import accepts
 from ..._atlas.state import flowing, is_discrete, is_discrete_by_leaf, is_key
-from ..._internals import in_forward_mode
 
 _OF_THE_STATE = "the structure and shape of the state"
 # Whether one of the user's functions is being traced for a run.
@@ -25,9 +27,9 @@ _HINTS = {
 
 
 @contextlib.contextmanager
-def blame(what: str) -> Iterator[None]:
-    """Notes on any error raised inside that it came from `what`, a function of the atlas."""
-    token = IS_TRACING.set(True)
+def blame(what: str, in_run: bool = True) -> Iterator[None]:
+    """Notes on any error raised inside that it came from `what`. `in_run` sets `IS_TRACING`."""
+    token = IS_TRACING.set(in_run or IS_TRACING.get())
     try:
         yield
     except Exception as error:
@@ -40,7 +42,15 @@ def blame(what: str) -> Iterator[None]:
         IS_TRACING.reset(token)
 
 
-def invoke(fn: Callable, what: str, t: Array, y: PyTree, args: Any, mask: Array | None) -> Any:
+def invoke(
+    fn: Callable,
+    what: str,
+    t: Array,
+    y: PyTree,
+    args: Any,
+    mask: Array | None = None,
+    in_run: bool = True,
+) -> Any:
     """Calls a user's function, after checking how many arguments it takes.
 
     `mask` is given for a guard's `reset` and `when`, which take it if the guard is an array.
@@ -57,20 +67,17 @@ def invoke(fn: Callable, what: str, t: Array, y: PyTree, args: Any, mask: Array 
         raise TypeError(
             f"{what} must take (t, y, args). Only a guard that returns an array passes a mask."
         )
-    with blame(what):
+    with blame(what, in_run):
         return fn(t, y, args, *extra)
 
 
-def _array(value: Any, what: str, wanted: str) -> Array:
-    try:
-        return jnp.asarray(value)
-    except (TypeError, ValueError):
-        raise TypeError(f"{what} must return {wanted}, not {value!r}.") from None
-
-
 def rate(fn: Callable, what: str, t: Array, y: PyTree, args: Any) -> PyTree:
-    """The result of a field, checked against the continuous part of `y`. None stands for zero."""
-    result = invoke(fn, what, t, y, args, None)
+    """The result of a field, checked as a run checks it."""
+    return like_rate(invoke(fn, what, t, y, args), what, y)
+
+
+def like_rate(result: PyTree, what: str, y: PyTree) -> PyTree:
+    """A field's result, which has to look like the continuous part of `y`. None stands for zero."""
 
     def complete(path: tuple, given: Any, part: PyTree) -> PyTree:
         if not jax.tree.leaves(given):
@@ -84,43 +91,68 @@ def rate(fn: Callable, what: str, t: Array, y: PyTree, args: Any) -> PyTree:
 
     # Where the structures differ in any other way, the comparison below says so.
     with contextlib.suppress(ValueError):
-
-        def is_part(x):
-            return x is None or is_discrete(x)
-
-        result = jax.tree.map_with_path(complete, result, y, is_leaf=is_part)
-    return floats(result, flowing(y), f"{what} must return {_OF_THE_STATE}", what, t.dtype)
+        result = jax.tree.map_with_path(complete, result, y, is_leaf=_is_none_or_discrete)
+    moving = flowing(y)
+    _check_like(result, moving, f"{what} must return {_OF_THE_STATE}")
+    return jax.tree.map(lambda new, old: _float(new, what, old.dtype), result, moving)
 
 
-def state(
-    fn: Callable, what: str, t: Array, y: PyTree, args: Any, mask: Array | None = None
-) -> PyTree:
-    """The result of a reset, which has to look like `y`."""
-    result = invoke(fn, what, t, y, args, mask)
+def _is_none_or_discrete(part: Any) -> bool:
+    return part is None or is_discrete(part)
+
+
+def like_state(result: PyTree, what: str, y: PyTree) -> PyTree:
+    """A reset's result, which has to look like `y`."""
     _check_like(result, y, f"{what} must return {_OF_THE_STATE}")
-    leaves = zip(jax.tree.leaves_with_path(y), jax.tree.leaves(result), strict=True)
-    return jax.tree.structure(y).unflatten(
-        _same_type(new, old, path, what) if discrete else _float(new, what, t.dtype)
-        for ((path, old), new), discrete in zip(leaves, is_discrete_by_leaf(y), strict=True)
-    )
+    olds = jax.tree.leaves_with_path(y)
+    news = jax.tree.leaves(result)
+    leaves = [
+        _same_type(new, old, path, what) if discrete else _float(new, what, old.dtype)
+        for (path, old), new, discrete in zip(olds, news, is_discrete_by_leaf(y), strict=True)
+    ]
+    return jax.tree.structure(y).unflatten(leaves)
 
 
 def floats(result: PyTree, like: PyTree, demand: str, what: str, dtype: Any) -> PyTree:
-    """A result that has to have the structure and the shapes of `like`."""
+    """A result that has to have the structure and the shapes of `like`, or else raises `demand`."""
     _check_like(result, like, demand)
     return jax.tree.map(lambda x: _float(x, what, dtype), result)
 
 
-def _check_like(result: PyTree, like: PyTree, demand: str) -> None:
-    def shapes(tree):
-        return [jnp.shape(x) for x in jax.tree.leaves(tree)]
+def real(value: Any, what: str, t: Array) -> Array:
+    """A guard's value as an array of the run's floating type."""
+    value = _array(value, what, "a number or an array")
+    if value.dtype == bool:
+        raise TypeError(
+            f"{what} returns a Boolean. It must return a real number that passes through zero "
+            "at the event: write `y[0] - 1` in place of `y[0] > 1`."
+        )
+    return _float(value, what, t.dtype)
 
-    if jax.tree.structure(result) != jax.tree.structure(like) or shapes(result) != shapes(like):
 
-        def describe(tree):
-            return jax.tree.map(lambda x: _Shape(jnp.shape(x)), tree)
+def boolean(value: Any, what: str) -> Array:
+    """The value of a chart, a `when` or a `where` as an array."""
+    value = _array(value, what, "a Boolean")
+    if value.dtype != bool:
+        raise TypeError(f"{what} must return a Boolean, such as `y[0] > 0`, not {value.dtype}.")
+    return value
 
-        raise ValueError(f"{demand}, {describe(like)}, but it returns {describe(result)}.")
+
+def fit(value: Array, shape: tuple[int, ...], what: str, owner: str = "guard") -> Array:
+    """Broadcasts a scalar to `shape`, and refuses an array of any other shape."""
+    if value.size == 1:
+        return jnp.broadcast_to(value.reshape(()), shape)
+    if value.shape != shape:
+        wanted = f"a scalar or of the {owner}'s shape {shape}" if shape else "a scalar"
+        raise ValueError(f"{what} must be {wanted}, but its shape is {value.shape}.")
+    return value
+
+
+def _array(value: Any, what: str, wanted: str) -> Array:
+    try:
+        return jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{what} must return {wanted}, not {value!r}.") from None
 
 
 def _float(value: Any, what: str, dtype: Any) -> Array:
@@ -137,17 +169,31 @@ def _same_type(value: Any, old: Array, path: tuple, what: str) -> Array:
     if new.dtype == old.dtype:
         return new if is_key(new) else new.astype(old.dtype)
 
-    def both(kind):
+    def both_are(kind: type) -> bool:
         return jnp.issubdtype(new.dtype, kind) and jnp.issubdtype(old.dtype, kind)
 
-    widens = both(jnp.integer) and (new.weak_type or np.can_cast(new.dtype, old.dtype))
+    widens = both_are(jnp.integer) and (new.weak_type or np.can_cast(new.dtype, old.dtype))
     literal = type(value) is int and jnp.issubdtype(old.dtype, jnp.floating)
-    if both(jnp.floating) or widens or literal:
+    if both_are(jnp.floating) or widens or literal:
         return new.astype(old.dtype)
     raise TypeError(
         f"{what} changes the type of y{jax.tree_util.keystr(path)}, in an hj.Discrete, from "
         f"{old.dtype} to {new.dtype}. Cast the new value, or start with one of that type."
     )
+
+
+def _check_like(result: PyTree, like: PyTree, demand: str) -> None:
+    same_structure = jax.tree.structure(result) == jax.tree.structure(like)
+    if not (same_structure and _leaf_shapes(result) == _leaf_shapes(like)):
+        raise ValueError(f"{demand}, {_describe(like)}, but it returns {_describe(result)}.")
+
+
+def _leaf_shapes(tree: PyTree) -> list[tuple[int, ...]]:
+    return [jnp.shape(x) for x in jax.tree.leaves(tree)]
+
+
+def _describe(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: _Shape(jnp.shape(x)), tree)
 
 
 class _Shape(str):
@@ -158,50 +204,3 @@ class _Shape(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def number(fn: Any, what: str, t: Array, y: PyTree, args: Any) -> Array:
-    """The value of a guard, or of a target that is a number or a function."""
-    if not callable(fn):
-        return real(fn, what, t)
-    # The search for events needs a guard's rate.
-    return in_forward_mode(lambda t, y: real(invoke(fn, what, t, y, args, None), what, t), t, y)
-
-
-def real(value: Any, what: str, t: Array) -> Array:
-    """A guard's value as an array of the run's floating type."""
-    value = _array(value, what, "a number or an array")
-    if value.dtype == bool:
-        raise TypeError(
-            f"{what} returns a Boolean. It must return a real number that passes through zero "
-            "at the event: write `y[0] - 1` in place of `y[0] > 1`."
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError(f"{what} must return real numbers, not complex ones.")
-    return value.astype(t.dtype)
-
-
-def condition(
-    fn: Callable,
-    what: str,
-    t: Array,
-    y: PyTree,
-    args: Any,
-    mask: Array | None = None,
-    shape: tuple[int, ...] = (),
-) -> Array:
-    """The value of a chart, a `when` or a `where`."""
-    value = _array(invoke(fn, what, t, y, args, mask), what, "a Boolean")
-    if value.dtype != bool:
-        raise TypeError(f"{what} must return a Boolean, such as `y[0] > 0`, not {value.dtype}.")
-    return fit(value, shape, what)
-
-
-def fit(value: Array, shape: tuple[int, ...], what: str, owner: str = "guard") -> Array:
-    """Broadcasts a scalar to `shape`, and refuses an array of any other shape."""
-    if value.size == 1:
-        return jnp.broadcast_to(value.reshape(()), shape)
-    if value.shape != shape:
-        wanted = f"a scalar or of the {owner}'s shape {shape}" if shape else "a scalar"
-        raise ValueError(f"{what} must be {wanted}, but its shape is {value.shape}.")
-    return value

@@ -51,7 +51,7 @@ class TracedFunction:
 
     def apply(self, used: Sequence[Array], *args: PyTree) -> PyTree:
         """Calls it, given only the parameters that it `uses`."""
-        if self.source and internals.is_jit_disabled() and _have_values(used, args):
+        if self.source is not None and internals.is_jit_disabled() and _have_values(used, args):
             return jax.tree.map(jnp.asarray, self.source(*args))
         operands = [*used, *jax.tree.leaves(args)]
         results = call(self._routine, operands) if self.costly else self._routine.inline(*operands)
@@ -90,14 +90,14 @@ class Parameters:
         uses = tuple(map(self._add, consts))
         jaxpr = internals.with_batched_callbacks(jaxpr)
         source = fn if _is_debugged(jaxpr) else None
-        traced = TracedFunction(
-            jaxpr, uses, shapes, bool(source) or _is_costly(jaxpr, consts), source
-        )
+        costly = source is not None or _is_costly(jaxpr, consts)
+        traced = TracedFunction(jaxpr, uses, shapes, costly, source)
         self.effects |= set(jaxpr.effects)
         self.primitives |= traced.primitives
         return traced
 
     def _add(self, value: Array) -> int:
+        """The index of an array in `values`, to which it is added if it is new."""
         if id(value) not in self._index:
             self._index[id(value)] = len(self.values)
             self.values.append(value)
@@ -114,7 +114,9 @@ def _check(jaxpr: Any) -> None:
             "lax.psum, or inside a jit, cond or loop of its own, but each member of a batch "
             "takes its own steps. Compute that value before the run, and pass it in `args`."
         )
-    for eqn in internals.equations(jaxpr) if jaxpr.effects else ():
+    if not jaxpr.effects:
+        return
+    for eqn in internals.equations(jaxpr):
         if eqn.primitive.name == "check" and not eqn.params["debug"]:
             raise NotImplementedError(
                 "A function of the atlas calls checkify.check, but checkify cannot see into a "

@@ -76,24 +76,29 @@ class Guard:
 
 def assign_components(guards: Sequence[Guard], patches: int) -> np.ndarray:
     """Sets each guard's `start`. Returns the code of each component in each patch."""
-    trigger_starts: dict[tuple, int] = {}
-    reserved = 0
-    for guard in guards:
-        if guard.kind & PERSISTENT:  # Those that match share their components in all patches.
-            key = (guard.name, guard.size, guard.kind & (Kind.CLOCK | Kind.SECTION))
-            if key not in trigger_starts:
-                trigger_starts[key] = reserved
-                reserved = reserved + guard.size
-            guard.start = trigger_starts[key]
     placed = [guard for guard in guards if guard.kind & PERSISTENT]
+    _share_components(placed)
     for guard in guards:
         if not guard.kind & PERSISTENT:
             guard.start = _first_gap(guard.size, [x for x in placed if x.patch == guard.patch])
             placed.append(guard)
-    codes = np.zeros((patches, max([1, *(guard.components.stop for guard in guards)])), np.int32)
+    length = max([1, *(guard.components.stop for guard in guards)])
+    codes = np.zeros((patches, length), np.int32)
     for number, guard in enumerate(guards):
         codes[guard.patch, guard.components] = number << KIND_BITS | guard.kind
     return codes
+
+
+def _share_components(persistent: Sequence[Guard]) -> None:
+    """Sets the `start` of triggers and clocks. Those that match get the same in all patches."""
+    starts: dict[tuple, int] = {}
+    reserved = 0
+    for guard in persistent:
+        key = (guard.name, guard.size, guard.kind & (Kind.CLOCK | Kind.SECTION))
+        if key not in starts:
+            starts[key] = reserved
+            reserved += guard.size
+        guard.start = starts[key]
 
 
 def _first_gap(size: int, placed: Sequence[Guard]) -> int:

@@ -10,14 +10,16 @@ from jaxtyping import Array, PyTree
 from ..._atlas.atlas import Atlas, Enclosing, place_of
 from ..._atlas.checks import check_function, unknown_name
 from . import calls
+from .evaluator import Evaluator
 
 Integrand = Callable | Mapping[str, Callable]
 
 
 def check_integrand(integrand: Any, atlas: Atlas) -> None:
+    if integrand is None:
+        return
     if not isinstance(integrand, Mapping):
-        if integrand is not None:
-            check_function(integrand, "`integrand`")
+        check_function(integrand, "`integrand`")
         return
     if not integrand:
         raise ValueError("`integrand` is an empty dict. It needs a function for some patch.")
@@ -42,22 +44,22 @@ def _in_patch(integrand: Integrand | None, patch: str) -> Callable | None:
 def _value(fn: Callable, patch: str, t: Array, y: PyTree, args: Any) -> PyTree:
     """The integrand's value. It gets the user's own `args`, even if an `Enclosing` wraps them."""
     own = args.args if isinstance(args, Enclosing) else args
-    return calls.invoke(fn, _what(patch), t, y, own, None)
+    return calls.invoke(fn, _what(patch), t, y, own)
 
 
-def shapes(integrand: Integrand | None, atlas: Atlas, t: Any, y: PyTree, args: Any) -> PyTree:
+def integral_shapes(
+    integrand: Integrand | None, atlas: Atlas, t: Array, y: PyTree, args: Any
+) -> PyTree:
     """The shapes of the integral, as the first patch that has an integrand gives them."""
     if integrand is None:
         return None
     name = next(name for name in atlas.names if _in_patch(integrand, name))
     fn = _in_patch(integrand, name)
-    on_entry = atlas.patches[name].on_entry
     assert fn is not None
 
     def value(t: Array, y: PyTree) -> PyTree:
-        entering = f"{place_of(name)}: on_entry"
-        own = args if on_entry is None else calls.invoke(on_entry, entering, t, y, args, None)
-        return _value(fn, name, t, y, own)
+        patch_args = Evaluator(place_of(name)).enter(atlas.patches[name], t, y, args)
+        return _value(fn, name, t, y, patch_args)
 
     found = jax.eval_shape(value, t, y)
     if not jax.tree.leaves(found):
@@ -65,10 +67,10 @@ def shapes(integrand: Integrand | None, atlas: Atlas, t: Any, y: PyTree, args: A
     return found
 
 
-def rate(
+def integral_rate(
     integrand: Integrand | None, patch: str, like: PyTree, t: Array, y: PyTree, args: Any
 ) -> PyTree:
-    """How fast the integral grows in this patch."""
+    """How fast the integral grows in this patch. `like` is from `integral_shapes`."""
     fn = _in_patch(integrand, patch)
     if fn is None:
         return jax.tree.map(lambda x: jnp.zeros(x.shape, t.dtype), like)

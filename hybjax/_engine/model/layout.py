@@ -5,6 +5,7 @@ are kept beside it, in the context, so that the steps never touch them.
 """
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -88,7 +89,7 @@ class Layout(_Structured):
     def of(y: PyTree, integrals: PyTree = None) -> "Layout":
         leaves, structure = jax.tree.flatten(y)
         flags = tuple(is_discrete_by_leaf(y))
-        own = [x for x, flag in zip(leaves, flags, strict=True) if flag]
+        own = itertools.compress(leaves, flags)
         generators = tuple(jax.random.key_impl(x) if is_key(x) else None for x in own)
         return Layout(structure, flags, generators, Packing.of(flowing(y)), Packing.of(integrals))
 
@@ -101,28 +102,26 @@ class Layout(_Structured):
         """The continuous part of a state or a rate, and then `tail`: the integrals, or zeros."""
         parts = [x.ravel() for x in jax.tree.leaves((flowing(y), tail))]
         missing = self.size - sum(x.size for x in parts)
-        return jnp.concatenate(parts + [jnp.zeros(missing, dtype)] * bool(missing))
+        if missing:
+            parts.append(jnp.zeros(missing, dtype))
+        return jnp.concatenate(parts)
 
     def updated(self, old: Vector, y: PyTree) -> Vector:
         """The vector of a new state, which keeps the integrals."""
-        return self.vector(y, old[self.flowing.size :] if self.integrals.size else None, old.dtype)
+        integrals = old[self.flowing.size :] if self.integrals.size else None
+        return self.vector(y, integrals, old.dtype)
 
     def discrete(self, y: PyTree) -> Leaves:
         """The leaves of the `Discrete` parts, with random keys as their raw bits."""
-        own = [x for x, flag in zip(jax.tree.leaves(y), self.is_discrete, strict=True) if flag]
+        own = itertools.compress(jax.tree.leaves(y), self.is_discrete)
         return tuple(jax.random.key_data(x) if is_key(x) else x for x in own)
 
     def unpack(self, flat: Float[Array, "... state"], discrete: Leaves) -> PyTree:
         """The state in the user's structure."""
-
-        def typed(x, name):
-            return x if name is None else jax.random.wrap_key_data(x, impl=name)
-
-        sources = (
-            iter(jax.tree.leaves(self.flowing.unpack(flat))),
-            map(typed, discrete, self.generators),
-        )
-        return self.structure.unflatten(next(sources[flag]) for flag in self.is_discrete)
+        moving = iter(jax.tree.leaves(self.flowing.unpack(flat)))
+        held = map(_typed, discrete, self.generators)
+        leaves = [next(held if is_discrete else moving) for is_discrete in self.is_discrete]
+        return self.structure.unflatten(leaves)
 
     def integral(self, flat: Vector) -> PyTree:
         return self.integrals.unpack(flat[self.flowing.size :])
@@ -134,13 +133,14 @@ class Layout(_Structured):
         A symplectic solver needs a pair (positions, speeds), so if the state is a pair the
         integrals are grouped with the speeds.
         """
-
-        def like(size):
-            return jax.ShapeDtypeStruct((size,), float)
-
-        y = jax.eval_shape(self.flowing.unpack, like(self.flowing.size))
         if self.size == self.flowing.size:
             return self.flowing
-        tail = like(self.size - self.flowing.size)
+        y = jax.eval_shape(self.flowing.unpack, jax.ShapeDtypeStruct((self.flowing.size,), float))
+        tail = jax.ShapeDtypeStruct((self.size - self.flowing.size,), float)
         is_pair = type(y) is tuple and len(y) == 2
         return Packing.of((y[0], (y[1], tail)) if is_pair else [y, tail])
+
+
+def _typed(leaf: Array, generator: Any) -> Array:
+    """A discrete leaf as the user sees it: one with a generator is the bits of a random key."""
+    return leaf if generator is None else jax.random.wrap_key_data(leaf, impl=generator)

@@ -163,7 +163,7 @@ class System:
             return method(functools.partial(self.field, mode), *args)
         cheap = tuple(None if fn is None or fn.costly else fn for fn in fields)
 
-        def field(t, y):
+        def field(t: Array, y: Vector) -> Vector:
             return self.dispatch(mode.patch, cheap, (mode.context, t, y), zero)
 
         result = method(field, *args) if any(cheap) else zero
@@ -184,7 +184,7 @@ class System:
         ones = jnp.ones(len(self.components), self.dtype)
         fns = self.atlas.guard_vectors
 
-        def vector(at):
+        def vector(at: Point) -> GuardVector:
             return self.dispatch(mode.patch, fns, (mode.context, *at), ones)
 
         value, change = jax.jvp(vector, (at,), (direction,))
@@ -195,7 +195,7 @@ class System:
         return value, jnp.where(jnp.abs(change) < huge, change, 0)
 
     def probe(self, mode: Mode, *probes: Probe) -> list[tuple[GuardVector, GuardVector]]:
-        """`guards` for each probe."""
+        """`guards` for each probe. Long guards are called in a loop, so they are compiled once."""
         if len(probes) == 1 or not any(fn and fn.is_long for fn in self.atlas.guard_vectors):
             return [self.guards(mode, *probe) for probe in probes]
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *probes)
@@ -209,11 +209,18 @@ class System:
     def rounding(
         self, mode: Mode, at: Point, magnitude: Vector, *others: Probe
     ) -> tuple[GuardVector, list[tuple[GuardVector, GuardVector]]]:
-        """How much one rounding of the time, and of a state of this size, changes each guard. Also
-        the results of any other probes, which are cheaper to compile beside its own.
+        """How much one rounding of the point changes each guard, and `probe(mode, *others)`.
 
-        It scales with the guard, which is why no result depends on a guard's scale. Two
-        directions stand in for the whole Jacobian, as one alone may cancel.
+        The first result is the derivative of a guard `h` along one rounding of each argument:
+
+            ε |h_y d ± h_t |t| / 8 + h_age age / 8|,   d = magnitude * generic_direction(±1)
+
+        `magnitude` is the size of each element of the state. The two directions stand in for the
+        whole Jacobian, and the larger result is taken, as one alone may cancel. It scales with
+        the guard, which is why no result of a run depends on a guard's scale.
+
+        The `others` have nothing to do with that. Each call of `probe` compiles the guards once
+        more, so a caller that needs further probes hands them in here, to share one call.
         """
         dt = _TIME_ROUNDING * jnp.abs(at.t)
         d_age = _TIME_ROUNDING * at.age
@@ -221,8 +228,9 @@ class System:
             Probe(at, Point(sign * dt, magnitude * self.generic_direction(sign), d_age))
             for sign in (1, -1)
         ]
-        (_, first), (_, second), *rest = self.probe(mode, *own, *others)
-        return jnp.maximum(abs(first), abs(second)) * self.eps, rest
+        (_, first_change), (_, second_change), *of_others = self.probe(mode, *own, *others)
+        largest_change = jnp.maximum(abs(first_change), abs(second_change))
+        return largest_change * self.eps, of_others
 
     def displaced(self, at: Point, change: Array) -> Probe:
         """Shows roughly how much a guard changes if each element of the state moves by `change`."""
@@ -268,7 +276,7 @@ class System:
         return self.renew(to, again, context._replace(entries=tuple(entries), ticks=ticks), t, y)
 
     def renew(self, patch: Array, again: Array, context: Context, t: Array, y: Vector) -> Context:
-        """The context with the patch's next scheduled_times, and the outcomes of its switches."""
+        """The context with the patch's next scheduled times, and the outcomes of its switches."""
         args = (context, t, y)
         atlas = self.atlas
         scheduled_times = self.dispatch(
@@ -289,7 +297,7 @@ class System:
 def _call_if(active: Array, fn: Callable, operands: tuple, old: PyTree) -> PyTree:
     """`fn(*operands)` in the members that are `active`, and `old` in the others."""
 
-    def call():
+    def call() -> PyTree:
         return fn(*borrow(active, operands))
 
     return when_any(active, lambda old: select(active, call(), old), old)

@@ -1,41 +1,74 @@
 """What happens when a guard fires: the table of actions, and the traced `when`s and resets."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..._atlas.section import AtBoundary
-from ..._atlas.transition import Fail, Stop, branches
-from . import calls
+from ..._atlas.transition import Fail, Stop, Transition, branches
+from .adapter import INTEGER, VectorAdapter
 from .atlas import FLIP, OBSERVE, STOP, STUCK, Action
 from .context import Context
 from .functions import TracedFunction
 from .guards import SECTION_POSITION, SWITCH, ZENO_POSITION, Guard, Kind
-from .layout import Vector
-
-if TYPE_CHECKING:
-    from .tracer import AtlasTracer
+from .layout import Leaves, Vector
+from .schedules import ScheduledTimes
+from .switching import Held, PatchSwitches
 
 
 class Transitions:
-    """Builds `actions`, `resets`, `first_action`, `choices` and `failures` for `TracedAtlas`.
+    """Builds `actions`, `resets`, `first_action`, `choices` and `failures` for `TracedAtlas`, and
+    traces the other functions that a guard needs as it fires.
 
     Each guard's actions are its transitions in order, and then what happens if none applies.
-    Action 0 belongs to no guard.
+    Action 0 belongs to no guard. `fired` is always a mask of the whole guard vector.
     """
 
-    def __init__(self, tracer: "AtlasTracer"):
-        self._tracer = tracer
+    def __init__(self, adapter: VectorAdapter, guards: Sequence[Guard], length: int):
+        """`guards` are those of all patches, and `length` is that of the guard vector."""
+        self._adapter = adapter
+        self._fired = jax.ShapeDtypeStruct((length,), bool)
+        self._longest_table = max((guard.times for guard in guards), default=0)
         self.actions: list[Action] = [Action(STUCK, 0, False)]
         self.resets: list[TracedFunction | None] = [None]
         self.first_action: list[int] = []
         self.choices: list[TracedFunction | None] = []
         self.failures: dict[int, str] = {}
-        for guard in tracer.guards:
+        for guard in guards:
             self._add(guard)
+
+    def flip(self, guard: Guard, switches: PatchSwitches) -> TracedFunction | None:
+        """For the guard of some switches, their outcomes after it fires."""
+        if not guard.kind & SWITCH:
+            return None
+        flip = switches.flip_field if guard.kind & Kind.IN_FIELD else switches.flip_guards
+
+        def flip_own(
+            context: Context, t: Array, y: Vector, fired: Array, root: Array
+        ) -> tuple[Held, Array]:
+            return flip((context, t, y), fired[guard.components], root - guard.start)
+
+        return self._adapter.trace(flip_own, self._fired, INTEGER)
+
+    def due_times(self, guard: Guard) -> TracedFunction | None:
+        """The mask of a table's times that are due, in a vector as long as any table."""
+        if not guard.times:
+            return None
+
+        def padded(context: Context, t: Array, y: PyTree) -> Array:
+            due = self._adapter.schedule(guard).mask(context, t, y)
+            return jnp.pad(due.ravel(), (0, self._longest_table - guard.times))
+
+        return self._adapter.trace_unpacked(padded)
+
+    def repeat(self, guard: Guard) -> TracedFunction | None:
+        """`ScheduledGuard.repeat`, for a table that is long enough to have equal times."""
+        if guard.times <= 1:
+            return None
+        return self._adapter.trace_unpacked(self._adapter.schedule(guard).repeat, INTEGER)
 
     def _add(self, guard: Guard) -> None:
         options = self._options(guard)
@@ -44,70 +77,74 @@ class Transitions:
         for option in options:
             if isinstance(option, Fail):
                 self.failures[len(self.actions)] = option.result
-            to = STOP if isinstance(option, Stop) else self._tracer.atlas.index(option.to)
+            to = STOP if isinstance(option, Stop) else self._adapter.atlas.index(option.to)
             self.actions.append(Action(to, guard.position, self._is_logged(guard)))
-            self.resets.append(self._reset(guard, getattr(option, "reset", None)))
-        observes = guard.position == SECTION_POSITION
-        otherwise = OBSERVE if observes else FLIP if guard.kind & SWITCH else STUCK
-        self.actions.append(Action(otherwise, guard.position, observes))
+            self.resets.append(self._reset(guard, option))
+        self.actions.append(_without_transition(guard))
         self.resets.append(None)
 
-    def _options(self, guard: Guard) -> tuple:
+    def _options(self, guard: Guard) -> tuple[Transition | Stop, ...]:
         if guard.position == ZENO_POSITION:
-            return branches(self._tracer.entries[guard.patch].patch.zeno)
-        return branches(getattr(self._tracer.source(guard), "transition", None))
+            return branches(self._adapter.entries[guard.patch].patch.zeno)
+        return branches(getattr(self._adapter.source(guard), "transition", None))
 
     def _is_logged(self, guard: Guard) -> bool:
         """A run with a section logs its crossings, and any other run its events."""
-        section = self._tracer.section
-        patch = self._tracer.atlas.names[guard.patch]
+        section = self._adapter.section
         if section is None:
             return True
-        here = section.patch == patch and guard.position >= 0
+        here = section.patch == self._adapter.atlas.names[guard.patch] and guard.position >= 0
         return here and isinstance(section.fn, AtBoundary) and section.fn.boundary == guard.name
 
-    def _trace(self, guard: Guard, fn: Callable) -> TracedFunction:
-        """Traces `fn(context, vector, arguments)`, with the arguments of a reset or `when`."""
-        tracer = self._tracer
-
-        def at_event(context: Context, t: Array, vector: Vector, fired: Array) -> Any:
-            y = tracer.state(context, vector)
-            mask = fired[guard.components].reshape(guard.shape) if guard.shape else None
-            if guard.kind & Kind.TABLE:
-                mask = tracer.scheduled(guard).mask(context, t, y)
-            return fn(context, vector, (*tracer.arguments(guard.patch, context, t, y), mask))
-
-        fired = jax.ShapeDtypeStruct(tracer.codes.shape[1:], bool)
-        return tracer.params.trace(at_event, tracer.context, tracer.t, tracer.y, fired)
-
-    def _choice(self, guard: Guard, options: tuple, first: int) -> TracedFunction | None:
+    def _choice(
+        self, guard: Guard, options: Sequence[Transition | Stop], first: int
+    ) -> TracedFunction | None:
         """Gives the action of the first option whose `when` holds."""
         if all(option.when is None for option in options):
             return None
-        what = f"{self._tracer.place(guard)}: `when`"
+        evaluator = self._adapter.evaluator(guard)
 
-        def choose(_: Context, __: Vector, arguments: tuple) -> Array:
-            action = jnp.int32(first + len(options))
-            for i, option in reversed(list(enumerate(options))):
-                holds = option.when is None or calls.condition(option.when, what, *arguments)
-                action = jnp.where(holds, first + i, action)
-            return action
+        def choose(context: Context, t: Array, vector: Vector, fired: Array) -> Array:
+            y, args, mask = self._arguments(guard, context, t, vector, fired)
+            return evaluator.choose(options, t, y, args, mask, first)
 
-        return self._trace(guard, choose)
+        return self._adapter.trace(choose, self._fired)
 
-    def _reset(self, guard: Guard, reset: Callable | None) -> TracedFunction | None:
-        """Gives the new vector, discrete leaves and scheduled_times."""
-        tracer = self._tracer
+    def _reset(self, guard: Guard, option: Transition | Stop) -> TracedFunction | None:
+        """Gives the new vector, discrete leaves and scheduled times."""
+        adapter = self._adapter
         is_scheduled = guard.kind & Kind.SCHEDULED
-        if reset is None and not is_scheduled:
+        has_reset = isinstance(option, Transition) and option.reset is not None
+        if not (has_reset or is_scheduled):
             return None
-        what = f"{tracer.place(guard)}: the reset"
 
-        def apply(context: Context, vector: Vector, arguments: tuple) -> tuple:
-            y = arguments[1] if reset is None else calls.state(reset, what, *arguments)
-            later = context.scheduled_times
+        def reset(
+            context: Context, t: Array, vector: Vector, fired: Array
+        ) -> tuple[Vector, Leaves, ScheduledTimes]:
+            y, args, mask = self._arguments(guard, context, t, vector, fired)
+            y = adapter.evaluator(guard).reset(option, t, y, args, mask)
+            times = context.scheduled_times
             if is_scheduled:
-                later = tracer.scheduled(guard).after_firing(context)
-            return tracer.layout.updated(vector, y), tracer.layout.discrete(y), later
+                times = adapter.schedule(guard).after_firing(context)
+            return adapter.layout.updated(vector, y), adapter.layout.discrete(y), times
 
-        return self._trace(guard, apply)
+        return adapter.trace(reset, self._fired)
+
+    def _arguments(
+        self, guard: Guard, context: Context, t: Array, vector: Vector, fired: Array
+    ) -> tuple[PyTree, Any, Array | None]:
+        """The state, the `args` and the guard's own mask, which a reset or a `when` takes."""
+        y = self._adapter.state(context, vector)
+        mask = None
+        if guard.kind & Kind.TABLE:
+            mask = self._adapter.schedule(guard).mask(context, t, y)
+        elif guard.shape:
+            mask = fired[guard.components].reshape(guard.shape)
+        return y, self._adapter.patch_args(guard.patch, context), mask
+
+
+def _without_transition(guard: Guard) -> Action:
+    """What follows a guard if none of its transitions applies. A section or a switch has none."""
+    if guard.position == SECTION_POSITION:
+        return Action(OBSERVE, guard.position, True)
+    return Action(FLIP if guard.kind & SWITCH else STUCK, guard.position, False)
