@@ -14,8 +14,9 @@ from .._engine import Integrator, check_integrator, float_type, tolerances_of
 
 # The tightest relative tolerance of a search, in roundings.
 _LEAST_RTOL = 10
-# The default tolerances for an orbit in float64. `orbit_integrator` says why they are tight.
+# The default `rtol` for an orbit in float64. `orbit_integrator` says why it is tight.
 _ORBIT_RTOL = 1e-10
+# The `atol` that goes with it.
 _ORBIT_ATOL = 1e-12
 
 
@@ -35,6 +36,7 @@ def as_count(value: Any, name: str, least: int, counted: str = "crossings of the
 def check_orbit_problem(
     atlas: Any, section: Any, returns: Any, forcing_period: Any, conserved: Any = None
 ) -> None:
+    """Checks the arguments that define an orbit, for every analysis that finds one."""
     if not isinstance(atlas, Atlas):
         raise TypeError(f"`atlas` must be an hj.Atlas, not {type(atlas).__name__}.")
     check_section(section, atlas)
@@ -65,4 +67,5 @@ def orbit_integrator(integrator: Integrator | None, y0: PyTree) -> Integrator:
 def search_tolerances(integrator: Integrator, dtype: Any) -> tuple[Array, Array]:
     """The `rtol` and `atol` of a search for an orbit. Unlike the integrator's, `rtol` is not 0."""
     rtol, atol = jnp.array(tolerances_of(integrator, dtype), dtype)
-    return jnp.maximum(jnp.where(rtol > 0, rtol, atol), _LEAST_RTOL * jnp.finfo(dtype).eps), atol
+    rtol = jnp.where(rtol > 0, rtol, atol)
+    return jnp.maximum(rtol, _LEAST_RTOL * jnp.finfo(dtype).eps), atol

@@ -1,4 +1,8 @@
-"""Equilibria of a patch's field."""
+"""Equilibria of a patch's field, by Newton's method on f(y) = 0 for the part of y that flows.
+
+A field that keeps to a surface is singular across it. There the equation gains a pull towards the
+surface, and only the directions along it have eigenvalues.
+"""
 
 import functools
 from collections.abc import Callable
@@ -30,9 +34,11 @@ from ..._numerics.eigenvalues import sorted_eigenvalues
 from ..._numerics.newton import Linearisation, find_root
 from ..._numerics.tolerances import rounding
 
-# The default `rtol` in float64 and in float32, and how many times less the default `atol` is.
+# The default `rtol` in float64.
 _RTOL_64 = 1e-10
+# And that in float32.
 _RTOL_32 = 1e-5
+# The default `atol` is this many times less than `rtol`.
 _RTOL_PER_ATOL = 100
 
 
@@ -108,12 +114,15 @@ def equilibrium(
     index = patch_index(atlas, patch)
     y0 = as_state(y0)
     dtype = float_type(y0)
-    rtol = (_RTOL_64 if dtype == jnp.float64 else _RTOL_32) if rtol is None else rtol
-    atol = rtol / _RTOL_PER_ATOL if atol is None else atol
+    if rtol is None:
+        rtol = _RTOL_64 if dtype == jnp.float64 else _RTOL_32
+    if atol is None:
+        atol = rtol / _RTOL_PER_ATOL
     check_sign(rtol, "`rtol`", allow_zero=False)
     check_sign(atol, "`atol`", allow_zero=False)
-    found = _find(atlas, y0, args, index, *(jnp.asarray(x, dtype) for x in (t0, rtol, atol)))
-    return raise_unless_ok(found, found.result, _where) if throw else found
+    t0 = jnp.asarray(t0, dtype)
+    found = _find(atlas, y0, args, index, t0, jnp.asarray(rtol, dtype), jnp.asarray(atol, dtype))
+    return raise_unless_ok(found, found.result, _explain) if throw else found
 
 
 def _ravel(y: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
@@ -126,7 +135,7 @@ def _flat(y: PyTree) -> Array:
     return _ravel(y)[0]
 
 
-def _where() -> str:
+def _explain() -> str:
     return "in the search for an equilibrium from this guess"
 
 
@@ -135,37 +144,57 @@ def _find(
     atlas: Atlas, y0: PyTree, args: Any, patch: Array, t: Array, rtol: Array, atol: Array
 ) -> Equilibrium:
     guess, unravel = _ravel(y0)
-    epochs = {name: enter(each, t, y0, args) for name, each in atlas.patches.items()}
-    for name, epoch in epochs.items():  # No run checks the fields here.
-        field = functools.partial(pointwise.traced_field, epoch.patch.field)
-        calls.rate(field, f"Patch {name!r}: the field", t, y0, epoch.args)
-    holds = [contains(epoch, t, y0, rtol, atol) for epoch in epochs.values()]
-    placed = (patch >= 0) | jnp.any(jnp.array(holds))
-    patch = jnp.where(patch >= 0, patch, jnp.argmax(jnp.array(holds))).astype(jnp.int32)
+    patch, placed = _choose_patch(atlas, y0, args, patch, t, rtol, atol)
 
-    def at(x: Array, fn: Any, *more: Any) -> Any:
+    def at(x: Array, fn: Callable, *more: Any) -> Any:
         """`fn(epoch, t, y, *more)` in the chosen patch, at the state with the unknowns `x`."""
         return in_patch(atlas, patch, t, y0, args, lambda epoch: fn(epoch, t, unravel(x), *more))
+
+    def residual(x: Array) -> Array:
+        return at(x, _residual)
 
     def linearise(x: Array) -> Linearisation:
         valid = at(x, in_chart)
         x = jnp.where(valid, x, guess)
-        residual, jacobian, _ = value_and_jacobian(lambda x: (at(x, _residual), ()), x)
-        return Linearisation(residual, jacobian, jnp.abs(x) + atol / rtol, valid, jacobian)
+        value, jacobian, _ = value_and_jacobian(lambda x: (residual(x), ()), x)
+        scale = jnp.abs(x) + atol / rtol
+        return Linearisation(value, jacobian, scale, valid, aux=jacobian)
 
-    x, found, jacobian = find_root(lambda x: at(x, _residual), linearise, guess, rtol)
+    x, found, jacobian = find_root(residual, linearise, guess, rtol)
     found &= placed
     x = jnp.where(found, x, guess)
-    jacobian = known(jacobian, explicit(lambda: jax.jacfwd(at)(x, _residual)))
+    jacobian = known(jacobian, explicit(lambda: jax.jacfwd(residual)(x)))
     values = jnp.where(found, at(x, _eigenvalues, jnp.where(found, jacobian, 0)), 0)
-    # A centre is not stable, on whichever side rounding puts it.
-    size = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
-    stable = jnp.all(values.real < -rounding(x) * size)
     result = RESULTS.where(at(guess, in_chart), RESULTS.not_converged, RESULTS.left_chart)
     result = RESULTS.where(placed, result, RESULTS.outside_patch)
-    result = RESULTS.where(found, RESULTS.successful, result)
-    inside = found & at(x, contains, rtol, atol)
-    return Equilibrium(unravel(x), patch, inside, values, stable, result, atlas.names)
+    return Equilibrium(
+        y=unravel(x),
+        patch=patch,
+        inside=found & at(x, contains, rtol, atol),
+        eigenvalues=values,
+        stable=_is_stable(values, rounding(x)),
+        result=RESULTS.where(found, RESULTS.successful, result),
+        names=atlas.names,
+    )
+
+
+def _choose_patch(
+    atlas: Atlas, y0: PyTree, args: Any, patch: Array, t: Array, rtol: Array, atol: Array
+) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """The named patch or else the first that contains the guess, and whether there is either."""
+    epochs = {name: enter(each, t, y0, args) for name, each in atlas.patches.items()}
+    for name, epoch in epochs.items():  # No run checks the fields here.
+        field = functools.partial(pointwise.traced_field, epoch.patch.field)
+        calls.rate(field, f"Patch {name!r}: the field", t, y0, epoch.args)
+    holds = jnp.array([contains(epoch, t, y0, rtol, atol) for epoch in epochs.values()])
+    named = patch >= 0
+    return jnp.where(named, patch, jnp.argmax(holds)).astype(jnp.int32), named | jnp.any(holds)
+
+
+def _is_stable(eigenvalues: Array, relative_error: Any) -> Bool[Array, ""]:
+    """A centre is not stable, on whichever side rounding puts it."""
+    size = jnp.max(jnp.where(jnp.isfinite(eigenvalues), jnp.abs(eigenvalues), 0))
+    return jnp.all(eigenvalues.real < -relative_error * size)
 
 
 def _residual(epoch: EnteredPatch, t: Array, y: PyTree) -> Array:
@@ -195,21 +224,23 @@ def _eigenvalues(epoch: EnteredPatch, t: Array, y: PyTree, jacobian: Array) -> A
     """The eigenvalues, given the Jacobian of `_residual`. Along the surface the pull adds none."""
     x, unravel = _ravel(y)
     field = epoch.patch.field
-    collapsed = []
+    across = []
     if isinstance(field, Sliding):
         normal = jax.grad(lambda x: jnp.sum(field.switch(t, unravel(x), epoch.args)))(x)
         along = _complement(normal)
         jacobian = along.T @ jacobian @ along
-        collapsed = [-jnp.inf]
+        across = [-jnp.inf]
     elif isinstance(field, Constrained):
-
-        def attract(x):
-            return _on_surface(field, t, unravel(x), epoch.args)
-
-        return _eigenvalues_within(jax.jacfwd(attract)(x), jacobian)
+        projector = jax.jacfwd(lambda x: _on_surface(field, t, unravel(x), epoch.args))(x)
+        return _eigenvalues_within(projector, jacobian)
+    # Sliding in one dimension leaves no direction along the surface.
     values = sorted_eigenvalues(jacobian) if len(jacobian) else jax.lax.complex(x[:0], x[:0])
-    values = values[jnp.argsort(-values.real, stable=True)]
-    return jnp.concatenate([values, jnp.array(collapsed, values.dtype)])
+    return jnp.concatenate([_by_real_part(values), jnp.array(across, values.dtype)])
+
+
+def _by_real_part(values: Array) -> Array:
+    """The largest real part first."""
+    return values[jnp.argsort(-values.real, stable=True)]
 
 
 def _eigenvalues_within(projector: Array, jacobian: Array) -> Array:
@@ -219,8 +250,7 @@ def _eigenvalues_within(projector: Array, jacobian: Array) -> Array:
     # as the bound, so these can be recognised afterwards.
     bound = 1 + jax.lax.stop_gradient(jnp.linalg.norm(along))
     across = jnp.eye(len(along), dtype=along.dtype) - projector
-    values = sorted_eigenvalues(along - 2 * bound * across)
-    values = values[jnp.argsort(-values.real, stable=True)]
+    values = _by_real_part(sorted_eigenvalues(along - 2 * bound * across))
     return jnp.where(values.real < -bound, -jnp.inf, values)
 
 

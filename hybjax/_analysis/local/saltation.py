@@ -1,5 +1,6 @@
 """The saltation matrix: what one event does to a perturbation."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..._atlas.atlas import Atlas, place_of
 from ..._atlas.checks import unknown_name
-from ..._atlas.transition import Transition, branches
+from ..._atlas.transition import Stop, Transition, branches
 from ..._compile import compiled
 from ..._engine import as_state, float_type, jit, refuse
 from ..._engine.pointwise import choose, enter, flat, guard, jump, ravel, slack, velocity
@@ -89,12 +90,10 @@ def saltation(
         )
     y = as_state(y)
     dtype = float_type(y)
-
-    def point(t, y):
-        return (jnp.asarray(t, dtype), as_state(y))
-
-    entry = point(*((t, y) if entry is None else entry))
-    matrix, faults = _compiled_saltation(atlas, patch, boundary, *point(t, y), args, entry)
+    t_entry, y_entry = (t, y) if entry is None else entry
+    entry = jnp.asarray(t_entry, dtype), as_state(y_entry)
+    t = jnp.asarray(t, dtype)
+    matrix, faults = _compiled_saltation(atlas, patch, boundary, t, y, args, entry)
     messages = tuple(f"{place_of(patch, boundary)}: {fault}" for fault in _FAULTS)
     return refuse(matrix, faults, messages) if throw else matrix
 
@@ -107,14 +106,14 @@ def _compiled_saltation(*problem: Any) -> tuple[Array, Array]:
 def _saltation(
     atlas: Atlas, patch: str, name: str, t: Array, y: PyTree, args: Any, entry: tuple[Array, Any]
 ) -> tuple[Array, Array]:
-    """The matrix, and which of the `_FAULTS` hold."""
+    """The matrix, and which of the `_FAULTS` hold. The letters are those of `saltation`."""
     epoch = enter(atlas.patches[patch], *entry, args)
     boundary = epoch.patch.boundaries[name]
     x, unravel = ravel(y)
     atol = jnp.finfo(x.dtype).eps ** 0.5 * jnp.max(jnp.abs(x))  # For elements that should be zero.
     fired = jnp.abs(guard(epoch, boundary, t, y)) <= slack(epoch, boundary, t, y, _RTOL, atol)
 
-    def h(t, x):
+    def h(t: Array, x: Array) -> Array:
         return guard(epoch, boundary, t, unravel(x)).ravel()[jnp.argmax(fired)]
 
     h_t, h_y = jax.jacfwd(h, (0, 1))(t, x)
@@ -122,22 +121,25 @@ def _saltation(
     rate = h_t + h_y @ f
     grazes = jnp.abs(rate) <= rounding(x) * (jnp.abs(h_t) + jnp.abs(h_y) @ jnp.abs(f))
 
-    def matrix(branch: Any) -> Array:
+    def matrix(branch: Transition | Stop | None) -> Array:
         if not isinstance(branch, Transition):
             return jnp.zeros((x.size, x.size), x.dtype)
 
-        def reset(t, x):
+        def reset(t: Array, x: Array) -> Array:
             return flat(jump(epoch, branch, t, unravel(x), fired))
 
         r_t, r_y = jax.jacfwd(reset, (0, 1))(t, x)
         after = unravel(reset(t, x))
-        g = flat(velocity(enter(atlas.patches[branch.to], t, after, args), t, after))
+        next_epoch = enter(atlas.patches[branch.to], t, after, args)
+        g = flat(velocity(next_epoch, t, after))
         return r_y + jnp.outer(g - r_y @ f - r_t, h_y) / jnp.where(grazes, 1, rate)
 
-    options = (*branches(boundary.transition), None)
+    options = (*branches(boundary.transition), None)  # None if no transition applies.
     taken = choose(epoch, boundary, t, y, fired)
-    value = jax.lax.switch(taken, [lambda branch=branch: matrix(branch) for branch in options])
+    value = jax.lax.switch(taken, [functools.partial(matrix, branch) for branch in options])
     goes_on = jnp.array([isinstance(branch, Transition) for branch in options])[taken]
     unbounded = grazes | ~jnp.all(jnp.isfinite(value))
-    faults = jnp.array([jnp.sum(fired) == 0, jnp.sum(fired) > 1, ~goes_on, unbounded])
+    off_boundary = jnp.sum(fired) == 0
+    at_corner = jnp.sum(fired) > 1
+    faults = jnp.array([off_boundary, at_corner, ~goes_on, unbounded])
     return jnp.where(jnp.any(faults), jnp.nan, value), faults

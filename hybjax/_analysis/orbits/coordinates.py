@@ -29,8 +29,19 @@ def _signed(x: Array) -> Array:
     return x.astype(f"int{8 * x.dtype.itemsize}")
 
 
+def _offset_by(leaf: Array, offsets: Array) -> Array:
+    """A leaf of whole numbers or keys, with these offsets added to its elements or words."""
+    (words,) = _whole_numbers(leaf)
+    offsets = jnp.round(offsets).reshape(words.shape)
+    signed = _signed(words)
+    moved = (signed + offsets.astype(signed.dtype)).astype(words.dtype)
+    if is_key(leaf):
+        return jax.random.wrap_key_data(moved, impl=jax.random.key_impl(leaf))
+    return moved
+
+
 class Flattened(NamedTuple):
-    """A `cyclic` that is already by unknown, as an orbit keeps it."""
+    """A `cyclic` that already has a flag for each unknown, as an orbit keeps it."""
 
     elements: tuple[bool, ...]
 
@@ -46,29 +57,36 @@ def cyclic_elements(cyclic: Any, y: PyTree) -> tuple[bool, ...]:
             "`cyclic` must hold Booleans that are not traced, as they fix the number of "
             f"multipliers, not {cyclic!r}. Under jit, use Python's or NumPy's."
         )
-
-    def spread(mark: Any, leaf: Array) -> np.ndarray:
-        marks = np.broadcast_to(mark, leaf.shape).ravel()
-        return (
-            np.repeat(marks, _whole_numbers(leaf)[0].size // leaf.size) if is_key(leaf) else marks
-        )
-
     try:
-
-        def over(mark, part):
-            return [spread(mark, leaf) for leaf in jax.tree.leaves(part)]
-
-        # An array's marks may come as a list.
-        marks = jax.tree.leaves(
-            over(cyclic, y) if eqx.is_array(y) else jax.tree.map(over, cyclic, y)
-        )
+        marks = _marks_by_leaf(cyclic, y)
     except ValueError:
-        given, wanted = (eqx.tree_pformat(x) for x in (cyclic, y))
+        given = eqx.tree_pformat(cyclic)
+        wanted = eqx.tree_pformat(y)
         raise ValueError(f"`cyclic` must be shaped like the state {wanted}, not {given}.") from None
-    leaves = zip(marks, jax.tree.leaves(y), strict=True)
-    floats_first = sorted(leaves, key=lambda pair: not eqx.is_inexact_array(pair[1]))
-    flags = np.concatenate([mark for mark, _ in floats_first])
-    return tuple(flags.tolist())
+    pairs = list(zip(marks, jax.tree.leaves(y), strict=True))
+    of_floats = [mark for mark, leaf in pairs if eqx.is_inexact_array(leaf)]
+    of_whole_numbers = [mark for mark, leaf in pairs if not eqx.is_inexact_array(leaf)]
+    return tuple(np.concatenate(of_floats + of_whole_numbers).tolist())
+
+
+def _marks_by_leaf(cyclic: Any, y: PyTree) -> list[np.ndarray]:
+    """For each leaf of the state, a flag for each of its unknowns."""
+
+    def spread_over(mark: Any, part: PyTree) -> list[np.ndarray]:
+        return [_spread(mark, leaf) for leaf in jax.tree.leaves(part)]
+
+    if eqx.is_array(y):  # An array's marks may come as a list.
+        return spread_over(cyclic, y)
+    return jax.tree.leaves(jax.tree.map(spread_over, cyclic, y))
+
+
+def _spread(mark: Any, leaf: Array) -> np.ndarray:
+    """A flag for each element of the leaf, or for each word of its keys."""
+    marks = np.broadcast_to(mark, leaf.shape).ravel()
+    if not is_key(leaf):
+        return marks
+    words_per_key = _whole_numbers(leaf)[0].size // leaf.size
+    return np.repeat(marks, words_per_key)
 
 
 class Coordinates(eqx.Module):
@@ -89,11 +107,13 @@ class Coordinates(eqx.Module):
 
     @property
     def size(self) -> int:
+        """How many unknowns there are."""
         return self.floats + sum(x.size for x in jax.eval_shape(_whole_numbers, self.guess))
 
     @property
     def cyclic(self) -> Bool[np.ndarray, " n"]:
-        return np.array(self.marks or [False] * self.size, bool)
+        """A flag for each unknown, even if `marks` is empty."""
+        return np.array(self.marks, bool) if self.marks else np.zeros(self.size, bool)
 
     @property
     def returning_floats(self) -> int:
@@ -107,9 +127,10 @@ class Coordinates(eqx.Module):
         return jnp.where(np.broadcast_to(self.cyclic, x.shape), instead, x)
 
     def pack(self, y: PyTree) -> Float[Array, " n"]:
+        """The unknowns of a state."""
         pairs = zip(_whole_numbers(y), _whole_numbers(self.guess), strict=True)
-        parts = [flat(y), *((_signed(a) - _signed(b)).ravel() for a, b in pairs)]
-        return jnp.concatenate([x.astype(float_type(self.guess)) for x in parts])
+        offsets = [(_signed(value) - _signed(origin)).ravel() for value, origin in pairs]
+        return jnp.concatenate([x.astype(float_type(self.guess)) for x in (flat(y), *offsets)])
 
     def pack_rate(self, rate: PyTree) -> Float[Array, " n"]:
         """A field's value as the rate of the unknowns, which is zero for the whole numbers."""
@@ -119,14 +140,13 @@ class Coordinates(eqx.Module):
         """The state. Its whole numbers are counted from those of `origin`, by default the guess."""
         origin = self.guess if origin is None else origin
         start = self.floats
-        leaves, structure = jax.tree.flatten(ravel(origin)[1](x[:start]))
+        _, with_floats = ravel(origin)
+        leaves, structure = jax.tree.flatten(with_floats(x[:start]))
         for i, leaf in enumerate(leaves):
-            for old in _whole_numbers(leaf):
-                offset = jnp.round(x[start : start + old.size]).reshape(old.shape)
-                new = (_signed(old) + offset.astype(_signed(old).dtype)).astype(old.dtype)
-                impl = jax.random.key_impl(leaf) if is_key(leaf) else None
-                leaves[i] = new if impl is None else jax.random.wrap_key_data(new, impl=impl)
-                start += old.size
+            if not eqx.is_inexact_array(leaf):
+                count = _whole_numbers(leaf)[0].size
+                leaves[i] = _offset_by(leaf, x[start : start + count])
+                start += count
         return structure.unflatten(leaves)
 
     def advance(self, change: Array) -> PyTree:

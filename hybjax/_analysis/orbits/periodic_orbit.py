@@ -1,14 +1,16 @@
-"""Periodic orbits by shooting from a section."""
+"""Periodic orbits by shooting from a section.
+
+`search` finds a fixed point of the `ReturnMap`, with no derivatives. `fixed_point` attaches those
+by the implicit function theorem, and `assemble` reads the multipliers from the map's Jacobian.
+"""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PyTree
 
 from ..._atlas.atlas import Atlas
 from ..._atlas.boundary import Level
@@ -35,24 +37,25 @@ from ..._numerics.eigenvalues import sorted_eigenvalues
 from ..._numerics.lockstep import select
 from ..arguments import check_orbit_problem, orbit_integrator
 from .coordinates import cyclic_elements
+from .evaluation import MapEvaluation, Outputs
 from .result import Orbit, is_stable, monodromy
-from .return_map import MapEvaluation, Options, Outputs, ReturnMap
+from .return_map import Options, ReturnMap
 from .search import (
     COUNTING,
     COUPLED,
     DEGENERATE,
-    FOUND,
     NO_RETURN,
     NOT_REPEATING,
     STALLED,
     STRANDED,
-    Search,
+    OrbitSearch,
     search,
 )
 
 # An orbit does not feel the forcing if a shift in time changes it by fewer roundings than this.
 _UNFORCED = 1000
 
+# What the error says for each status of a failed search.
 _CAUSES = {
     STALLED: "the trajectory could not be closed. Mark as `cyclic` what is not meant to return",
     COUNTING: (
@@ -135,12 +138,14 @@ def periodic_orbit(
         ```
     """
     check_orbit_problem(atlas, section, returns, forcing_period, conserved)
-    t0, y0, integrator = check_time(t0, "t0"), traceable(y0), orbit_integrator(integrator, y0)
+    t0 = check_time(t0, "t0")
+    guess = traceable(y0)
+    integrator = orbit_integrator(integrator, y0)
     check_integrand(integrand, atlas)
-    marks = () if cyclic is None else cyclic_elements(cyclic, as_state(y0))
+    marks = () if cyclic is None else cyclic_elements(cyclic, as_state(guess))
     options = Options(forcing_period, conserved, integrator, int(returns), marks)
     index = patch_index(atlas, patch)
-    orbit, status, run = _find(atlas, section, t0, y0, args, options, index, integrand)
+    orbit, status, run = _find(atlas, section, t0, guess, args, options, index, integrand)
     return raise_unless_ok(orbit, orbit.result, _explain, status, run) if throw else orbit
 
 
@@ -167,62 +172,59 @@ def _find(
     """The orbit, and the arguments of `_explain`."""
     fn = ReturnMap.of(atlas, section, t0, y0, args, options)
     x, at, patch, outcome = fixed_point(fn, patch)
-    found = outcome.status == FOUND
+    found = outcome.found
     fn = frozen(fn, unless=found)
     orbit = assemble(fn, x, at, patch, found)
     if integrand is not None:
-        integral = jax.tree.map(lambda x: jnp.where(found, x, 0), fn.integral(x, patch, integrand))
+        integral = fn.integral(x, patch, integrand)
+        integral = jax.tree.map(lambda value: jnp.where(found, value, 0), integral)
         orbit = dataclasses.replace(orbit, integral=integral)
-    return orbit, outcome.status, enumeration_code(outcome.point.system.aux.result)
+    return orbit, outcome.status, enumeration_code(outcome.evaluation.result)
 
 
-def fixed_point(fn: ReturnMap, patch: Array) -> tuple[Array, MapEvaluation, Array, Search]:
+def fixed_point(fn: ReturnMap, patch: Array) -> tuple[Array, MapEvaluation, Array, OrbitSearch]:
     """The point and the map's evaluation there, both differentiable, its patch, and the search."""
     guess, rtol = frozen((fn.guess, fn.rtol))
-    native = functools.partial(compiled, backend=fn.integrator.backend)
-    outcome = derivatives.without_derivative(
-        native(lambda: search(fn.linearise, guess, patch, rtol))
-    )
-    found = outcome.status == FOUND
-    point = outcome.point
+    solve = compiled(lambda: search(fn.linearise, guess, patch, rtol), fn.integrator.backend)
+    outcome: OrbitSearch = derivatives.without_derivative(solve)
+    found = outcome.found
     x, outputs = outcome.corrected(rtol)
 
     # A failed search may end in NaN. It gives the guess and zeros, so as to spoil no gradient.
-    last = (outputs, point.system.aux, point.inverse)
-    outputs, aux, inverse = select(found, last, jax.tree.map(jnp.zeros_like, last))
+    last = (outputs, outcome.evaluation, outcome.point.inverse)
+    outputs, at, inverse = select(found, last, jax.tree.map(jnp.zeros_like, last))
     x = jnp.where(found, x, guess)
-    patch = jnp.where(found, point.mode, jnp.maximum(patch, 0))
+    found_patch = jnp.where(found, outcome.point.mode, jnp.maximum(patch, 0))
+    x, at = _with_derivatives(fn, x, at._replace(outputs=outputs), found_patch, inverse, found)
+    return x, at, found_patch, outcome
 
-    # The search has computed every value. What follows only attaches their derivatives.
-    def attach(f, *example):
-        return frozen(explicit(f, *example), unless=found)
 
-    outputs_at = attach(lambda x: fn(x, patch, forward=False)[0], x)
-    x, outputs = derivatives.implicit_root(outputs_at, x, outputs, aux.jacobians, inverse)
-    velocity = native(lambda: fn.velocity(*fn.unpack(x), patch))
-    aux = aux._replace(
-        outputs=outputs,
-        jacobians=derivatives.known_jacobian(aux.jacobians, outputs_at, x),
-        velocity=derivatives.known(aux.velocity, attach(velocity)),
-    )
-    x, aux = frozen((x, aux), unless=found)
-    return x, aux, patch, outcome
+def _with_derivatives(
+    fn: ReturnMap, x: Array, at: MapEvaluation, patch: Array, inverse: Array, found: Array
+) -> tuple[Array, MapEvaluation]:
+    """The search has computed every value. This only attaches their derivatives, if it succeeded.
+
+    `inverse` is a pseudo-inverse of the residual's Jacobian.
+    """
+    outputs_at = explicit(lambda x: fn(x, patch, forward=False)[0], x)
+    outputs_at = frozen(outputs_at, unless=found)
+    x, outputs = derivatives.implicit_root(outputs_at, x, at.outputs, at.jacobians, inverse)
+    jacobians = derivatives.known_jacobian(at.jacobians, outputs_at, x)
+    field = compiled(lambda: fn.velocity(*fn.unpack(x), patch), fn.integrator.backend)
+    velocity = derivatives.known(at.velocity, frozen(explicit(field), unless=found))
+    at = at._replace(outputs=outputs, jacobians=jacobians, velocity=velocity)
+    return frozen((x, at), unless=found)
 
 
 def assemble(fn: ReturnMap, x: Array, at: MapEvaluation, patch: Array, found: Array) -> Orbit:
     """The orbit through the fixed point `x`, from the evaluation of the return map there."""
     t, y = fn.unpack(x)
     period = at.outputs.period
-    jacobians = at.jacobians
-    coordinates = fn.coordinates
-    state = slice(fn.timed, fn.timed + coordinates.floats)
-    unknowns = fn.timed + coordinates.returning_floats
-    # A map that takes the whole state onto a section has a zero in the place of the trivial 1.
-    trivial = int(fn.timing.surface or fn.timing.clocked) + len(jacobians.conserved)
-    reduced = reduced_jacobian(fn, jacobians, found)
-    multipliers = sorted_eigenvalues(reduced)[: max(unknowns - trivial, 0)]
-    velocity = at.velocity[: coordinates.floats]
+    multipliers = _multipliers(fn, at.jacobians, found)
+    floats = fn.float_places
+    velocity = at.velocity[: fn.coordinates.floats]
     if fn.unknown_forcing:
+        # Of the times at which the orbit is here, this is the nearest to the guess.
         t = t - period * jnp.round((t - fn.t0) / jnp.where(found, period, 1))
     return Orbit(
         y=y,
@@ -230,15 +232,25 @@ def assemble(fn: ReturnMap, x: Array, at: MapEvaluation, patch: Array, found: Ar
         patch=patch,
         period=period,
         multipliers=multipliers,
-        monodromy=monodromy(jacobians.end[state, state], velocity, jacobians.period[state]),
+        monodromy=monodromy(
+            at.jacobians.end[floats, floats], velocity, at.jacobians.period[floats]
+        ),
         stable=found & is_stable(multipliers, fn.rtol),
         least_returns=at.least_returns,
         result=RESULTS.where(found, RESULTS.successful, RESULTS.not_converged),
         names=fn.atlas.names,
         state_names=fn.atlas.state_names,
-        advance=coordinates.advance(at.outputs.advance),
+        advance=fn.coordinates.advance(at.outputs.advance),
         _cyclic=fn.cyclic,
     )
+
+
+def _multipliers(fn: ReturnMap, jacobians: Outputs, found: Array) -> Complex[Array, " m"]:
+    """The eigenvalues of the reduced Jacobian, less the zeros that stand for trivial ones."""
+    unknowns = fn.timed + fn.coordinates.returning_floats
+    # A map that takes the whole state onto a section has a zero in the place of the trivial 1.
+    trivial = int(fn.timing.surface or fn.timing.clocked) + len(jacobians.conserved)
+    return sorted_eigenvalues(reduced_jacobian(fn, jacobians, found))[: max(unknowns - trivial, 0)]
 
 
 def reduced_jacobian(fn: ReturnMap, jacobians: Outputs, found: Array) -> Float[Array, "x x"]:
@@ -251,10 +263,11 @@ def reduced_jacobian(fn: ReturnMap, jacobians: Outputs, found: Array) -> Float[A
     normals = jacobians.conserved
     identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
     if any(fn.cyclic):
-        jacobian = jacobian.at[np.flatnonzero(fn.cyclic) + fn.timed].set(0)
+        jacobian = jacobian.at[fn.cyclic_places].set(0)
     if fn.unknown_forcing:
         jacobian = jnp.where(feels_time(jacobian), jacobian, jacobian.at[0, 0].set(0))
     if len(normals):
+        # Only perturbations that keep the conserved quantities count, so project onto those.
         normals = jnp.where(found, normals, identity[: len(normals)])
         jacobian = jacobian @ (identity - jnp.linalg.pinv(normals) @ normals)
     return jacobian

@@ -8,7 +8,7 @@ return. So one run is given a kick of zero at each wanted time, and one reverse 
 that shift in all of them. The run is resumed after each kick, so a kick restarts no timer.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._atlas.atlas import Atlas
 from ..._atlas.section import Section
-from ..._engine import DEFAULT, Integrator, is_ok, jit, on_section, refuse, to_section
+from ..._engine import DEFAULT, Integrator, PieceEnd, is_ok, jit, on_section, refuse, to_section
 from ..._engine.pointwise import flat, ravel
 from ..._internals import is_concrete
 from ..._numerics.derivatives import frozen
@@ -26,10 +26,10 @@ from ..._numerics.newton import max_norm
 from ..._numerics.tolerances import noise
 from ..arguments import check_orbit_problem, orbit_integrator
 from .coordinates import cyclic_elements
+from .evaluation import MapEvaluation
 from .periodic_orbit import assemble, feels_time, fixed_point, reduced_jacobian
 from .result import Orbit
-from .return_map import MapEvaluation, Options, ReturnMap
-from .search import FOUND
+from .return_map import Options, ReturnMap
 
 # The given orbit may be this far from the true one, relatively, as after loose tolerances.
 _NEAR = 1e-3
@@ -50,6 +50,21 @@ _FAULTS = (
     "one of a family, as with a conserved quantity.",
     "A run along the orbit failed, or its derivative is not finite, as at a grazing.",
 )
+
+
+class _KickedRun(NamedTuple):
+    """The run with the kicks, between two of its pieces.
+
+    Attributes:
+        point: where it has got to.
+        crossings, kicks: how many of each it has had.
+        origin: the time from which the kicks' delays count, which is the first period's end.
+    """
+
+    point: PieceEnd
+    crossings: Array | int
+    kicks: Array | int
+    origin: Array
 
 
 def phase_response(
@@ -105,7 +120,13 @@ def phase_response(
         returns = max(int(orbit.least_returns), 1) if is_concrete(orbit.least_returns) else 1
     check_orbit_problem(atlas, section, returns, None)
     marks = orbit._cyclic if cyclic is None else cyclic_elements(cyclic, orbit.y)
-    options = Options(None, None, orbit_integrator(integrator, orbit.y), int(returns), marks)
+    options = Options(
+        forcing_period=None,
+        conserved=None,
+        integrator=orbit_integrator(integrator, orbit.y),
+        returns=int(returns),
+        cyclic=marks,
+    )
     ts = jnp.asarray(ts, orbit.t.dtype)
     response, faults = _respond(atlas, section, orbit, ts, args, options)
     return refuse(response, faults, _FAULTS) if throw else response
@@ -121,8 +142,9 @@ def _respond(
         raise ValueError(_FORCED)
     # Solving again checks the orbit against `args`, and makes it move with them.
     x, at, patch, outcome = fixed_point(fn, given.patch)
-    found = outcome.status == FOUND
-    orbit, scale = frozen((assemble(fn, x, at, patch, found), outcome.point.system.scale))
+    found = outcome.found
+    orbit = frozen(assemble(fn, x, at, patch, found))
+    scale = frozen(outcome.point.system.scale)
     faults = [
         ~given.ok,
         ~jnp.all(jnp.isfinite(ts)),
@@ -132,13 +154,19 @@ def _respond(
     ]
     valid = ~jnp.any(jnp.array(faults))
     delays = jnp.where(valid, _within_period(ts.ravel(), at.outputs.period, fn.rtol), 0)
-    order = jnp.argsort(delays)
-    kicks = jnp.zeros((ts.size, fn.coordinates.floats), x.dtype)
-    shift = jax.grad(_phase_shift, has_aux=True)
-    rows, ran = shift(kicks, delays[order], fn, x, patch, _phase_gradient(fn, at, valid))
-    ran &= jnp.all(jnp.isfinite(rows))
-    rows = jnp.where(valid & ran, rows[jnp.argsort(order)], jnp.nan)
+    rows, ran = _responses(fn, x, patch, delays, _phase_gradient(fn, at, valid))
+    rows = jnp.where(valid & ran, rows, jnp.nan)
     return _like_state(given.y, rows, ts.shape), jnp.array([*faults, ~ran])
+
+
+def _responses(
+    fn: ReturnMap, x: Array, patch: Array, delays: Array, gradient: Array
+) -> tuple[Float[Array, "delays floats"], Bool[Array, ""]]:
+    """The response at each delay, in any order, and whether the run and its sweep went well."""
+    order = jnp.argsort(delays)
+    kicks = jnp.zeros((len(delays), fn.coordinates.floats), x.dtype)
+    rows, ran = jax.grad(_phase_shift, has_aux=True)(kicks, delays[order], fn, x, patch, gradient)
+    return rows[jnp.argsort(order)], ran & jnp.all(jnp.isfinite(rows))
 
 
 def _is_same(fn: ReturnMap, given: Orbit, orbit: Orbit, scale: Array) -> Bool[Array, ""]:
@@ -146,7 +174,7 @@ def _is_same(fn: ReturnMap, given: Orbit, orbit: Orbit, scale: Array) -> Bool[Ar
     moved = fn.coordinates.pack(orbit.y) - fn.coordinates.pack(given.y)
     periods = given.period / orbit.period
     whole = jnp.abs(periods - jnp.maximum(jnp.round(periods), 1)) < _NEAR * periods
-    return whole & (max_norm(moved / scale[int(fn.timed) :]) < _NEAR)
+    return whole & (max_norm(moved / scale[fn.state_places]) < _NEAR)
 
 
 def _within_period(ts: Array, period: Array, rtol: Array) -> Array:
@@ -156,12 +184,13 @@ def _within_period(ts: Array, period: Array, rtol: Array) -> Array:
         ts > error, jnp.ceil((ts - error) / period) - 1, jnp.floor((ts + error) / period)
     )
     delays = ts - frozen(periods) * period
+    # This clips the value and keeps the derivative.
     return delays + frozen(jnp.clip(delays, 0, period - error) - delays)
 
 
 def _phase_gradient(fn: ReturnMap, at: MapEvaluation, valid: Array) -> Float[Array, " floats"]:
     """The gradient of the phase at the orbit's point, for an epoch that begins there."""
-    floats = slice(int(fn.timed), fn.timed + fn.coordinates.floats)
+    floats = fn.float_places
     jacobian = jnp.where(valid, reduced_jacobian(fn, at.jacobians, valid)[floats, floats], 0)
     identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
     return jnp.linalg.solve((jacobian - identity).T, at.jacobians.period[floats])
@@ -174,31 +203,41 @@ def _phase_shift(
 
     Each piece of the run ends at a stop or at a crossing, so their number is known.
     """
+    pieces = len(delays) + _PERIODS * fn.returns
+    # After the last kick comes one that is never due.
     delays = jnp.append(delays, jnp.inf)
     kicks = jnp.pad(kicks, ((0, 1), (0, 0)))
 
-    def piece(state: tuple, fresh: Array) -> tuple[tuple, Array]:
-        # `done` counts the kicks so far. Their delays are from `origin`, the first period's end.
-        point, crossings, done, origin = state
-        due = jnp.where(crossings < fn.returns, jnp.inf, origin + delays[done])
-        due = due + frozen(jnp.where(due < point.t, point.t - due, 0))
-        problem = fn.atlas, fn.section, point, due, fn.args, fn.integrator, fresh
-        point, result, crossed = to_section(*problem)
+    def piece(run: _KickedRun, fresh: Array) -> tuple[_KickedRun, Array]:
+        in_first_period = run.crossings < fn.returns
+        due = jnp.where(in_first_period, jnp.inf, run.origin + delays[run.kicks])
+        # A kick that is overdue comes now, and its time keeps its derivative.
+        due = due + frozen(jnp.where(due < run.point.t, run.point.t - due, 0))
+        point, result, crossed = to_section(
+            fn.atlas, fn.section, run.point, due, fn.args, fn.integrator, fresh
+        )
         floats, unravel = ravel(point.y)
-        point = point._replace(y=unravel(floats + jnp.where(crossed, 0, kicks[done])))
-        origin = jnp.where(crossings < fn.returns, point.t, origin)
-        return (point, crossings + crossed, done + ~crossed, origin), is_ok(result)
+        kick = jnp.where(crossed, 0, kicks[run.kicks])
+        run = _KickedRun(
+            point=point._replace(y=unravel(floats + kick)),
+            crossings=run.crossings + crossed,
+            kicks=run.kicks + ~crossed,
+            origin=jnp.where(in_first_period, point.t, run.origin),
+        )
+        return run, is_ok(result)
 
     t, y = fn.unpack(x)
     start = on_section(fn.atlas, fn.section, t, y, fn.args, patch, fn.integrator)
-    first = jnp.arange(len(delays) - 1 + _PERIODS * fn.returns) == 0
-    (end, crossings, _, _), ok = jax.lax.scan(piece, (start, 0, 0, t), first)
-    return gradient @ flat(end.y) - end.t, jnp.all(ok) & (crossings == _PERIODS * fn.returns)
+    is_first = jnp.arange(pieces) == 0
+    run, ok = jax.lax.scan(piece, _KickedRun(start, crossings=0, kicks=0, origin=t), is_first)
+    phase = gradient @ flat(run.point.y) - run.point.t
+    return phase, jnp.all(ok) & (run.crossings == _PERIODS * fn.returns)
 
 
 def _like_state(y: PyTree, rows: Float[Array, "times floats"], shape: tuple) -> PyTree:
     """The rows as a state with the axes of `shape` in front, and zeros for its whole numbers."""
     floats, others = eqx.partition(y, eqx.is_inexact_array)
     zeros = jax.tree.map(lambda x: jnp.zeros((len(rows), *np.shape(x)), rows.dtype), others)
-    response = eqx.combine(jax.vmap(ravel(floats)[1])(rows), zeros)
+    _, unravel = ravel(floats)
+    response = eqx.combine(jax.vmap(unravel)(rows), zeros)
     return jax.tree.map(lambda x: x.reshape((*shape, *x.shape[1:])), response)

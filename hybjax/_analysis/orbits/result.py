@@ -86,7 +86,8 @@ def least_returns(rows: Float[Array, "returns rows"], rtol: Array) -> Int[Array,
     """After how many crossings a closed orbit repeats, given a dimensionless row for each."""
     count = len(rows)
     least = jnp.array(count, jnp.int32)
-    for shift in (d for d in range(count // 2, 0, -1) if count % d == 0):
+    divisors = [d for d in range(count // 2, 0, -1) if count % d == 0]
+    for shift in divisors:
         same = jnp.abs(rows - jnp.roll(rows, shift, axis=0)) <= distinct(rtol)
         least = jnp.where(jnp.all(same), shift, least)
     return least

@@ -1,12 +1,32 @@
 """The return map of a section, as the equations of a periodic orbit.
 
-The unknowns `x` are the state's `Coordinates`, after the time if that matters. The map runs from
-`x` through `returns` crossings, and the residual is where it ends less `x`. A cyclic coordinate
-has the equation that it stays where it is.
+A run from the time t and the state y crosses the section `returns` times, and after the time
+T(t, y) ends in the state P(t, y). On an orbit
 
-Forcing of unknown period is handled without ever learning that period: the phase is right when
-the same state, started whole return times later, returns in the same way. That gives more
-equations than unknowns, all true on the orbit.
+    P(t, y) - y = 0.
+
+The unknowns `x` are y, as its `Coordinates`, with t in front if the system or the section depends
+on the time. The system's `Timing` decides that, and which equation then fixes t:
+
+    case                       x        the equation for t
+    autonomous                 y        none, and t is the guess `t0`
+    stroboscopic section       (t, y)   t is at a tick of the section's clock
+    forced, with the period F  (t, y)   T(t, y) = k F, for the nearest whole k ≥ 1
+    forced, period unknown     (t, y)   T and P are the same from t + T and t + 2 T as from t
+
+So a forcing of unknown period is handled without ever learning that period. That gives more
+equations than unknowns, all true on the orbit. In any of the cases,
+
+    a conserved quantity c     adds the equation c(t, y) = 0
+    a cyclic coordinate        has the equation that it stays where it is, in place of its P - y
+
+Each application of the map begins a new epoch, and winds the time back by whole periods and the
+cyclic coordinates to their start. That is only right if the trajectory, left to go on, would return
+in the same way. Where that is in doubt the run goes on for a second period, to compare the two.
+
+Newton's method sees all this without units. Each unknown and each equation is divided by the scale
+of what it is, a time, an element of the state or a conserved quantity, which `scales` defines.
+The equations also have roots that are no orbits, and `evaluation` has the tests for those.
 """
 
 from collections.abc import Callable
@@ -19,96 +39,32 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._atlas.atlas import Atlas
-from ..._atlas.boundary import NextTick
 from ..._atlas.section import AtBoundary, Section
-from ..._engine import RESULTS, Crossings, Integrand, Integrator, as_state, float_type, return_map
-from ..._engine.pointwise import (
-    enter,
-    flat,
-    in_patch,
-    is_stranded,
-    level,
-    nearest_tick,
-    tick_near,
-    velocity,
-)
+from ..._engine import Crossings, Integrand, Integrator, as_state, float_type, return_map
+from ..._engine.pointwise import EnteredPatch, flat, in_patch, is_stranded, level, velocity
 from ..._numerics.derivatives import value_and_jacobian
-from ..._numerics.newton import Linearisation, max_norm
-from ..._numerics.tolerances import distinct, least_scale, resolution
+from ..._numerics.newton import Linearisation
+from ..._numerics.tolerances import resolution
 from ..arguments import search_tolerances
 from .coordinates import Coordinates
-from .result import least_returns
+from .evaluation import (
+    MapEvaluation,
+    MapRun,
+    Outputs,
+    events_fingerprint,
+    halfway,
+    is_coupled,
+    is_resting,
+    least_returns_of,
+    second_miss,
+)
+from .forcing import snap_to_tick, whole_periods
+from .scales import OrbitScales, conserved_scale, per_radian, state_scale, time_scale
 from .timing import Timing, timing_of
 
 # How many starts, a return time apart, find the phase of an unknown forcing. With only two, a reset
 # to a constant state would leave one equation, which has false roots.
 _STARTS_TO_FIND_A_PHASE = 3
-# The scale of time is about a radian of the orbit: its period divided by this.
-_RADIANS = 6
-# A start within this share of a clock's period from a tick is taken to be at the tick.
-_NEAR_A_TICK = 0.1
-# A state is at rest if moving it by this many resolutions could make the field vanish.
-_RESTING_DISTANCE = 3
-
-
-class Outputs(NamedTuple):
-    """The differentiable results of the return map, or their Jacobians in `x`."""
-
-    residual: Float[Array, "equations ..."]
-    end: Float[Array, "x ..."]  # Where the next application of the map would start.
-    period: Float[Array, "..."]
-    conserved: Float[Array, "conserved ..."]  # The quantities that the user holds at zero.
-    advance: Float[Array, "state ..."]  # The change in a period, if any coordinate is cyclic.
-
-
-class MapRun(NamedTuple):
-    """The run behind one application of the map.
-
-    Attributes:
-        start: the time at which it began.
-        crossings: those of the section, with each state as its `Coordinates`.
-        returned, between_ticks: as in `MapEvaluation`.
-    """
-
-    start: Float[Array, ""]
-    crossings: Crossings
-    returned: Bool[Array, ""]
-    between_ticks: Bool[Array, ""]
-
-
-class MapEvaluation(NamedTuple):
-    """All that is known about the return map at one point.
-
-    Attributes:
-        outputs, jacobians: its differentiable results, and their derivatives.
-        velocity: the flattened field at the point.
-        returned: whether the trajectory came back to the section, with finite derivatives.
-        result: the engine's account of the run.
-        between_ticks: the section is a clock's, and the start was not at a tick.
-        resting: the point cannot be told from an equilibrium that lies on the section.
-        stranded: it is beyond a boundary that never fires, so the run is no real motion.
-        counting: a whole number does not come back.
-        coupled: a cyclic coordinate acts on the others.
-        second_miss: how far the map moves its own end point, where that needs checking.
-        least_returns: after how many returns the crossings repeat.
-        halfway: the state at half the returns less that at all of them.
-        events: a fingerprint of the events passed, whatever their order.
-    """
-
-    outputs: Outputs
-    jacobians: Outputs
-    velocity: Float[Array, " state"]
-    returned: Bool[Array, ""]
-    result: RESULTS
-    between_ticks: Bool[Array, ""]
-    resting: Bool[Array, ""]
-    stranded: Bool[Array, ""]
-    counting: Bool[Array, ""]
-    coupled: Bool[Array, ""]
-    second_miss: Float[Array, ""]
-    least_returns: Int[Array, ""]
-    halfway: Float[Array, " state"]
-    events: Int[Array, " 2"]
 
 
 class Options(NamedTuple):
@@ -144,11 +100,13 @@ class ReturnMap(eqx.Module):
         y0 = as_state(y0)
         t0 = jnp.asarray(t0, float_type(y0))
         timing = timing_of(atlas, section, t0, y0, args)
-        return cls(atlas, section, t0, y0, args, *options, timing=timing)
+        return cls(atlas, section, t0, y0, args, **options._asdict(), timing=timing)
 
     @property
-    def coordinates(self) -> Coordinates:
-        return Coordinates(self.y0, self.cyclic)
+    def rtol(self) -> Float[Array, ""]:
+        return search_tolerances(self.integrator, self.t0.dtype)[0]
+
+    # The cases.
 
     @property
     def timed(self) -> bool:
@@ -161,8 +119,31 @@ class ReturnMap(eqx.Module):
         return self.timing.forced and not self.timing.clocked and self.forcing_period is None
 
     @property
-    def rtol(self) -> Float[Array, ""]:
-        return search_tolerances(self.integrator, self.t0.dtype)[0]
+    def checks_second_period(self) -> bool:
+        """Whether a new application of the map might differ from letting the trajectory go on."""
+        winds_forcing_back = self.timing.forced and not self.unknown_forcing
+        return self.timing.remembers or winds_forcing_back or bool(self.cyclic)
+
+    # The unknowns.
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.y0, self.cyclic)
+
+    @property
+    def state_places(self) -> slice:
+        """Those of the state in `x`."""
+        return slice(int(self.timed), None)
+
+    @property
+    def float_places(self) -> slice:
+        """Those of the state's floats in `x`."""
+        return slice(int(self.timed), self.timed + self.coordinates.floats)
+
+    @property
+    def cyclic_places(self) -> Int[np.ndarray, " cyclic"]:
+        """Those of the cyclic coordinates in `x`."""
+        return np.flatnonzero(self.cyclic) + self.timed
 
     @property
     def guess(self) -> Float[Array, " x"]:
@@ -173,223 +154,208 @@ class ReturnMap(eqx.Module):
         return jnp.concatenate([t[None].astype(state.dtype), state]) if self.timed else state
 
     def unpack(self, x: Array) -> tuple[Float[Array, ""], PyTree[Array]]:
-        unravel = self.coordinates.unpack
-        return (x[0], unravel(x[1:])) if self.timed else (self.t0, unravel(x))
+        if self.timed:
+            return x[0], self.coordinates.unpack(x[1:])
+        return self.t0, self.coordinates.unpack(x)
 
-    def velocity(self, t: Array, y: PyTree, patch: Array) -> Float[Array, " state"]:
-        """The flattened field of the patch with this index, in an epoch that begins here."""
-
-        def rate(epoch):
-            return self.coordinates.pack_rate(velocity(epoch, t, y))
-
-        return in_patch(self.atlas, patch, t, y, self.args, rate)
+    # The map and its equations.
 
     def __call__(self, x: Array, patch: Array, forward: bool = True) -> tuple[Outputs, MapRun]:
         """Applies the map. If `forward`, its Jacobian comes sooner, but it has no reverse mode."""
         t, y = self.unpack(x)
-        t, between_ticks = (
-            self._snap_to_tick(t, y) if self.timing.clocked else (t, jnp.array(False))
+        run, later_differences = self._run(t, y, patch, forward)
+        arrival = run.crossings.t[self.returns - 1]
+        reached = run.crossings.y[self.returns - 1]
+        start = x[self.state_places]
+        next_time = self._wind_time_back(run, y, arrival)
+        end = self.pack(next_time, wind_cyclic_back(self.coordinates, start, reached))
+        state_miss = state_residual(self.coordinates, start, reached)
+        if self.unknown_forcing:
+            miss = (state_miss, later_differences)
+        else:
+            miss = self.pack(next_time - x[0], state_miss)
+        empty = x[:0]
+        conserved = empty if self.conserved is None else self._conserved(run.departure, y)
+        outputs = Outputs(
+            residual=flat((miss, conserved)),
+            end=end,
+            period=arrival - run.departure,
+            conserved=conserved,
+            advance=run.crossings.y[-1] - reached if self.cyclic else empty,
         )
-        crossings, later, returned = self._run(t, y, patch, forward)
-        arrival = crossings.t[self.returns - 1]
-        state = crossings.y[self.returns - 1]
-        start = x[int(self.timed) :]
-        replace_cyclic = self.coordinates.replace_cyclic
-        constant = jax.lax.stop_gradient
-        wrapped = self._wrap_time(t, y, arrival, between_ticks)
-        # The cyclic coordinates end where they started, but keep the derivatives of the run.
-        end = self.pack(wrapped, replace_cyclic(state, state - constant(state) + constant(start)))
-        # Their residual is zero, with a Jacobian of 1, so that Newton's method leaves them alone.
-        gap = replace_cyclic(state - start, start - constant(start))
-        miss = (gap, later) if self.unknown_forcing else self.pack(wrapped - x[0], gap)
-        conserved = x[:0] if self.conserved is None else self._conserved(t, y)
-        advance = crossings.y[-1] - state if self.cyclic else x[:0]
-        outputs = Outputs(flat((miss, conserved)), end, arrival - t, conserved, advance)
-        return outputs, MapRun(t, crossings, returned, between_ticks)
+        return outputs, run
 
     def integral(self, x: Array, patch: Array, integrand: Integrand) -> PyTree:
         """That of the integrand over one application of the map."""
         t, y = self.unpack(x)
-        t = self._snap_to_tick(t, y)[0] if self.timing.clocked else t
+        t, _ = self._departure(t, y)
         options: Any = dict(patch=patch, integrand=integrand, integrator=self.integrator)
         run = return_map(self.atlas, self.section, t, y, self.args, n=self.returns, **options)
         return run.integral
 
-    def linearise(self, x: Array, patch: Array) -> Linearisation:
-        """The equations at `x`, from one run that starts in this patch."""
-        return self.assess(x, *value_and_jacobian(lambda x: self(x, patch), x))
+    def velocity(self, t: Array, y: PyTree, patch: Array) -> Float[Array, " state"]:
+        """The flattened field of the patch with this index, in an epoch that begins here."""
 
-    def assess(self, x: Array, outputs: Outputs, jacobians: Outputs, run: MapRun) -> Linearisation:
-        """Adds scales to the map's results at `x`, and the `MapEvaluation` as `aux`."""
-        t = run.start
-        y = self.unpack(x)[1]
-        period = outputs.period
-        crossings = run.crossings
+        def rate(epoch: EnteredPatch) -> Array:
+            return self.coordinates.pack_rate(velocity(epoch, t, y))
+
+        return in_patch(self.atlas, patch, t, y, self.args, rate)
+
+    def _departure(self, t: Array, y: PyTree) -> tuple[Array, Bool[Array, ""]]:
+        """When a run from `t` begins, and whether that is between the ticks of the section."""
+        if self.timing.clocked:
+            return snap_to_tick(self.atlas, self.section, t, y, self.args)
+        return t, jnp.array(False)
+
+    def _run(self, t: Array, y: PyTree, patch: Array, forward: bool) -> tuple[MapRun, Array | None]:
+        """The run and, if the forcing is unknown, by how much each later start changes (T, P)."""
+        t, between_ticks = self._departure(t, y)
+        periods = 2 if self.checks_second_period else 1
         last = self.returns - 1
-        start = x[int(self.timed) :]
-        end = crossings.y[last]
-        patch = crossings.patch[last]
-        rate, rate_jacobian = self._field(t, y, patch)
-        # The scales of the state, of a time, and of all the unknowns.
-        size = self._state_scale(start, end, rate * period / _RADIANS)
-        time = period / _RADIANS + least_scale(t, self.rtol)
-        scale = self.pack(time, size)
-        states = self.coordinates.replace_cyclic(crossings.y)
-        evaluation = MapEvaluation(
-            outputs=outputs,
-            jacobians=jacobians,
-            velocity=rate,
-            returned=run.returned & jnp.all(jnp.isfinite(flat((jacobians, outputs, scale)))),
-            result=crossings.result,
-            between_ticks=run.between_ticks,
-            resting=_is_resting(rate, rate_jacobian, resolution(self.rtol) * size),
-            stranded=self._is_stranded(t, y, patch, rate, size),
-            counting=self.coordinates.whole_numbers_differ(end - start),
-            coupled=self._is_coupled(jacobians, scale, time),
-            second_miss=self._second_miss(crossings, period, time, size),
-            least_returns=self._least_returns(run, time, size),
-            halfway=states[self.returns // 2 - 1 if last else 0] - states[last],
-            events=fingerprint(crossings),
-        )
-        return Linearisation(
-            residual=outputs.residual,
-            jacobian=jacobians.residual,
-            scale=scale,
-            valid=evaluation.returned & ~run.between_ticks,
-            aux=evaluation,
-            units=self._residual_scale(jacobians, scale, size),
-            # A linearisation says nothing about the forcing more than a radian away.
-            longest_step=self.pack(period / _RADIANS, jnp.full_like(size, jnp.inf)),
-            mode=patch,
+        options: Any = dict(
+            n=periods * self.returns, patch=patch, integrator=self.integrator, forward=forward
         )
 
-    def _run(self, t: Array, y: PyTree, patch: Array, forward: bool) -> tuple:
-        """The crossings, with flat states, how later starts differ, and whether all returned."""
-        # Each application begins a new epoch, and winds the forcing and the cyclic coordinates
-        # back. That is only right if the trajectory, left to go on, would return in the same way,
-        # so it is run twice as far.
-        twice = self.timing.remembers or (self.timing.forced and not self.unknown_forcing)
-        n = self.returns * (2 if twice or self.cyclic else 1)
-        last = self.returns - 1
-        options: Any = dict(n=n, patch=patch, integrator=self.integrator, forward=forward)
-
-        def cross(t: Array) -> Crossings:
+        def cross_from(t: Array) -> Crossings:
             found = return_map(self.atlas, self.section, t, y, self.args, **options)
             return eqx.tree_at(lambda c: c.y, found, jax.vmap(self.coordinates.pack)(found.y))
 
         if not self.unknown_forcing:
-            crossings = cross(t)
-            return crossings, None, crossings.mask[last]
+            crossings = cross_from(t)
+            return MapRun(t, crossings, crossings.mask[last], between_ticks), None
+        runs, ends = self._repeat_later(cross_from, t)
+        first = jax.tree.map(lambda a: a[0], runs)
+        return MapRun(t, first, jnp.all(runs.mask[:, last]), between_ticks), ends[1:] - ends[:1]
+
+    def _repeat_later(
+        self, cross_from: Callable[[Array], Crossings], t: Array
+    ) -> tuple[Crossings, Float[Array, "starts x"]]:
+        """The runs from t, t + T and so on, and the (T, P) of each. The first run gives T."""
+        last = self.returns - 1
 
         def start_later(period: Array, k: Array) -> tuple[Array, tuple[Crossings, Array]]:
-            start = t + k * period
-            found = cross(start)
-            duration = found.t[last] - start
+            departure = t + k * period
+            found = cross_from(departure)
+            duration = found.t[last] - departure
             return jnp.where(k == 0, duration, period), (found, self.pack(duration, found.y[last]))
 
         counts = jnp.arange(_STARTS_TO_FIND_A_PHASE, dtype=t.dtype)
-        _, (runs, ends) = jax.lax.scan(start_later, jnp.zeros_like(t), counts)
-        return jax.tree.map(lambda a: a[0], runs), ends[1:] - ends[:1], jnp.all(runs.mask[:, last])
+        return jax.lax.scan(start_later, jnp.zeros_like(t), counts)[1]
 
-    def _snap_to_tick(self, t: Array, y: PyTree) -> tuple[Array, Array]:
-        """The tick of the section's clock at `t` and false, or `t` itself and true."""
-        clock = self.section.fn
-        args = self.args
-        if isinstance(clock, AtBoundary):
-            patch = self.atlas.patches[str(self.section.patch)]
-            clock = patch.boundaries[clock.boundary].fn
-            args = enter(patch, t, y, args).args
-        assert isinstance(clock, NextTick)
-        period = jnp.asarray(level(clock.period, t, y, args), t.dtype)
-        tick = tick_near(clock, t, lambda x: jnp.asarray(level(x, t, y, args), t.dtype))
-        between_ticks = jnp.abs(t - tick) > _NEAR_A_TICK * period
-        return jnp.where(between_ticks, t, tick), between_ticks
-
-    def _wrap_time(self, t: Array, y: PyTree, arrival: Array, between_ticks: Array) -> Array:
+    def _wind_time_back(self, run: MapRun, y: PyTree, arrival: Array) -> Float[Array, ""]:
         """The time of arrival, less whole periods of the forcing where those are known."""
+        t = run.departure
         if self.timing.clocked:
-            return jnp.where(between_ticks, arrival, t)
+            return jnp.where(run.between_ticks, arrival, t)
         if self.forcing_period is None:
             return arrival
         period = jnp.asarray(level(self.forcing_period, t, y, self.args), t.dtype)
-        return arrival - jnp.maximum(nearest_tick(arrival - t, period), period)
+        return arrival - whole_periods(arrival - t, period)
 
     def _conserved(self, t: Array, y: PyTree) -> Array:
         assert self.conserved is not None
         values = jax.tree.leaves(self.conserved(t, y, self.args))
         return flat([jnp.asarray(x, t.dtype) for x in values])
 
-    def _is_coupled(self, jacobians: Outputs, scale: Array, time: Array) -> Bool[Array, ""]:
-        """Whether a cyclic coordinate changes the period, or the end of one that is not cyclic."""
-        if not any(self.cyclic):
-            return jnp.array(False)
-        cyclic = np.flatnonzero(self.coordinates.cyclic) + self.timed
-        effects = jnp.vstack([jacobians.end / scale[:, None], jacobians.period / time])
-        effects = effects.at[cyclic].set(0)[:, cyclic] * scale[None, cyclic]
-        return jnp.any(jnp.abs(effects) > distinct(self.rtol))
+    # What Newton's method is given.
+
+    def linearise(self, x: Array, patch: Array) -> Linearisation:
+        """The equations at `x`, from one run that starts in this patch."""
+        outputs, jacobians, run = value_and_jacobian(lambda x: self(x, patch), x)
+        return self.assess(x, outputs, jacobians, run)
+
+    def assess(self, x: Array, outputs: Outputs, jacobians: Outputs, run: MapRun) -> Linearisation:
+        """Adds scales to the map's results at `x`, and the `MapEvaluation` as `aux`.
+
+        The Jacobians may have more columns than `x` has elements, for a continuation's parameters.
+        """
+        coordinates = self.coordinates
+        rtol, atol = search_tolerances(self.integrator, self.t0.dtype)
+        t = run.departure
+        _, y = self.unpack(x)
+        start = x[self.state_places]
+        reached = run.crossings.y[self.returns - 1]
+        patch = run.crossings.patch[self.returns - 1]
+        rate, rate_jacobian = self._field(t, y, patch)
+
+        travel = per_radian(rate * outputs.period)
+        scales = OrbitScales(
+            time=time_scale(t, outputs.period, rtol),
+            state=state_scale(coordinates, start, reached, travel, rtol, atol),
+        )
+        x_scale = self.pack(scales.time, scales.state)
+        # A linearisation says nothing about the forcing more than a radian away.
+        longest_step = self.pack(per_radian(outputs.period), jnp.full_like(scales.state, jnp.inf))
+
+        finite = jnp.all(jnp.isfinite(flat((jacobians, outputs, x_scale))))
+        evaluation = MapEvaluation(
+            outputs=outputs,
+            jacobians=jacobians,
+            velocity=rate,
+            returned=run.returned & finite,
+            result=run.crossings.result,
+            between_ticks=run.between_ticks,
+            resting=is_resting(rate, rate_jacobian, resolution(rtol) * scales.state),
+            stranded=self._is_stranded(t, y, patch, rate, scales),
+            counting=coordinates.whole_numbers_differ(reached - start),
+            coupled=is_coupled(jacobians, self.cyclic_places, x_scale, scales.time, rtol),
+            second_miss=second_miss(
+                run.crossings, self.returns, outputs.period, coordinates, scales
+            ),
+            least_returns=least_returns_of(run, self.returns, coordinates, scales, rtol),
+            halfway=halfway(run.crossings, self.returns, coordinates),
+            events=events_fingerprint(run.crossings),
+        )
+        return Linearisation(
+            residual=outputs.residual,
+            jacobian=jacobians.residual,
+            scale=x_scale,
+            valid=evaluation.returned & ~run.between_ticks,
+            aux=evaluation,
+            units=self._residual_scale(jacobians, x_scale, scales),
+            longest_step=longest_step,
+            mode=patch,
+        )
+
+    def _residual_scale(self, jacobians: Outputs, x_scale: Array, scales: OrbitScales) -> Array:
+        """The scale of each equation, in the order in which `__call__` gives them."""
+        if self.unknown_forcing:
+            miss = (scales.state, jnp.tile(x_scale, _STARTS_TO_FIND_A_PHASE - 1))
+        else:
+            miss = x_scale
+        by_state = jacobians.conserved[:, int(self.timed) : len(x_scale)]
+        return flat((miss, conserved_scale(by_state, scales.state)))
 
     def _field(self, t: Array, y: PyTree, patch: Array) -> tuple[Array, Array | None]:
         """The field, and its Jacobian if a state of rest could pass for an orbit."""
         if self.timed or isinstance(self.section.fn, AtBoundary):
             return self.velocity(t, y, patch), None  # On such a section a real orbit may pause.
-        state = self.coordinates.pack(y)
-        unravel = self.coordinates.unpack
-        return value_and_jacobian(lambda x: (self.velocity(t, unravel(x), patch), ()), state)[:2]
 
-    def _state_scale(self, start: Array, end: Array, travel: Array) -> Array:
-        """The scale of each element. One that is zero on the section is judged by its `travel`.
+        def rate_at(state: Array) -> tuple[Array, tuple]:
+            return self.velocity(t, self.coordinates.unpack(state), patch), ()
 
-        The value of a cyclic one is arbitrary, so its advance counts instead.
-        """
-        rtol, atol = search_tolerances(self.integrator, start.dtype)
-        ends = [self.coordinates.replace_cyclic(state, end - start) for state in (start, end)]
-        largest = jnp.max(jnp.abs(jnp.stack([*ends, travel])), axis=0)
-        # Rounding in the largest float spills into the others.
-        floor = jnp.finfo(start.dtype).eps ** 0.5 * jnp.max(largest[: self.coordinates.floats])
-        return largest + jnp.maximum(atol / rtol, floor)
+        rate, jacobian, _ = value_and_jacobian(rate_at, self.coordinates.pack(y))
+        return rate, jacobian
 
-    def _residual_scale(self, jacobians: Outputs, scale: Array, size: Array) -> Array:
-        """The scale of each equation, from those of the unknowns and of the state."""
-        later_starts = _STARTS_TO_FIND_A_PHASE - 1
-        miss = (size, jnp.tile(scale, later_starts)) if self.unknown_forcing else scale
-        conserved = jnp.abs(jacobians.conserved[:, int(self.timed) : len(scale)]) @ size
-        return flat((miss, jnp.where(conserved > 0, conserved, 1)))
-
-    def _is_stranded(self, t: Array, y: PyTree, patch: Array, rate: Array, size: Array) -> Array:
+    def _is_stranded(
+        self, t: Array, y: PyTree, patch: Array, rate: Array, scales: OrbitScales
+    ) -> Bool[Array, ""]:
+        """Whether the start is beyond a boundary that does not fire, by more than is resolved."""
         floats = slice(self.coordinates.floats)
         rtol = resolution(self.rtol)
 
-        def test(epoch):
-            return is_stranded(epoch, t, y, rate[floats], rtol, rtol * size[floats])
+        def stranded_in(epoch: EnteredPatch) -> Array:
+            return is_stranded(epoch, t, y, rate[floats], rtol, rtol * scales.state[floats])
 
-        return in_patch(self.atlas, patch, t, y, self.args, test)
-
-    def _least_returns(self, run: MapRun, time: Array, size: Array) -> Int[Array, ""]:
-        """Compares the crossings by their state, the time since the last, and their patch."""
-        crossings = run.crossings
-        states = self.coordinates.replace_cyclic(crossings.y) / size[None]
-        durations = jnp.diff(crossings.t, prepend=run.start[None]) / time
-        rows = jnp.column_stack([states, durations, crossings.patch.astype(size.dtype)])
-        return least_returns(rows[: self.returns], self.rtol)
-
-    def _second_miss(self, crossings: Crossings, period: Array, time: Array, size: Array) -> Array:
-        """How far a second period ends from the first, relatively. Zero if `_run` ran just one."""
-        last = self.returns - 1
-        if len(crossings.t) == self.returns:
-            return jnp.zeros_like(period)
-        change = self.coordinates.replace_cyclic(crossings.y[-1] - crossings.y[last])
-        moved = max_norm(change / size)
-        delayed = jnp.abs(crossings.t[-1] - crossings.t[last] - period) / time
-        return jnp.where(crossings.mask[-1], jnp.maximum(moved, delayed), jnp.inf)
+        return in_patch(self.atlas, patch, t, y, self.args, stranded_in)
 
 
-def _is_resting(rate: Array, jacobian: Array | None, resolved: Array) -> Bool[Array, ""]:
-    """Whether a change in the state of a few times `resolved` could make the field vanish."""
-    if jacobian is None:
-        return jnp.array(False)
-    return jnp.all(jnp.abs(rate) <= _RESTING_DISTANCE * jnp.abs(jacobian) @ resolved)
+def wind_cyclic_back(coordinates: Coordinates, start: Array, reached: Array) -> Array:
+    """`reached`, with the cyclic coordinates at their `start` but with the run's derivatives."""
+    constant = jax.lax.stop_gradient
+    return coordinates.replace_cyclic(reached, reached - constant(reached) + constant(start))
 
 
-def fingerprint(crossings: Crossings) -> Int[Array, " 2"]:
-    """Two numbers that change when the set of events on the way does."""
-    return jnp.stack([crossings.stats["num_events"], crossings.stats["itinerary"]])
+def state_residual(coordinates: Coordinates, start: Array, reached: Array) -> Array:
+    """P - y. For a cyclic coordinate it is 0 with a slope of 1, so Newton's method leaves that."""
+    return coordinates.replace_cyclic(reached - start, start - jax.lax.stop_gradient(start))

@@ -6,6 +6,7 @@ by their rates times `s`. NaN stands for any other dependence. So `t - t_entry`,
 written by hand, does not make a system forced, and `sin(t)` does.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..._atlas.atlas import Atlas
-from ..._atlas.boundary import Deadline, NextTick
+from ..._atlas.atlas import Atlas, Patch
+from ..._atlas.boundary import Boundary, Deadline, NextTick, Trigger
 from ..._atlas.checks import accepts
 from ..._atlas.section import AtBoundary, Section
 from ..._atlas.transition import branches
@@ -30,9 +31,9 @@ _CHOICES = {"max", "min", "concatenate", "stack"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", SUBROUTINE}
 
-# The rates of (t_entry, y_entry, t, y) when the whole epoch is shifted in time, and when its
-# entry point changes in any way.
+# The rates of (t_entry, y_entry, t, y) when the whole epoch is shifted in time.
 _SHIFTED = (1.0, 0.0, 1.0, 0.0)
+# Their rates when the entry point changes in any way.
 _OTHER_ENTRY = (math.nan, math.nan, 0.0, 0.0)
 
 
@@ -52,6 +53,13 @@ class Timing(NamedTuple):
     surface: bool
 
 
+class _Dependence(NamedTuple):
+    """Whether a function in an epoch changes with a shift in time, and with the entry point."""
+
+    on_time: bool
+    on_entry: bool
+
+
 def timing_of(atlas: Atlas, section: Section, t: Array, y: PyTree, args: Any) -> Timing:
     """Traces the system's functions at a point like this one. Nothing is evaluated."""
     try:
@@ -63,53 +71,73 @@ def timing_of(atlas: Atlas, section: Section, t: Array, y: PyTree, args: Any) ->
 
 
 def _timing(atlas: Atlas, section: Section, t: Array, y: PyTree, args: Any) -> Timing:
-    def dependence(fn: Callable, name: str) -> tuple[bool, bool]:
-        """Whether `fn(epoch, t, y)` in this patch depends on the time, and on the entry."""
-
-        def in_epoch(t0, y0, t, y):
-            return fn(enter(atlas.patches[name], t0, y0, args), t, y)
-
-        jaxpr, consts, _ = trace(in_epoch, t, y, t, y)
-        sizes = len(consts), *(1, len(jax.tree.leaves(y))) * 2
-
-        def by_leaf(rates):
-            return [r for r, n in zip(rates, sizes, strict=True) for _ in range(n)]
-
-        def varies(rates):
-            return any(rate != 0 for rate in _propagate(jaxpr, by_leaf((0, *rates))))
-
-        return varies(_SHIFTED), varies(_OTHER_ENTRY)
+    def dependence(fn: Callable, name: str) -> _Dependence:
+        return _dependence(fn, atlas.patches[name], t, y, args)
 
     motions = {name: dependence(_motion, name) for name in atlas.names}
-    forced = any(on_time for on_time, _ in motions.values())
-    # A timer with since="patch" outlasts an epoch, so it may be running even just after an event.
-    guards = [b.fn for patch in atlas.patches.values() for b in patch.boundaries.values()]
-    outlasts = any(isinstance(fn, Deadline) for fn in guards)
+    forced = any(motion.on_time for motion in motions.values())
     if isinstance(section.fn, AtBoundary):
-        boundary = atlas.patches[str(section.patch)].boundaries[section.fn.boundary]
-        on_entry = dependence(lambda e, t, y: guard(e, boundary, t, y), str(section.patch))[1]
-        surface = not (is_timed(boundary) or on_entry)
-        return Timing(forced, isinstance(boundary.fn, NextTick), outlasts, surface)
-    hosts = atlas.names if section.patch is None else [section.patch]
-    remembers = any(motions[name][1] for name in hosts)
+        name = str(section.patch)
+        boundary = atlas.patches[name].boundaries[section.fn.boundary]
+        moves_with_entry = dependence(functools.partial(_guard, boundary), name).on_entry
+        return Timing(
+            forced=forced,
+            clocked=isinstance(boundary.fn, NextTick),
+            remembers=_has_lasting_timer(atlas),
+            surface=not (is_timed(boundary) or moves_with_entry),
+        )
+    watched = atlas.names if section.patch is None else [section.patch]
+    remembers = any(motions[name].on_entry for name in watched)
     if isinstance(section.fn, NextTick):
-        return Timing(forced, True, remembers, False)
+        return Timing(forced=forced, clocked=True, remembers=remembers, surface=False)
 
-    def observed(_, *now):
-        return [f(*now, args) for f in (section.fn, section.where) if f is not None]
+    def section_values(_: EnteredPatch, t: Array, y: PyTree) -> list[Array]:
+        return [fn(t, y, args) for fn in (section.fn, section.where) if fn is not None]
 
-    return Timing(forced or dependence(observed, hosts[0])[0], False, remembers, True)
+    forced = forced or dependence(section_values, watched[0]).on_time
+    return Timing(forced=forced, clocked=False, remembers=remembers, surface=True)
+
+
+def _has_lasting_timer(atlas: Atlas) -> bool:
+    """A timer with since="patch" outlasts an epoch, so it may be running just after an event."""
+    boundaries = [b for patch in atlas.patches.values() for b in patch.boundaries.values()]
+    return any(isinstance(boundary.fn, Deadline) for boundary in boundaries)
+
+
+def _dependence(fn: Callable, patch: Patch, t: Array, y: PyTree, args: Any) -> _Dependence:
+    """That of `fn(epoch, t, y)` in this patch."""
+
+    def in_epoch(t_entry: Array, y_entry: PyTree, t: Array, y: PyTree) -> Any:
+        return fn(enter(patch, t_entry, y_entry, args), t, y)
+
+    jaxpr, consts, _ = trace(in_epoch, t, y, t, y)
+    leaves = len(jax.tree.leaves(y))
+
+    def varies(t_entry: float, y_entry: float, t: float, y: float) -> bool:
+        """Whether any result changes when the arguments do so at these rates."""
+        inputs = [0.0] * len(consts) + [t_entry] + [y_entry] * leaves + [t] + [y] * leaves
+        return any(rate != 0 for rate in _propagate(jaxpr, inputs))
+
+    return _Dependence(on_time=varies(*_SHIFTED), on_entry=varies(*_OTHER_ENTRY))
+
+
+def _guard(boundary: Boundary | Trigger, epoch: EnteredPatch, t: Array, y: PyTree) -> Array:
+    return guard(epoch, boundary, t, y)
 
 
 def _motion(epoch: EnteredPatch, t: Array, y: PyTree) -> list:
     """Every value that decides the motion from this point of an epoch."""
 
     def call(fn: Callable | None, *mask: Array) -> Any:
-        return None if fn is None else fn(t, y, epoch.args, *(mask if accepts(fn, 4) else ()))
+        """`mask` is empty, or for an array guard holds the elements that fire."""
+        if fn is None:
+            return None
+        return fn(t, y, epoch.args, *mask) if accepts(fn, 4) else fn(t, y, epoch.args)
 
     def jumps(transitions: Any, *mask: Array) -> list:
         roles = ("when", "reset")
-        return [call(getattr(b, r, None), *mask) for b in branches(transitions) for r in roles]
+        fns = [getattr(branch, role, None) for branch in branches(transitions) for role in roles]
+        return [call(fn, *mask) for fn in fns]
 
     values = [traced_field(epoch.patch.field, t, y, epoch.args), jumps(epoch.patch.zeno)]
     for boundary in epoch.patch.boundaries.values():
@@ -124,7 +152,7 @@ def _propagate(jaxpr: Any, rates: Sequence[float]) -> list[float]:
     """The rates of a traced function's results, given those of its arguments."""
     known = dict(zip(jaxpr.invars, rates, strict=True))
 
-    def read(var):
+    def read(var: Any) -> float:
         return 0.0 if isinstance(var, Literal) else known.get(var, 0.0)
 
     for equation in jaxpr.eqns:
@@ -132,11 +160,11 @@ def _propagate(jaxpr: Any, rates: Sequence[float]) -> list[float]:
         if all(rate == 0 for rate in inputs):
             continue
         name = equation.primitive.name
-        params = equation.params
         if name in _CALLS:
-            outputs = _propagate(opened(next(inner_jaxprs(equation)))[0], inputs)
+            called, _ = opened(next(inner_jaxprs(equation)))
+            outputs = _propagate(called, inputs)
         else:
-            outputs = [_rate(name, params, inputs)] * len(equation.outvars)
+            outputs = [_rate(name, equation.params, inputs)] * len(equation.outvars)
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(var) for var in jaxpr.outvars]
 

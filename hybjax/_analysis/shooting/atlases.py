@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..._atlas.atlas import Atlas, Patch
-from ..._atlas.boundary import Boundary, NextTick, Trigger, every
+from ..._atlas.boundary import Boundary, Level, NextTick, Trigger, every
 from ..._atlas.filippov import Constrained, Sliding
 from ..._atlas.section import AtBoundary, Section
 from ..._atlas.state import as_rate
@@ -41,9 +41,9 @@ class _Rescaled(eqx.Module):
 
     def __call__(self, s: Array, y: PyTree, given: SegmentArgs) -> Any:
         value = self.fn(given.start + given.speed * s, y, given.local)
-        return (
-            jax.tree.map(lambda f: given.speed * f, as_rate(y, value)) if self.is_field else value
-        )
+        if not self.is_field:
+            return value
+        return jax.tree.map(lambda f: given.speed * f, as_rate(y, value))
 
 
 class _RescaledConstrained(Constrained):
@@ -52,13 +52,13 @@ class _RescaledConstrained(Constrained):
     field: Constrained
 
     def __call__(self, s: Array, y: PyTree, given: SegmentArgs) -> Any:
-        return _Rescaled(self.field, True)(s, y, given)  # pyright: ignore
+        return _Rescaled(self.field, is_field=True)(s, y, given)  # pyright: ignore
 
     def project(self, t: Array, y: PyTree, args: SegmentArgs) -> PyTree:
         return _Rescaled(self.field.project)(t, y, args)
 
 
-class _Enter(eqx.Module):
+class _GivenEntry(eqx.Module):
     """An `on_entry` that enters the patch at the given point, wherever the run starts."""
 
     patch: Patch
@@ -68,67 +68,86 @@ class _Enter(eqx.Module):
         return given._replace(local=epoch.args)
 
 
-def _patch(patch: Patch, boundaries: dict, on_entry: Callable) -> Patch:
+def _rescaled_field(field: Callable) -> Callable:
+    """The field for `SegmentArgs`. It keeps its kind, which the engine has to see to project."""
+    if isinstance(field, Sliding):
+        above = _Rescaled(field.above, is_field=True)
+        below = _Rescaled(field.below, is_field=True)
+        return Sliding(above, below, _Rescaled(field.switch))
+    if isinstance(field, Constrained):
+        return _RescaledConstrained(field)
+    return _Rescaled(field, is_field=True)
+
+
+def _rescaled_patch(patch: Patch, boundaries: dict, on_entry: Callable) -> Patch:
     """The patch's field and chart for `SegmentArgs`, with other boundaries."""
-    f = patch.field
-    field = _Rescaled(patch.field, True)
-    if isinstance(f, Sliding):  # The engine has to see it, to project onto the surface.
-        field = Sliding(_Rescaled(f.above, True), _Rescaled(f.below, True), _Rescaled(f.switch))
-    elif isinstance(f, Constrained):
-        field = _RescaledConstrained(f)
     chart = None if patch.chart is None else _Rescaled(patch.chart)
-    return Patch(field, boundaries, chart=chart, on_entry=on_entry)
+    return Patch(_rescaled_field(patch.field), boundaries, chart=chart, on_entry=on_entry)
 
 
 def unbounded(atlas: Atlas) -> Atlas:
     """Each patch's field over its whole chart."""
-    return Atlas({name: _patch(p, {}, _Enter(p)) for name, p in atlas.patches.items()})
+    patches = atlas.patches.items()
+    return Atlas({name: _rescaled_patch(patch, {}, _GivenEntry(patch)) for name, patch in patches})
 
 
 def stopping(atlas: Atlas, section: Section, rtol: Array, atol: Array) -> Atlas:
     """Stops at any event or crossing. Each boundary is moved outwards by these tolerances."""
-    watches = not isinstance(section.fn, AtBoundary | NextTick)
+    has_function = not isinstance(section.fn, AtBoundary | NextTick)
+    patches = {}
+    for name, patch in atlas.patches.items():
+        watched = has_function and section.patch in (None, name)
+        patches[name] = _stopping_patch(patch, section if watched else None, rtol, atol)
+    return Atlas(patches)
 
-    def watched(name):
-        return section if watches and section.patch in (None, name) else None
 
-    return Atlas({n: _stopping(p, watched(n), rtol, atol) for n, p in atlas.patches.items()})
+def _real_epoch(patch: Patch, given: SegmentArgs) -> EnteredPatch:
+    """The system's own epoch, once `_GivenEntry` has filled in its `args`."""
+    return EnteredPatch(patch, given.t_entry, given.y_entry, given.local)
 
 
-def _stopping(patch: Patch, section: Section | None, rtol: Array, atol: Array) -> Patch:
+def _stopping_patch(patch: Patch, section: Section | None, rtol: Array, atol: Array) -> Patch:
     """The patch with a `Stop` at each of its guards, and at the section if one is given."""
 
-    def epoch(given):
-        return EnteredPatch(patch, given.t_entry, given.y_entry, given.local)
-
     def on_entry(t: Array, y: PyTree, given: SegmentArgs) -> SegmentArgs:
-        given = _Enter(patch)(t, y, given)
-        margins = [slack(epoch(given), b, t, y, rtol, atol) for b in patch.boundaries.values()]
+        given = _GivenEntry(patch)(t, y, given)
+        epoch = _real_epoch(patch, given)
+        margins = [slack(epoch, b, t, y, rtol, atol) for b in patch.boundaries.values()]
         return given._replace(margins=margins)
 
-    def stop_at(index: int, old: Boundary | Trigger) -> Boundary | Trigger:
-        def value(t, y, given):
-            return guard(epoch(given), old, t, y)
-
-        if isinstance(old, Boundary):
-            return Boundary(lambda t, y, given: value(t, y, given) + given.margins[index], Stop())
-        if isinstance(clock := old.fn, NextTick):
-
-            def level(value):
-                return lambda t, y, given: epoch(given).level(value)
-
-            offset = 0.0 if clock.offset is None else level(clock.offset)
-            return every(level(clock.period), Stop(), offset=offset)
-        where = None if old.where is None else _Rescaled(old.where)
-        return Trigger(value, Stop(), direction=old.direction, where=where)
-
-    stops = {str(index): stop_at(index, old) for index, old in enumerate(patch.boundaries.values())}
+    boundaries = enumerate(patch.boundaries.values())
+    stops = {str(index): _stop_at_guard(patch, index, old) for index, old in boundaries}
     if section is not None:
+        stops["section"] = _stop_at_section(section)
+    return _rescaled_patch(patch, stops, on_entry)
 
-        def value(t, y, given):
-            return section_value(section, t, y, given.args)
 
-        counts = section.where
-        where = None if counts is None else lambda t, y, given: jnp.all(counts(t, y, given.args))
-        stops["section"] = Trigger(value, Stop(), direction=section.direction, where=where)
-    return _patch(patch, stops, on_entry)
+def _stop_at_guard(patch: Patch, index: int, old: Boundary | Trigger) -> Boundary | Trigger:
+    """What takes the place of `old`, the patch's boundary with this index."""
+
+    def value(t: Array, y: PyTree, given: SegmentArgs) -> Array:
+        return guard(_real_epoch(patch, given), old, t, y)
+
+    if isinstance(old, Boundary):
+        return Boundary(lambda t, y, given: value(t, y, given) + given.margins[index], Stop())
+    if isinstance(old.fn, NextTick):
+        return _stop_at_tick(patch, old.fn)
+    where = None if old.where is None else _Rescaled(old.where)
+    return Trigger(value, Stop(), direction=old.direction, where=where)
+
+
+def _stop_at_tick(patch: Patch, clock: NextTick) -> Trigger:
+    def in_real_epoch(value: Level) -> Callable:
+        return lambda t, y, given: _real_epoch(patch, given).level(value)
+
+    offset = 0.0 if clock.offset is None else in_real_epoch(clock.offset)
+    return every(in_real_epoch(clock.period), Stop(), offset=offset)
+
+
+def _stop_at_section(section: Section) -> Trigger:
+    def value(t: Array, y: PyTree, given: SegmentArgs) -> Array:
+        return section_value(section, t, y, given.args)
+
+    counts = section.where
+    where = None if counts is None else lambda t, y, given: jnp.all(counts(t, y, given.args))
+    return Trigger(value, Stop(), direction=section.direction, where=where)

@@ -5,11 +5,11 @@ by a path that runs through another wall, or backwards in time.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._atlas.boundary import Boundary, NextTick, Trigger
 from ..._engine import RESULTS, simulate
@@ -25,57 +25,84 @@ from ..._engine.pointwise import (
     slack,
 )
 from ..._numerics.tolerances import ERROR_GROWTH, distinct, resolution
+from ..orbits.scales import OrbitScales
 from .atlases import SegmentArgs, stopping
 from .mesh import MIDWAY, SECTION
-from .problem import Arrival, Node, Plan, ShootingProblem, fired_mask
+from .problem import ShootingProblem
+from .segment import Arrival, Node, Plan, SegmentEnd, fired_mask
 
 
 def is_nontrivial(problem: ShootingProblem, z: Array, rates: Array) -> Bool[Array, ""]:
     """Whether the cycle takes time, and is no equilibrium. `rates` is the field at each node."""
-    durations = problem.nodes(z)[1]
-    rtol = problem.tolerances[0]
-    time, size = problem.scales(z)
-    travels = jnp.any(jnp.abs(durations) @ jnp.abs(rates) > distinct(rtol) * size)
-    return (jnp.sum(durations) > resolution(rtol) * time) & (travels | (not problem.timing.surface))
+    _, durations = problem.nodes(z)
+    scales = problem.scales(z)
+    rtol = problem.rtol
+    takes_time = jnp.sum(durations) > resolution(rtol) * scales.time
+    path_lengths = jnp.abs(durations) @ jnp.abs(rates)
+    travels = jnp.any(path_lengths > distinct(rtol) * scales.state)
+    # Only on a section of the state can a state of rest pass for an orbit.
+    return takes_time & (travels | (not problem.timing.surface))
 
 
 def repeats(problem: ShootingProblem, z: Array, arrivals: Arrival, returns: int) -> Bool[Array, ""]:
     """Whether the next cycle would meet the same forcing, and no timer is still running."""
     nodes, durations = problem.nodes(z)
     period = jnp.sum(durations)
-    time, size = problem.scales(z)
-    least = distinct(problem.tolerances[0])
-
-    def sample(plan: Plan, node: Node, duration: Array, before: Array) -> Array:
-        """What has to be the same a period later, in one row, and its scales in another.
-
-        That is the field at the segment's start, and the state and the condition of its ending.
-        """
-
-        def after(d):
-            return problem.end(plan, node, d, before)
-
-        end, rate = jax.jvp(after, (duration,), (jnp.ones_like(duration),))
-        field = problem.velocity(plan, node, node.t, node.x)
-        # The guard's size is what the tolerances on the time and the state could do to it.
-        by_x = jax.grad(lambda x: problem.end(plan, node, duration, x).condition)(before)
-        units = jnp.concatenate([size / time + jnp.abs(field), size])
-        units = jnp.append(units, jnp.abs(rate.condition) * time + jnp.abs(by_x) @ size)
-        return jnp.stack([flat((field, end.after, end.condition)), units])
-
-    def samples(shift: Array) -> Array:
-        shifted = nodes._replace(t=nodes.t + shift)
-        return jax.vmap(sample)(problem.plans, shifted, durations, arrivals.before)
-
-    same = jnp.array(True)
-    if problem.timing.forced:
-        now, later = jax.vmap(samples)(jnp.stack([jnp.zeros_like(period), period]))
-        same = jnp.all(jnp.abs(later[:, 0] - now[:, 0]) <= least * now[:, 1])
-    if isinstance(clock := problem.section.fn, NextTick):
+    same = _forcing_repeats(problem, z, arrivals) if problem.timing.forced else jnp.array(True)
+    clock = problem.section.fn
+    if isinstance(clock, NextTick):
         tick = level(clock.period, nodes.t[0], problem.state(nodes.x[0]), problem.args)
         same &= jnp.round(period / tick) == returns
     has_event = jnp.any(problem.mesh.ending >= 0)
     return same & (has_event | ~has_timer(problem.atlas, problem.mesh.patch[0]))
+
+
+def _forcing_repeats(problem: ShootingProblem, z: Array, arrivals: Arrival) -> Bool[Array, ""]:
+    """Whether each segment's `_forcing_sample` is the same a period later."""
+    nodes, durations = problem.nodes(z)
+    period = jnp.sum(durations)
+    sample = jax.vmap(functools.partial(_forcing_sample, problem, problem.scales(z)))
+
+    def samples_after(shift: Array) -> Array:
+        return sample(problem.plans, nodes._replace(t=nodes.t + shift), durations, arrivals.before)
+
+    now, later = jax.vmap(samples_after)(jnp.stack([jnp.zeros_like(period), period]))
+    change = later[:, 0] - now[:, 0]
+    units = now[:, 1]
+    return jnp.all(jnp.abs(change) <= distinct(problem.rtol) * units)
+
+
+def _forcing_sample(
+    problem: ShootingProblem,
+    scales: OrbitScales,
+    plan: Plan,
+    node: Node,
+    duration: Array,
+    before: Array,
+) -> Float[Array, "2 values"]:
+    """What has to be the same a period later, in one row, and its scales in another.
+
+    That is the field at the segment's start, and the state and the condition of its end.
+    """
+
+    def end_after(duration: Array) -> SegmentEnd:
+        return problem.end(plan, node, duration, before)
+
+    end, by_time = jax.jvp(end_after, (duration,), (jnp.ones_like(duration),))
+    field = problem.velocity(plan, node, node.t, node.x)
+    field_scale = scales.state / scales.time + jnp.abs(field)
+    # The guard's size is what the tolerances on the time and the state could do to it.
+    by_state = jax.grad(lambda x: problem.end(plan, node, duration, x).condition)(before)
+    guard_scale = jnp.abs(by_time.condition) * scales.time + jnp.abs(by_state) @ scales.state
+    units = jnp.append(jnp.concatenate([field_scale, scales.state]), guard_scale)
+    return jnp.stack([flat((field, end.after, end.condition)), units])
+
+
+class _OnBoundary(NamedTuple):
+    """The tolerances within which a point counts as on a boundary."""
+
+    rtol: Float[Array, ""]
+    atol: Float[Array, " floats"]
 
 
 def is_admissible(
@@ -84,61 +111,88 @@ def is_admissible(
     """Whether each segment runs forwards, meets nothing on its way, and ends as it should."""
     nodes, durations = problem.nodes(z)
     mesh = problem.mesh
-    rtol = problem.tolerances[0]
-    time, size = problem.scales(z)
-    floats = slice(problem.coordinates.floats)
-    # The `rtol` and `atol` within which a point counts as on a boundary.
-    loose = (ERROR_GROWTH * rtol, ERROR_GROWTH * rtol * size[floats])
+    scales = problem.scales(z)
+    error = ERROR_GROWTH * problem.rtol
+    loose = _OnBoundary(rtol=error, atol=error * scales.state[: problem.coordinates.floats])
 
-    def one(plan: Plan, node: Node, duration: Array, arrival: Arrival, opens: Array) -> Array:
+    def is_motion(plan: Plan, node: Node, duration: Array, arrival: Arrival, opens: Array) -> Array:
         t = node.t + duration
         y = problem.state(arrival.before)
-        brief = jnp.abs(duration) <= ERROR_GROWTH * rtol * time
+        brief = jnp.abs(duration) <= error * scales.time
         inside = problem.in_epoch(plan, node, lambda epoch: contains(epoch, t, y, *loose))
         clear = _meets_no_guard(problem, plan, node, jnp.where(brief, 0, duration), opens, loose)
         rate = problem.velocity(plan, node, t, arrival.before)
-
-        def fires(epoch, boundary):
-            return _fires(epoch, boundary, plan, t, y, rate[floats], loose)
-
-        def crosses():
-            return (plan.ending != SECTION) | _crosses(problem, plan, t, y, rate)
-
-        ends = problem.at_ending(plan, node, fires, crosses)
+        ends = _ends_as_planned(problem, plan, node, t, y, rate, loose)
         return arrival.ok & ends & (brief | ((duration > 0) & inside & clear))
 
     opens = jnp.roll(mesh.ending, 1) != MIDWAY
-    fine = jax.vmap(one)(problem.plans, nodes, durations, arrivals, opens)
-    known = (mesh.ending >= 0) | (mesh.ending == MIDWAY) | (mesh.ending == SECTION)
-    leads_on = arrivals.ending.to == jnp.roll(mesh.patch, -1)
-    return fine & known & leads_on & _coincides(problem, z, arrivals)
+    motions = jax.vmap(is_motion)(problem.plans, nodes, durations, arrivals, opens)
+    known_ending = (mesh.ending >= 0) | (mesh.ending == MIDWAY) | (mesh.ending == SECTION)
+    leads_to_next = arrivals.end.to == jnp.roll(mesh.patch, -1)
+    return motions & known_ending & leads_to_next & _coincides(problem, z, arrivals)
 
 
 def _meets_no_guard(
-    problem: ShootingProblem, plan: Plan, node: Node, duration: Array, opens: Array, loose: tuple
-) -> Array:
+    problem: ShootingProblem,
+    plan: Plan,
+    node: Node,
+    duration: Array,
+    opens: Array,
+    loose: _OnBoundary,
+) -> Bool[Array, ""]:
     """Whether the segment, run among all the guards of its patch, meets none.
 
-    Its own events must not count. So a sliver of time is left out before the one that ends it, and
-    at its start if `opens` says that an event or a crossing is there.
+    Its own events must not count. So the run leaves out a short time before the one that ends it,
+    and at its start if `opens` says that an event or a crossing is there.
     """
-    sliver = jnp.sqrt(problem.tolerances[0]) * jnp.maximum(duration, 0)
-    h = jnp.where(opens, sliver, 0)
-
-    def slope(dt, x):
-        return problem.velocity(plan, node, node.t + dt, x)
-
-    # The midpoint rule crosses the first sliver. As a loop, it compiles the field once.
-    def stage(last, dt):
-        return ((dt, node.x + dt * slope(*last)), None)
-
-    (_, x), _ = jax.lax.scan(stage, (jnp.zeros_like(h), node.x), jnp.stack([h / 2, h]))
-    end = node.t + duration - jnp.where(plan.ending == MIDWAY, 0, sliver)
-    given = SegmentArgs(jnp.zeros_like(h), jnp.ones_like(h), *problem.entry(node), problem.args)
+    short_time = jnp.sqrt(problem.rtol) * jnp.maximum(duration, 0)
+    skipped = jnp.where(opens, short_time, 0)
+    x = _midpoint_step(problem, plan, node, skipped)
+    end = node.t + duration - jnp.where(plan.ending == MIDWAY, 0, short_time)
+    t_entry, y_entry = problem.entry(node)
+    given = SegmentArgs(
+        start=jnp.zeros_like(skipped),
+        speed=jnp.ones_like(skipped),
+        t_entry=t_entry,
+        y_entry=y_entry,
+        args=problem.args,
+    )
     atlas = stopping(problem.atlas, problem.section, *loose)
     options: Any = dict(patch=plan.patch, record=False, integrator=problem.integrator, throw=False)
-    run = simulate(atlas, node.t + h, end, problem.state(x), given, **options)
+    run = simulate(atlas, node.t + skipped, end, problem.state(x), given, **options)
     return run.result == RESULTS.successful
+
+
+def _midpoint_step(problem: ShootingProblem, plan: Plan, node: Node, h: Array) -> Array:
+    """The state a short time `h` after the node. As a loop, this compiles the field once."""
+
+    def stage(last: tuple[Array, Array], dt: Array) -> tuple[tuple[Array, Array], None]:
+        last_dt, last_x = last
+        slope = problem.velocity(plan, node, node.t + last_dt, last_x)
+        return (dt, node.x + dt * slope), None
+
+    (_, x), _ = jax.lax.scan(stage, (jnp.zeros_like(h), node.x), jnp.stack([h / 2, h]))
+    return x
+
+
+def _ends_as_planned(
+    problem: ShootingProblem,
+    plan: Plan,
+    node: Node,
+    t: Array,
+    y: PyTree,
+    rate: Array,
+    loose: _OnBoundary,
+) -> Bool[Array, ""]:
+    """Whether the segment's event or crossing would happen at this point, with the field `rate`."""
+
+    def fires(epoch: EnteredPatch, boundary: Boundary | Trigger) -> Array:
+        return _fires(epoch, boundary, plan, t, y, rate[: problem.coordinates.floats], loose)
+
+    def crosses() -> Array:
+        return (plan.ending != SECTION) | _crosses(problem, plan, t, y, rate)
+
+    return problem.at_ending(plan, node, fires, crosses)
 
 
 def _in_direction(direction: str, rate: Array) -> Array:
@@ -152,7 +206,7 @@ def _fires(
     t: Array,
     y: PyTree,
     rate: Array,
-    loose: tuple,
+    loose: _OnBoundary,
 ) -> Array:
     """Whether the event that the plan expects would fire at this point."""
     if is_timed(boundary):
@@ -174,7 +228,7 @@ def _crosses(problem: ShootingProblem, plan: Plan, t: Array, y: PyTree, rate: Ar
     section = problem.section
     if isinstance(section.fn, NextTick):
         return jnp.array(True)
-    slope = along_flow(problem.on_section, t, problem.coordinates.pack(y), rate)[1]
+    _, slope = along_flow(problem.on_section, t, problem.coordinates.pack(y), rate)
     counts = True if section.where is None else jnp.all(section.where(t, y, problem.args))
     return (_in_direction(section.direction, slope) | plan.instant) & counts
 
@@ -182,10 +236,9 @@ def _crosses(problem: ShootingProblem, plan: Plan, t: Array, y: PyTree, rate: Ar
 def _coincides(problem: ShootingProblem, z: Array, arrivals: Arrival) -> Bool[Array, " segments"]:
     """A crossing that coincided with an event in the guess has to do so in the answer."""
     nodes, durations = problem.nodes(z)
-    size = problem.scales(z)[1]
-    least = resolution(problem.tolerances[0])
-    ends = nodes.t + durations, arrivals.before
-    values, slopes = jax.vmap(jax.value_and_grad(problem.on_section, 1))(*ends)
-    near = jnp.abs(values) <= least * (jnp.abs(slopes) @ size)
+    value_and_slope = jax.vmap(jax.value_and_grad(problem.on_section, 1))
+    values, slopes = value_and_slope(nodes.t + durations, arrivals.before)
+    value_scales = jnp.abs(slopes) @ problem.scales(z).state
+    near = jnp.abs(values) <= resolution(problem.rtol) * value_scales
     coincided = (problem.mesh.ending == SECTION) & problem.mesh.instant
     return ~coincided | problem.timing.clocked | near | jnp.roll(near, 1)

@@ -14,10 +14,13 @@ from ..._numerics.eigenvalues import product, product_eigenvalues
 from ..._numerics.tolerances import distinct, resolution
 from ..orbits.result import monodromy
 from .mesh import MIDWAY
-from .problem import Node, ShootingProblem
+from .problem import ShootingProblem
+from .segment import Node
 
-# Places in a flattened node. `_STATE` is that of the state's first element.
-_TIME, _AGE, _STATE = range(3)
+# Places in a flattened node.
+_TIME = 0
+_AGE = 1
+_STATE = 2  # That of the state's first element.
 
 NodeMaps = Float[Array, "segments node node"]
 
@@ -30,18 +33,28 @@ def node_maps(problem: ShootingProblem, jacobians: Array) -> NodeMaps:
     """
     # With no event at all, the epoch began too long ago to be perturbed.
     remembered = jnp.any(problem.mesh.ending >= 0)
+    return jax.vmap(node_map, (0, 0, None))(jacobians, problem.mesh.ending, remembered)
 
-    def one(jacobian: Array, ending: Array) -> Array:
-        """Each local array has the gradients, in this node, of a part of the next."""
-        same = jnp.eye(jacobian.shape[1] - 1, dtype=jacobian.dtype)
-        by_node, rate = jacobian[-1, :-1], jacobian[-1, -1]  # Of the condition.
-        duration = jnp.where(ending == MIDWAY, 0, -by_node / jnp.where(rate == 0, 1, rate))
-        x = jacobian[:-1, :-1] + jnp.outer(jacobian[:-1, -1], duration)
-        age = jnp.where((ending < 0) & remembered, same[_AGE] + duration, 0)
-        entry = jnp.where(ending >= 0, x, remembered * same[_STATE + len(x) :])
-        return jnp.vstack([same[_TIME] + duration, age, x, entry])
 
-    return jax.vmap(one)(jacobians, problem.mesh.ending)
+def node_map(jacobian: Array, ending: Array, remembered: Array) -> Float[Array, "node node"]:
+    """The map of one segment. `remembered` says whether its epoch's entry can be perturbed.
+
+    `identity`, `duration` and each part of the next node hold gradients in this node.
+    """
+    identity = jnp.eye(jacobian.shape[1] - 1, dtype=jacobian.dtype)
+    after_by_node = jacobian[:-1, :-1]
+    after_by_duration = jacobian[:-1, -1]
+    condition_by_node = jacobian[-1, :-1]
+    condition_by_duration = jacobian[-1, -1]
+    rate = jnp.where(condition_by_duration == 0, 1, condition_by_duration)
+    duration = jnp.where(ending == MIDWAY, 0, -condition_by_node / rate)
+
+    t = identity[_TIME] + duration
+    x = after_by_node + jnp.outer(after_by_duration, duration)
+    # An event begins an epoch, whose age is zero and whose entry is the new state.
+    age = jnp.where((ending < 0) & remembered, identity[_AGE] + duration, 0)
+    entry = jnp.where(ending >= 0, x, remembered * identity[_STATE + len(x) :])
+    return jnp.vstack([t, age, x, entry])
 
 
 def multipliers(problem: ShootingProblem, z: Array, maps: NodeMaps) -> Complex[Array, " m"]:
@@ -62,9 +75,8 @@ def monodromy_matrix(problem: ShootingProblem, z: Array, maps: NodeMaps, velocit
     n = problem.coordinates.size
     floats = problem.coordinates.floats
     # An epoch that begins with the cycle has the perturbed state as its entry point.
-    age = problem.nodes(z)[0].age[0]
-    time = problem.scales(z)[0]
-    fresh = age <= resolution(problem.tolerances[0]) * time
+    nodes, _ = problem.nodes(z)
+    fresh = nodes.age[0] <= resolution(problem.rtol) * problem.scales(z).time
     identity = jnp.eye(n, dtype=z.dtype)
     by_state = product(maps)[:, _STATE:] @ jnp.concatenate([identity, fresh * identity])
     return monodromy(by_state[_STATE : _STATE + n], velocity, by_state[_TIME])[:floats, :floats]
@@ -75,8 +87,10 @@ def is_coupled(problem: ShootingProblem, z: Array, jacobians: Array) -> Bool[Arr
     cyclic = _cyclic_places(problem)
     if not len(cyclic):
         return jnp.array(False)
-    effects = _dimensionless(problem, z, product(node_maps(problem, jacobians))[None])[0]
-    return jnp.any(jnp.abs(effects.at[cyclic].set(0)[:, cyclic]) > distinct(problem.tolerances[0]))
+    whole_cycle = product(node_maps(problem, jacobians))
+    effects = _dimensionless(problem, z, whole_cycle[None])[0]
+    on_others = effects.at[cyclic].set(0)
+    return jnp.any(jnp.abs(on_others[:, cyclic]) > distinct(problem.rtol))
 
 
 def _cyclic_places(problem: ShootingProblem) -> np.ndarray:
@@ -85,6 +99,6 @@ def _cyclic_places(problem: ShootingProblem) -> np.ndarray:
 
 
 def _dimensionless(problem: ShootingProblem, z: Array, maps: NodeMaps) -> NodeMaps:
-    time, size = problem.scales(z)
-    units = flat(Node(time, time, size, size))
+    scales = problem.scales(z)
+    units = flat(Node(t=scales.time, age=scales.time, x=scales.state, entry=scales.state))
     return maps * units[None, None, :] / units[None, :, None]

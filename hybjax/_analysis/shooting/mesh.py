@@ -20,12 +20,13 @@ from ..._numerics.tolerances import rounding
 from ..orbits.coordinates import Coordinates
 
 # How a segment ends, if not at the boundary with that index in its patch.
-MIDWAY = -2
-SECTION = -3
+MIDWAY = -2  # At no particular point of an epoch.
+SECTION = -3  # At a crossing of the section that is not itself an event.
 
-# The samples of the trajectory, and the most cycles to choose from, at 16 samples each.
+# The number of samples of the trajectory.
 _SAMPLES = 2**14
-_CYCLES = 2**10
+# The most cycles to choose from, at 16 samples each.
+_CYCLES = _SAMPLES // 16
 # A value of the section's function counts as zero below `eps` to this power, times the largest.
 _ZERO_DIGITS = 0.6
 # The miss of a cycle that ends in another patch: more than any in the state, which is at most 2.
@@ -39,6 +40,7 @@ class Mesh(NamedTuple):
         origin: the time at which it starts.
         times: when each segment starts, and the last one ends, from `origin`.
         x: the flattened state at the start of each.
+        patch: the index of the patch in which it runs.
         ending: a boundary's index, `MIDWAY` or `SECTION`.
         fired: the elements of that boundary's guard that fire.
         crossing: whether it ends on the section.
@@ -57,6 +59,11 @@ class Mesh(NamedTuple):
     instant: Bool[Array, " segments"]
     cycles: Int[Array, ""]
     needed: Int[Array, ""]
+
+    @property
+    def period(self) -> Float[Array, ""]:
+        """That of the cycle as it was simulated."""
+        return self.times[-1]
 
 
 class _Points(NamedTuple):
@@ -95,34 +102,29 @@ def cut(
     returns: int,
     segments: int,
 ) -> Mesh:
-    """Splits the most nearly closed cycle into pieces at its events, and those into segments."""
+    """Splits the most nearly closed cycle into pieces at its events, and those into segments.
+
+    `first`, `last` and all the starts and ends here are indices of intervals.
+    """
     points = _points(guess, coordinates)
     intervals = _intervals(atlas, section, guess, coordinates.unpack, args, points)
-    # If the crossings make no cycle, the start counts as one more. The first interval has no
-    # length, and stands for it.
-    lacking = jnp.sum(intervals.crossing) <= returns
-    crossing = intervals.crossing.at[0].set(lacking | intervals.crossing[0])
-    intervals = intervals._replace(crossing=crossing)
-    first, last, cycles = _best_cycle(
-        intervals._replace(x=coordinates.replace_cyclic(intervals.x)), points.patch[1:], returns
-    )
-    index = jnp.arange(len(intervals.t))
-    cuts = (intervals.event | intervals.crossing) & (index > first) & (index <= last)
-    ends = jnp.nonzero(cuts, size=segments, fill_value=last)[0]
-    starts = jnp.concatenate([first[None], ends[:-1]])
+    intervals = _with_enough_crossings(intervals, returns)
+    returning = intervals._replace(x=coordinates.replace_cyclic(intervals.x))
+    first, last, cycles = _best_cycle(returning, points.patch[1:], returns)
+    starts, ends, needed = _pieces(intervals, first, last, segments)
 
     origin = intervals.t[first]
-    needed = jnp.sum(cuts)
     period = intervals.t[last] - origin
     piece, part, parts = _distribute(intervals.t[starts] - origin, period, needed)
+    # From here on each array has a row for each segment.
     start = starts[piece]
     end = ends[piece]
+    opens = part == 0
     closes = part == parts - 1
     length = intervals.t[end] - intervals.t[start]
     t = intervals.t[start] + length * (part / parts).astype(origin.dtype)
-    x = jnp.where(
-        (part == 0)[:, None], intervals.x[start], jax.vmap(coordinates.pack)(guess.evaluate(t))
-    )
+    sampled = jax.vmap(coordinates.pack)(guess.evaluate(t))
+    x = jnp.where(opens[:, None], intervals.x[start], sampled)
     event = points.epoch[end]
     ending = jnp.where(intervals.event[end], guess.events.boundary[event], SECTION)
     return Mesh(
@@ -139,6 +141,27 @@ def cut(
     )
 
 
+def _with_enough_crossings(intervals: _Intervals, returns: int) -> _Intervals:
+    """If the crossings make no cycle, the start counts as one more.
+
+    The first interval has no length, and stands for it.
+    """
+    lacking = jnp.sum(intervals.crossing) <= returns
+    crossing = intervals.crossing.at[0].set(lacking | intervals.crossing[0])
+    return intervals._replace(crossing=crossing)
+
+
+def _pieces(
+    intervals: _Intervals, first: Array, last: Array, most: int
+) -> tuple[Int[Array, " most"], Int[Array, " most"], Int[Array, ""]]:
+    """Cuts a cycle at each event and crossing. Returns the starts, the ends and their number."""
+    index = jnp.arange(len(intervals.t))
+    cuts = (intervals.event | intervals.crossing) & (index > first) & (index <= last)
+    (ends,) = jnp.nonzero(cuts, size=most, fill_value=last)
+    starts = jnp.concatenate([first[None], ends[:-1]])
+    return starts, ends, jnp.sum(cuts)
+
+
 def _distribute(starts: Array, period: Array, pieces: Array) -> tuple[Array, Array, Array]:
     """Gives each piece one segment, and shares the rest out by duration.
 
@@ -146,8 +169,10 @@ def _distribute(starts: Array, period: Array, pieces: Array) -> tuple[Array, Arr
     """
     count = len(starts)
     index = jnp.arange(count)
-    spare = jnp.round((count - pieces) * starts / jnp.where(period > 0, period, 1))
-    first = jnp.append(jnp.where(index < pieces, index + spare.astype(int), count), count)
+    spare_before = jnp.round((count - pieces) * starts / jnp.where(period > 0, period, 1))
+    # The first segment of each piece. It is `count` for the padding, and after the last piece.
+    first = jnp.where(index < pieces, index + spare_before.astype(int), count)
+    first = jnp.append(first, count)
     piece = jnp.searchsorted(first, index, side="right") - 1
     return piece, index - first[piece], first[piece + 1] - first[piece]
 
@@ -186,31 +211,34 @@ def _intervals(
     event = points.used[1:] & (points.epoch[1:] != points.epoch[:-1])
     flow = points.used[1:] & ~event
     states = jax.vmap(unravel)
-    host = True if section.patch is None else points.patch[:-1] == atlas.index(section.patch)
+    watched = True if section.patch is None else points.patch[:-1] == atlas.index(section.patch)
     if isinstance(section.fn, AtBoundary):
         position = list(atlas.patches[str(section.patch)].boundaries).index(section.fn.boundary)
-        crossing = event & host & (guess.events.boundary[points.epoch[:-1]] == position)
+        crossing = event & watched & (guess.events.boundary[points.epoch[:-1]] == position)
         return _Intervals(event, crossing, points.t[1:], points.x[1:])
     if isinstance(section.fn, NextTick):
         period = level(section.fn.period, points.t[0], unravel(points.x[0]), args)
         crossing, share = _ticks(points, flow, period)
     else:
-
-        def value(t, y):
-            return section_value(section, t, y, args)
-
-        values = jax.vmap(value)(points.t, states(points.x))
+        value = jax.vmap(lambda t, y: section_value(section, t, y, args))
+        values = value(points.t, states(points.x))
         crossing, share = _sign_changes(values, points.used, section.direction)
     share = jnp.where(flow & crossing, share.clip(0, 1), 1).astype(points.t.dtype)
-    t = points.t[:-1] + share * jnp.diff(points.t)
-    x = points.x[:-1] + share[:, None] * jnp.diff(points.x, axis=0)
-    t = jnp.where(share == 1, points.t[1:], t)
-    crossing &= flow & host
-    if (where := section.where) is not None:
+    t, x = _interpolate(points, share)
+    crossing &= flow & watched
+    where = section.where
+    if where is not None:
         crossing &= jax.vmap(lambda t, y: jnp.all(where(t, y, args)))(t, states(x))
     if section.patch is None and not isinstance(section.fn, NextTick):
         crossing = _after_events(crossing, event, share == 1)
     return _Intervals(event, crossing, t, x)
+
+
+def _interpolate(points: _Points, share: Array) -> tuple[Array, Array]:
+    """The time and the state at this share of each interval. The time of its end is exact."""
+    t = points.t[:-1] + share * jnp.diff(points.t)
+    x = points.x[:-1] + share[:, None] * jnp.diff(points.x, axis=0)
+    return jnp.where(share == 1, points.t[1:], t), x
 
 
 def _ticks(points: _Points, flow: Array, period: Any) -> tuple[Array, Array]:
@@ -233,12 +261,12 @@ def _sign_changes(values: Array, used: Array, direction: str) -> tuple[Array, Ar
     size = jnp.max(jnp.where(used & jnp.isfinite(values), jnp.abs(values), 0))
     negligible = jnp.finfo(values.dtype).eps ** _ZERO_DIGITS * size
     values = jnp.where(jnp.abs(values) <= negligible, 0, values)
-    a = values[:-1]
-    b = values[1:]
-    down = (a > 0) & (b <= 0)
-    up = (a < 0) & (b >= 0)
+    left = values[:-1]
+    right = values[1:]
+    down = (left > 0) & (right <= 0)
+    up = (left < 0) & (right >= 0)
     crossing = {"down": down, "up": up, "both": down | up}[direction]
-    return crossing, a / jnp.where(crossing, a - b, 1)
+    return crossing, left / jnp.where(crossing, left - right, 1)
 
 
 def _after_events(crossing: Array, event: Array, at_end: Array) -> Array:
@@ -251,9 +279,9 @@ def _after_events(crossing: Array, event: Array, at_end: Array) -> Array:
 def _best_cycle(intervals: _Intervals, patch: Array, returns: int) -> tuple[Array, Array, Array]:
     """The intervals that start and end the most nearly closed cycle, and the number of cycles."""
     cycles = jnp.sum(intervals.crossing) - returns
-    where = jnp.nonzero(intervals.crossing, size=_CYCLES + returns)[0]
-    first = where[:-returns]
-    last = where[returns:]
+    (crossings,) = jnp.nonzero(intervals.crossing, size=_CYCLES + returns)
+    first = crossings[:-returns]
+    last = crossings[returns:]
     size = jnp.max(jnp.abs(intervals.x), axis=0, keepdims=True)
     miss = jnp.abs(intervals.x[last] - intervals.x[first]) / jnp.where(size > 0, size, 1)
     miss = jnp.max(miss, axis=1) + _OTHER_PATCH * (patch[first] != patch[last])

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
-from ..._atlas.atlas import Atlas, place_of
+from ..._atlas.atlas import Atlas, Patch, place_of
 from ..._atlas.boundary import Deadline, Level
 from ..._atlas.section import Section
 from ..._atlas.transition import branches
@@ -22,10 +22,12 @@ from ..orbits.timing import timing_of
 from . import check, floquet
 from .mesh import cut
 from .problem import ShootingProblem
+from .segment import Arrival, Node, Plan
 
 # A trial point that runs into a singularity should cost little.
 _SEGMENT_STEPS = 2**14
 
+# What the error says for each of the `_checks` that fails.
 _CAUSES = (
     "the guess does not come back to the section often enough to make a cycle",
     "the cycle has {needed} epochs and crossings, and needs at least as many segments",
@@ -95,12 +97,14 @@ def multiple_shooting(
     """
     check_orbit_problem(atlas, section, returns, forcing_period)
     _check_guess(guess, atlas)
-    counts = int(returns), as_count(segments, "segments", 1, "the pieces of the orbit")
+    segments = as_count(segments, "segments", 1, "the pieces of the orbit")
     marks = cyclic_elements(cyclic, guess.y)
     integrator = orbit_integrator(integrator, guess.y)
     if integrator.max_steps is None:
         integrator = dataclasses.replace(integrator, max_steps=_SEGMENT_STEPS)
-    orbit, facts = _find(atlas, section, guess, args, forcing_period, integrator, marks, *counts)
+    orbit, facts = _find(
+        atlas, section, guess, args, forcing_period, integrator, marks, int(returns), segments
+    )
     return raise_unless_ok(orbit, orbit.result, _explain, *facts) if throw else orbit
 
 
@@ -118,13 +122,18 @@ def _check_guess(guess: Any, atlas: Atlas) -> None:
     if (guess.names, guess.boundary_names) != (atlas.names, boundaries):
         raise ValueError("`guess` comes from an atlas with other patches or boundaries.")
     for name, patch in atlas.patches.items():
-        ways = [way for b in patch.boundaries.values() for way in branches(b.transition)]
-        loops = any(getattr(way, "to", None) == name for way in ways)
-        if loops and any(isinstance(b.fn, Deadline) for b in patch.boundaries.values()):
+        if _has_timer_across_epochs(name, patch):
             raise NotImplementedError(
                 f"{place_of(name)} has a timer with since='patch' and a transition to itself, but "
                 "a segment knows only its own epoch. Use hj.periodic_orbit."
             )
+
+
+def _has_timer_across_epochs(name: str, patch: Patch) -> bool:
+    """Whether the patch can enter itself while a timer with since="patch" goes on running."""
+    ways = [way for b in patch.boundaries.values() for way in branches(b.transition)]
+    loops = any(getattr(way, "to", None) == name for way in ways)
+    return loops and any(isinstance(b.fn, Deadline) for b in patch.boundaries.values())
 
 
 def _explain(cause: Any, needed: Any, patch: Any) -> str:
@@ -155,36 +164,54 @@ def _find(
     problem = ShootingProblem(
         atlas, section, args, forcing_period, integrator, coordinates, mesh, timing
     )
-    equations = (problem.residual, problem.linearise)
-    backend = integrator.backend
-    rtol = problem.tolerances[0]
-    z, joined, (arrivals, jacobians) = find_root(*equations, problem.guess, rtol, backend)
-    jacobians = known(jacobians, explicit(lambda: problem.shoot_with_jacobians(z)[1]))
-
-    def field(plan, node):
-        return problem.velocity(plan, node, node.t, node.x)
-
-    rates = jax.vmap(compiled(field, backend))(problem.plans, problem.nodes(z)[0])
-
-    constant, root = frozen((problem, z))  # The checks need no derivatives.
-    admissible = compiled(lambda: check.is_admissible(constant, root, arrivals), backend)()
-    passed = jnp.array(  # In the order of `_CAUSES`.
-        [
-            mesh.cycles > 0,
-            mesh.needed <= segments,
-            jnp.all(arrivals.ok),
-            joined,
-            ~floquet.is_coupled(constant, root, frozen(jacobians)),
-            compiled(lambda: check.is_nontrivial(constant, root, rates), backend)(),
-            check.repeats(constant, root, arrivals, returns),
-            jnp.all(admissible),
-        ]
+    z, joined, (arrivals, jacobians) = find_root(
+        problem.residual, problem.linearise, problem.guess, problem.rtol, integrator.backend
     )
+    jacobians = known(jacobians, explicit(lambda: problem.shoot_with_jacobians(z)[1]))
+    rates = _field_at_nodes(problem, z)
+    constant, root = frozen((problem, z))  # The checks need no derivatives.
+    passed, admissible = _checks(constant, root, joined, arrivals, jacobians, rates, returns)
     found = jnp.all(passed)
     z = jnp.where(found, z, problem.guess)
     velocity = jnp.where(found, rates[0], 0)
     orbit = _orbit(problem, z, jacobians, velocity, found, returns)
-    return orbit, (jnp.argmin(passed), mesh.needed, mesh.patch[jnp.argmin(admissible)])
+    cause = jnp.argmin(passed)
+    failing_patch = mesh.patch[jnp.argmin(admissible)]
+    return orbit, (cause, mesh.needed, failing_patch)
+
+
+def _field_at_nodes(problem: ShootingProblem, z: Array) -> Array:
+    def field(plan: Plan, node: Node) -> Array:
+        return problem.velocity(plan, node, node.t, node.x)
+
+    nodes, _ = problem.nodes(z)
+    return jax.vmap(compiled(field, problem.integrator.backend))(problem.plans, nodes)
+
+
+def _checks(
+    problem: ShootingProblem,
+    z: Array,
+    joined: Array,
+    arrivals: Arrival,
+    jacobians: Array,
+    rates: Array,
+    returns: int,
+) -> tuple[Bool[Array, " causes"], Bool[Array, " segments"]]:
+    """Which checks pass, in the order of `_CAUSES`, and which segments are admissible."""
+    mesh = problem.mesh
+    backend = problem.integrator.backend
+    admissible = compiled(lambda: check.is_admissible(problem, z, arrivals), backend)()
+    passed = [
+        mesh.cycles > 0,
+        mesh.needed <= len(mesh.x),
+        jnp.all(arrivals.ok),
+        joined,
+        ~floquet.is_coupled(problem, z, frozen(jacobians)),
+        compiled(lambda: check.is_nontrivial(problem, z, rates), backend)(),
+        check.repeats(problem, z, arrivals, returns),
+        jnp.all(admissible),
+    ]
+    return jnp.array(passed), admissible
 
 
 def _orbit(
@@ -197,13 +224,15 @@ def _orbit(
 ) -> Orbit:
     """The result. `velocity` is the field at the first node."""
     nodes, durations = problem.nodes(z)
-    factors = jnp.where(found, floquet.node_maps(problem, jnp.where(found, jacobians, 1)), 0)
-    multipliers = floquet.multipliers(problem, z, factors)
+    # A failed search may end in NaN, which must reach neither the result nor a gradient.
+    jacobians = jnp.where(found, jacobians, 1)
+    maps = jnp.where(found, floquet.node_maps(problem, jacobians), 0)
+    multipliers = floquet.multipliers(problem, z, maps)
     coordinates = problem.coordinates
     advance = None
     if coordinates.marks:
-        last = jax.tree.map(lambda x: x[-1], (problem.plans, nodes, durations))
-        change = problem.shoot(*last).ending.after - nodes.x[0]
+        last_segment = jax.tree.map(lambda rows: rows[-1], (problem.plans, nodes, durations))
+        change = problem.shoot(*last_segment).end.after - nodes.x[0]
         advance = coordinates.advance(jnp.where(found, change, 0))
     return Orbit(
         y=problem.state(nodes.x[0]),
@@ -211,8 +240,8 @@ def _orbit(
         patch=problem.mesh.patch[0],
         period=jnp.where(found, jnp.sum(durations), 0),
         multipliers=multipliers,
-        monodromy=floquet.monodromy_matrix(problem, z, factors, velocity),
-        stable=found & is_stable(multipliers, problem.tolerances[0]),
+        monodromy=floquet.monodromy_matrix(problem, z, maps, velocity),
+        stable=found & is_stable(multipliers, problem.rtol),
         least_returns=jnp.where(found, _least_returns(problem, z, returns), 0),
         result=RESULTS.where(found, RESULTS.successful, RESULTS.not_converged),
         names=problem.atlas.names,
@@ -225,10 +254,10 @@ def _orbit(
 def _least_returns(problem: ShootingProblem, z: Array, returns: int) -> Array:
     """Compares the crossings by their state, the time since the last, and their patch."""
     times, x = problem.unpack(z)
-    time, size = problem.scales(z)
+    scales = problem.scales(z)
     ends = jnp.nonzero(problem.mesh.crossing, size=returns)[0] + 1
-    durations = jnp.diff(times[ends], prepend=times[:1]) / time
+    durations = jnp.diff(times[ends], prepend=times[:1]) / scales.time
     after = ends % len(x)
-    states = problem.coordinates.replace_cyclic(x[after]) / size[None]
+    states = problem.coordinates.replace_cyclic(x[after]) / scales.state[None]
     rows = jnp.column_stack([states, durations, problem.mesh.patch[after]])
-    return least_returns(rows, problem.tolerances[0])
+    return least_returns(rows, problem.rtol)
