@@ -54,21 +54,22 @@ def value_and_jacobian(fn: Callable[[Array], tuple], x: Array) -> tuple[Any, Any
     return value, jacobian, aux
 
 
-def _split(fn: Callable, tangent: Any) -> tuple[Any, Any, Any]:
+def _is_none(x: Any) -> bool:
+    return x is None
+
+
+def _split(fn: Callable, tangent: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     """The perturbed leaves of an explicit function, their tangents, and its other leaves."""
-
-    def is_none(x):
-        return x is None
-
-    perturbed = jax.tree.map(eqx.is_inexact_array, tangent, is_leaf=is_none)
-    moving, fixed = eqx.partition(fn, perturbed, is_leaf=is_none)
-    return moving, eqx.filter(tangent, perturbed, is_leaf=is_none), fixed
+    perturbed = jax.tree.map(eqx.is_inexact_array, tangent, is_leaf=_is_none)
+    moving, fixed = eqx.partition(fn, perturbed, is_leaf=_is_none)
+    return moving, eqx.filter(tangent, perturbed, is_leaf=_is_none), fixed
 
 
-def _change(fn: Callable, tangent: Any, *args: Any) -> Any:
+def _change(fn: Callable, tangent: PyTree, *args: Any) -> PyTree:
     """The change in `fn(*args)` that this tangent of the explicit function `fn` causes."""
     moving, tangent, fixed = _split(fn, tangent)
-    return jax.jvp(lambda moving: eqx.combine(moving, fixed)(*args), (moving,), (tangent,))[1]
+    _, change = jax.jvp(lambda moving: eqx.combine(moving, fixed)(*args), (moving,), (tangent,))
+    return change
 
 
 @eqx.filter_custom_jvp
@@ -83,7 +84,9 @@ def known(value: PyTree, fn: Callable[[], PyTree]) -> PyTree:
 @known.def_jvp
 @precise_products()
 def _known_jvp(primals: tuple, tangents: tuple) -> tuple:
-    return known(*primals), _change(primals[1], tangents[1])
+    value, fn = primals
+    _, fn_tangent = tangents
+    return known(value, fn), _change(fn, fn_tangent)
 
 
 def known_jacobian(jacobian: PyTree, fn: Callable[[Array], PyTree], x: Array) -> PyTree:
@@ -110,16 +113,18 @@ def implicit_root(
 @implicit_root.def_jvp
 @precise_products()
 def _implicit_root_jvp(primals: tuple, tangents: tuple) -> tuple:
-    fn, _, _, fixed, inverse = primals
+    fn, _, _, constant_jacobians, inverse = primals
+    fn_tangent = tangents[0]
     x, values = implicit_root(*primals)
-    changes = _change(fn, tangents[0], x)
-    jacobians = known_jacobian(fixed, fn, x)
+    changes = _change(fn, fn_tangent, x)
+    jacobians = known_jacobian(constant_jacobians, fn, x)
     # J dx = -dr is made square by the constant pseudo-inverse P, as P J dx = -P dr. Adding
     # (I - P J0) dx = 0 keeps the root from moving along a family, which P leaves out. J equals J0
     # in value, so the matrix is the identity, but higher derivatives need its dependence on J.
-    matrix = jnp.eye(len(x), dtype=x.dtype) + inverse @ (jacobians[0] - fixed[0])
+    matrix = jnp.eye(len(x), dtype=x.dtype) + inverse @ (jacobians[0] - constant_jacobians[0])
     dx = jnp.linalg.solve(matrix, -inverse @ changes[0])
-    return (x, values), (dx, jax.tree.map(lambda d, slope: d + slope @ dx, changes, jacobians))
+    total_changes = jax.tree.map(lambda change, slope: change + slope @ dx, changes, jacobians)
+    return (x, values), (dx, total_changes)
 
 
 @eqx.filter_custom_jvp
@@ -135,12 +140,23 @@ def by_forward_mode(fn: Callable[[], tuple[Array, PyTree]]) -> tuple[Array, PyTr
 @by_forward_mode.def_jvp
 @precise_products()
 def _by_forward_mode_jvp(primals: tuple, tangents: tuple) -> tuple:
-    def value_beside_jacobian(moving: Any, fixed: Any) -> tuple[Array, PyTree]:
-        x, unravel = ravel_pytree(moving)
-        value, jacobian, aux = value_and_jacobian(lambda x: eqx.combine(unravel(x), fixed)(), x)
-        return jnp.concatenate([value[..., None], jacobian.astype(value.dtype)], axis=-1), aux
+    (fn,) = primals
+    (fn_tangent,) = tangents
+    moving, tangent, fixed = _split(fn, fn_tangent)
+    both, aux = by_forward_mode(eqx.Partial(_value_beside_jacobian, moving, fixed))
+    flat_tangent, _ = ravel_pytree(tangent)
+    direction = flat_tangent.astype(both.dtype)
+    value = both[..., 0]
+    jacobian = both[..., 1:]
+    no_tangents = jax.tree.map(lambda _: None, aux)
+    return (value, aux), (jacobian @ direction, no_tangents)
 
-    moving, tangent, fixed = _split(*primals, *tangents)
-    both, aux = by_forward_mode(eqx.Partial(value_beside_jacobian, moving, fixed))
-    direction = ravel_pytree(tangent)[0].astype(both.dtype)
-    return (both[..., 0], aux), (both[..., 1:] @ direction, jax.tree.map(lambda _: None, aux))
+
+def _value_beside_jacobian(moving: PyTree, fixed: PyTree) -> tuple[Array, PyTree]:
+    """The value of a split explicit function, then its Jacobian in `moving`, along a last axis.
+
+    As one array they can go through `by_forward_mode` again, which gives the higher derivatives.
+    """
+    x, unravel = ravel_pytree(moving)
+    value, jacobian, aux = value_and_jacobian(lambda x: eqx.combine(unravel(x), fixed)(), x)
+    return jnp.concatenate([value[..., None], jacobian.astype(value.dtype)], axis=-1), aux

@@ -60,7 +60,8 @@ def _projector(matrix: Float[Array, "n n"], value: Complex[Array, ""]) -> Comple
 def product(factors: Float[Array, "k n n"]) -> Float[Array, "n n"]:
     """The first factor acts first."""
     identity = jnp.eye(factors.shape[1], dtype=factors.dtype)
-    return jax.lax.scan(lambda total, factor: (factor @ total, None), identity, factors)[0]
+    total, _ = jax.lax.scan(lambda total, factor: (factor @ total, None), identity, factors)
+    return total
 
 
 def product_eigenvalues(factors: Float[Array, "k n n"]) -> Complex[Array, " n"]:
@@ -72,14 +73,17 @@ def product_eigenvalues(factors: Float[Array, "k n n"]) -> Complex[Array, " n"]:
     constant = jax.lax.stop_gradient(factors)
 
     def step(basis: Array, factor: Array) -> tuple[Array, Array]:
-        return jnp.linalg.qr(factor @ basis)[0], basis
+        return jnp.linalg.qr(factor @ basis).Q, basis
 
-    def sweep(_: int, state: tuple) -> tuple:
-        return jax.lax.scan(step, state[0], constant)
+    def sweep(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Once round the cycle: the basis at its end, and the one before each factor."""
+        basis, _bases = state
+        return jax.lax.scan(step, basis, constant)
 
     size = factors.shape[1]
     # A generic start lies in no invariant subspace.
-    start = jnp.linalg.qr(jax.random.normal(jax.random.key(0), (size, size), factors.dtype))[0]
+    generic = jax.random.normal(jax.random.key(0), (size, size), factors.dtype)
+    start = jnp.linalg.qr(generic).Q
     last, bases = jax.lax.fori_loop(0, _SWEEPS, sweep, (start, jnp.zeros_like(constant)))
     following = jnp.concatenate([bases[1:], last[None]])
     triangles = following.mT @ factors @ bases

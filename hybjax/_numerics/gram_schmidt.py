@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-Basis = Float[Array, "rows n"]
+TangentBasis = Float[Array, "rows n"]
 
 
-def orthonormalise(basis: Basis, noise: Float[Array, " rows"]) -> tuple[Basis, Float[Array, " n"]]:
+def orthonormalise(
+    basis: TangentBasis, noise: Float[Array, " rows"]
+) -> tuple[TangentBasis, Float[Array, " n"]]:
     """Q and the logarithm of R's diagonal, with a zero column and -inf for each lost direction.
 
     A direction is lost when no more than `noise` is left of it in any row. Householder's QR
@@ -20,7 +22,7 @@ def orthonormalise(basis: Basis, noise: Float[Array, " rows"]) -> tuple[Basis, F
     Gram-Schmidt, with the second pass that makes it stable.
     """
 
-    def column(q: Basis, j: Array) -> tuple[Basis, Array]:
+    def add_column(q: TangentBasis, j: Array) -> tuple[TangentBasis, Array]:
         v = basis[:, j]
         for _ in range(2):
             v = v - q @ (v @ q)
@@ -33,15 +35,15 @@ def orthonormalise(basis: Basis, noise: Float[Array, " rows"]) -> tuple[Basis, F
         return q, jnp.where(lost, -jnp.inf, jnp.log(length))
 
     with jax.default_matmul_precision("highest"):
-        return jax.lax.scan(column, jnp.zeros_like(basis), jnp.arange(basis.shape[1]))
+        return jax.lax.scan(add_column, jnp.zeros_like(basis), jnp.arange(basis.shape[1]))
 
 
-def nonzero(basis: Basis) -> Bool[Array, " n"]:
+def nonzero(basis: TangentBasis) -> Bool[Array, " n"]:
     """Which columns have not been lost."""
     return jnp.any(basis != 0, axis=0)
 
 
-def state_logs(basis: Basis) -> Float[Array, " n"]:
+def state_logs(basis: TangentBasis) -> Float[Array, " n"]:
     """The logarithm of how much of each column is in the state's rows, or 0 if next to none is.
 
     Adding this to the accumulated logarithms makes them those of dy(t)/dy0, whatever the weight
@@ -49,21 +51,22 @@ def state_logs(basis: Basis) -> Float[Array, " n"]:
     """
     n = basis.shape[1]
     negligible = jnp.full(n, jnp.finfo(basis.dtype).eps ** 0.5, basis.dtype)
-    logs = orthonormalise(basis[:n], negligible)[1]
+    _, logs = orthonormalise(basis[:n], negligible)
     return jnp.where(jnp.isfinite(logs), logs, 0)
 
 
-def refill(basis: Basis) -> Basis:
+def refill(basis: TangentBasis) -> TangentBasis:
     """Moves the lost columns to the end and puts fresh perturbations of the state there."""
     rows, n = basis.shape
     basis = basis[:, jnp.argsort(~nonzero(basis), stable=True)]
     fresh = np.zeros((rows, n))
     fresh[:n] = np.random.default_rng(0).standard_normal((n, n))
     basis = jnp.where(nonzero(basis)[None], basis, fresh.astype(basis.dtype))
-    return orthonormalise(basis, jnp.zeros(rows, basis.dtype))[0]
+    basis, _ = orthonormalise(basis, jnp.zeros(rows, basis.dtype))
+    return basis
 
 
-def memory_units(basis: Basis, units: Float[Array, " rows"]) -> Float[Array, " rows"]:
+def memory_units(basis: TangentBasis, units: Float[Array, " rows"]) -> Float[Array, " rows"]:
     """For each row past the state's, the largest size that it has had beside the state's rows.
 
     Measuring these rows in such units keeps the unit of time out of the basis's conditioning.

@@ -68,19 +68,23 @@ def _borrow_transpose(given: Sequence, active: Array, *operands: Any, spec: None
 
 def _borrow_batch(_: None, operands: Sequence[Array], axes: Sequence) -> tuple[list, list]:
     active, *values = operands
-    if axes[0] is None:
-        return values, list(axes[1:])
+    active_axis, *value_axes = axes
+    if active_axis is None:
+        return values, value_axes
     donor = jnp.argmax(active)
 
     def borrowed(x: Array, axis: int | None) -> Array:
         if axis is None:
             return x
         x = jnp.moveaxis(x, axis, 0)
-        return jnp.where(active.reshape(-1, *[1] * (x.ndim - 1)), x, x[donor][None])
+        keeps_own = active.reshape(-1, *[1] * (x.ndim - 1))
+        return jnp.where(keeps_own, x, x[donor][None])
 
-    return list(map(borrowed, values, axes[1:])), [None if x is None else 0 for x in axes[1:]]
+    result_axes = [None if axis is None else 0 for axis in value_axes]
+    return list(map(borrowed, values, value_axes)), result_axes
 
 
+# For a single run it is the identity. Only its rule for a batch moves anything.
 _borrow = define_primitive(
     "borrow",
     compute=lambda _, operands, target: operands[1:],

@@ -17,13 +17,14 @@ from .derivatives import explicit, frozen, implicit_root, without_derivative
 from .lockstep import select
 from .tolerances import noise, resolution
 
-# The share of the predicted decrease that a step has to achieve: in the residual (Armijo's
-# condition), or in the next step (Deuflhard's natural monotonicity test), which is easier to meet.
+# The share of the predicted decrease in the residual that a step must achieve: Armijo's condition.
 _RESIDUAL_DECREASE = 0.01
+# The same for the next step: Deuflhard's natural monotonicity test, which is easier to meet.
 _STEP_DECREASE = 0.25
-# After a success the damping recovers twice as fast as a failure cuts it.
+# A failure cuts the damping by this factor.
 _DAMPING_CUT = 0.5
-_DAMPING_RECOVERY = 4
+# After a success it recovers twice as fast.
+_DAMPING_RECOVERY = 1 / _DAMPING_CUT**2
 # A step this much shorter than the one before shows quadratic convergence.
 _FAST_CONTRACTION = 0.01
 # How many tolerances may be left where more steps would not help: convergence is quadratic and
@@ -106,13 +107,15 @@ def newton(
         trial = iterate_at(last.x + damping * last.step, last.system.mode)
         accepted = (state.evaluations == 0) | _improves(trial, last, damping)
         converged = _has_converged(trial, last, accepted, damping, rtol)
-        damping = jnp.minimum(damping * jnp.where(accepted, _DAMPING_RECOVERY, _DAMPING_CUT), 1)
+        factor = jnp.where(accepted, _DAMPING_RECOVERY, _DAMPING_CUT)
+        damping = jnp.minimum(damping * factor, 1)
         return Progress(select(accepted, trial, last), converged, state.evaluations + 1, damping)
 
     def unfinished(state: Progress) -> Array:
         system = state.best.system
         count = state.evaluations
-        hopeful = system.valid & ~(system.dead_end & (count > 1)) & (state.damping >= min_damping)
+        in_dead_end = system.dead_end & (count > 1)
+        hopeful = system.valid & ~in_dead_end & (state.damping >= min_damping)
         return (count == 0) | (hopeful & ~state.converged & (count < max_evaluations))
 
     # The start is a step of zero to the guess, so that only the loop evaluates the equations.
@@ -135,18 +138,33 @@ def find_root(
     The root is differentiable in whatever `residual` closes over.
     """
 
-    def solve():
+    def solve() -> Progress:
         return newton(lambda x, _: linearise(x), guess, rtol)
 
-    best, found, *_ = without_derivative(compiled(solve, backend))
+    progress = without_derivative(compiled(solve, backend))
+    best = progress.best
+    found = progress.converged
     x = jnp.where(found, best.x, frozen(guess))
     jacobian = jnp.where(found, best.system.jacobian, 0)
-    # `scale` says nothing of the size of a derivative, so here the columns are balanced too.
-    scale = 1 / _row_sizes((jacobian / _row_sizes(jacobian)[:, None]).T)
-    inverse = _scaled_inverse(jnp.linalg.pinv, jacobian, scale, _row_sizes(jacobian * scale[None]))
-    equations = frozen(explicit(compiled(lambda x: (residual(x),), backend), x), unless=found)
-    x, _ = implicit_root(equations, x, (jnp.zeros_like(jacobian[:, 0]),), (jacobian,), inverse)
+    inverse = _balanced_inverse(jacobian)
+    # `implicit_root` takes a tuple of values, and here the residual is the only one.
+    equations = explicit(compiled(lambda x: (residual(x),), backend), x)
+    equations = frozen(equations, unless=found)
+    zero = jnp.zeros_like(jacobian[:, 0])
+    x, _ = implicit_root(equations, x, (zero,), (jacobian,), inverse)
     return frozen(x, unless=found), found, best.system.aux
+
+
+def _balanced_inverse(jacobian: Array) -> Array:
+    """The pseudo-inverse for the derivatives of a root.
+
+    A linearisation's `scale` says nothing of the size of a derivative, so here the columns are
+    balanced as well as the rows.
+    """
+    balanced_rows = jacobian / _row_sizes(jacobian)[:, None]
+    scale = 1 / _row_sizes(balanced_rows.T)
+    units = _row_sizes(jacobian * scale[None])
+    return _scaled_inverse(jnp.linalg.pinv, jacobian, scale, units)
 
 
 def _row_sizes(matrix: Array, of_zero_row: ArrayLike = 1) -> Array:
@@ -190,31 +208,35 @@ def _iterate_at(system: Linearisation, x: Array, mode: Array, rtol: Array) -> It
         invert = functools.partial(_truncated_inverse, residual=residual / units, rtol=rtol)
     inverse = _scaled_inverse(invert, jacobian, scale, units)
     step = -inverse @ residual
-    errors = max_norm(step / scale), max_norm((residual + jacobian @ step) / units)
+    distance = max_norm(step / scale)
+    unexplained = max_norm((residual + jacobian @ step) / units)
     step = step / jnp.maximum(1, max_norm(step / system.longest_step))
     system = system._replace(valid=valid, mode=jnp.asarray(system.mode, mode.dtype))
-    return Iterate(x, mode, system, inverse, step, *errors)
+    return Iterate(x, mode, system, inverse, step, distance, unexplained)
+
+
+def _merit(residual: Array, at: Iterate) -> Float[Array, ""]:
+    """The size of a residual: in its units if it has any, and else as the step that it causes."""
+    if at.system.units is None:
+        return jnp.linalg.norm(at.inverse @ residual / at.system.scale)
+    return jnp.linalg.norm(residual / at.system.units)
 
 
 def _improves(trial: Iterate, last: Iterate, damping: Array) -> Bool[Array, ""]:
-    """Whether to accept a trial: by its residual if that has units, and else by its step."""
-    units = last.system.units
-    scale = last.system.scale
-    if units is None:
-
-        def size(residual):
-            return jnp.linalg.norm(last.inverse @ residual / scale)
-
-        decrease = _STEP_DECREASE * jnp.linalg.norm(last.step / scale)
+    """Whether to accept a trial. Both residuals are measured as at the last point."""
+    if last.system.units is None:
+        decrease = _STEP_DECREASE * jnp.linalg.norm(last.step / last.system.scale)
     else:
-
-        def size(residual):
-            return jnp.linalg.norm(residual / units)
-
-        decrease = _RESIDUAL_DECREASE * size(last.system.residual)
-    wanted = size(last.system.residual) - damping * decrease
+        decrease = _RESIDUAL_DECREASE * _merit(last.system.residual, last)
+    wanted = _merit(last.system.residual, last) - damping * decrease
+    decreases = _merit(trial.system.residual, last) < wanted
     # Residuals in different modes cannot be compared.
-    return trial.system.valid & ((size(trial.system.residual) < wanted) | (trial.mode != last.mode))
+    return trial.system.valid & (decreases | (trial.mode != last.mode))
+
+
+def _in_noise(point: Iterate, rtol: Array) -> Bool[Array, ""]:
+    """Whether the step, and the residual that it would leave, are within the error of a run."""
+    return jnp.maximum(point.distance, point.unexplained) <= noise(rtol)
 
 
 def _has_converged(
@@ -226,17 +248,13 @@ def _has_converged(
     residual has to be small too or, if it has no units, the step must have been taken.
     """
     best: Iterate = select(accepted, trial, last)
-
-    def in_noise(point):
-        return jnp.maximum(point.distance, point.unexplained) <= noise(rtol)
-
     fast = best.distance <= _FAST_CONTRACTION * max_norm((best.x - last.x) / best.system.scale)
     close = best.distance <= jnp.where(fast, _LEEWAY, 1) * rtol
     precise = close & (best.unexplained <= noise(rtol))
-    adequate = in_noise(best)
+    adequate = _in_noise(best, rtol)
     if best.system.units is None:
         taken = last.system.valid & trial.system.valid & (damping == 1)
-        credible = taken & in_noise(last) & in_noise(trial)
+        credible = taken & _in_noise(last, rtol) & _in_noise(trial, rtol)
     else:
         residual = max_norm(best.system.residual / best.system.units)
         credible = best.system.valid & (residual <= jnp.sqrt(rtol))

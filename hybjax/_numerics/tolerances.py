@@ -13,8 +13,8 @@ NOISE = 8
 # Within so many roundings two such results count as equal. That is well above `NOISE`, so that what
 # a search has found within the noise is later read as found.
 EQUAL = 4 * NOISE
-# A share `eps**CLEAR_OF_ROUNDING` of a quantity is thousands of its roundings in float64, and dozens
-# in float32, and yet negligible beside it.
+# A share `eps**CLEAR_OF_ROUNDING` of a quantity is thousands of its roundings in float64, and
+# dozens in float32, and yet negligible beside it.
 CLEAR_OF_ROUNDING = 0.75
 
 # A run of many steps gathers up to about this many times the tolerance of one.

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._engine import Crossings, Solution, fired_names
+from .._engine import Crossings, Events, Solution, fired_names
 from .host import by_leaf, flatten, on_host, require, result_names, state_labels
 
 if TYPE_CHECKING:
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import xarray
 
 Batch = Mapping[str, ArrayLike | Sequence | None]
+# A dataset's variables by name. Each is its dimensions, which follow the batch's, and its values.
+_Variables = dict[str, tuple[tuple[str, ...], Any]]
 
 
 def to_pandas(sol: Solution, batch: Batch | None = None) -> "pandas.DataFrame":
@@ -53,15 +55,11 @@ def to_pandas(sol: Solution, batch: Batch | None = None) -> "pandas.DataFrame":
     *members, number = np.nonzero(mask)
     levels = [values[i] for values, i in zip(axes.values(), members, strict=True)]
     index = pd.MultiIndex.from_arrays([*levels, number], names=[*axes, "event"])
-
-    def patch(codes):
-        return pd.Categorical.from_codes(codes[mask], sol.names)
-
     columns = {
         "t": log.t[mask],
-        "source": patch(log.source),
+        "source": pd.Categorical.from_codes(log.source[mask], sol.names),
         "boundary": pd.Categorical(_boundary_names(sol, log.source[mask], log.boundary[mask])),
-        "to": patch(log.to),
+        "to": pd.Categorical.from_codes(log.to[mask], sol.names),
         "transversality": log.transversality[mask],
     }
     if sol.element_names is not None:
@@ -108,20 +106,21 @@ def to_xarray(sol: Solution | Crossings, batch: Batch | None = None) -> "xarray.
     sol = on_host(sol, Solution, Crossings)
     outcomes = np.asarray(result_names(sol.result))
     axes = _batch_axes(batch, outcomes.shape)
-    # Each variable is its own dimensions, which follow the batch's, and its values.
-    variables: dict[str, tuple] = {"result": ((), outcomes), "ok": ((), np.asarray(sol.ok))}
+    variables: _Variables = {"result": ((), outcomes), "ok": ((), np.asarray(sol.ok))}
     variables |= {name: ((), count) for name, count in sol.stats.items()}
     coords: dict[str, Any] = {"state": state_labels(sol.y, np.ndim(sol.t), sol.state_names)}
     if isinstance(sol, Crossings):
         variables |= _track("crossing", sol.mask, sol.y, sol.patch, sol.names)
         variables["t"] = ("crossing",), np.where(sol.mask, sol.t, np.nan)
     else:
-        variables |= _ending(sol) | _log(sol)
+        variables |= _final(sol) | _log(sol)
         if sol.ts is not None:
             variables |= _track("time", sol.mask, sol.ys, sol.patches, sol.names)
             coords |= _times(np.asarray(sol.ts), tuple(axes))
-    taken = {*variables, *coords, *(dim for dims, _ in variables.values() for dim in dims)}
-    if clash := sorted(taken & set(axes)):
+    dimensions = {dim for dims, _ in variables.values() for dim in dims}
+    taken = {*variables, *coords, *dimensions}
+    clash = sorted(taken & set(axes))
+    if clash:
         raise ValueError(f"The dataset already uses {clash[0]!r}: give that axis another name.")
     data = {name: ((*axes, *dims), values) for name, (dims, values) in variables.items()}
     return xr.Dataset(data, axes | coords)
@@ -147,11 +146,11 @@ def _batch_axes(batch: Batch | None, shape: tuple[int, ...]) -> dict[str, np.nda
 def _boundary_names(sol: Solution, source: Any, boundary: Any) -> np.ndarray:
     """The name of each event's boundary. A Zeno transition has the index -1, and is named last."""
     width = max(map(len, sol.boundary_names))
-    table = [[*names, *[""] * (width - len(names)), "zeno"] for names in sol.boundary_names]
+    table = [list(names) + [""] * (width - len(names)) + ["zeno"] for names in sol.boundary_names]
     return np.array(table)[source, boundary]
 
 
-def _contacts(sol: Solution, log: Any) -> np.ndarray:
+def _contacts(sol: Solution, log: Events) -> np.ndarray:
     """The names of each event's contacts, in one string."""
     names = np.full(log.mask.shape, "", object)
     for i in zip(*np.nonzero(log.mask), strict=True):
@@ -164,7 +163,7 @@ def _states(y: Any, mask: Any) -> np.ndarray:
     return np.where(mask[..., None], flatten(y, mask.ndim), np.nan)
 
 
-def _track(dim: str, mask: Any, y: Any, patch: Any, names: tuple[str, ...]) -> dict:
+def _track(dim: str, mask: Any, y: Any, patch: Any, names: tuple[str, ...]) -> _Variables:
     """The variables `y` and `patch` along this dimension."""
     return {
         "y": ((dim, "state"), _states(y, mask)),
@@ -175,11 +174,12 @@ def _track(dim: str, mask: Any, y: Any, patch: Any, names: tuple[str, ...]) -> d
 def _times(ts: np.ndarray, axes: tuple[str, ...]) -> dict:
     """The coordinate `time` if all members share their times, or else `t`, with a row for each."""
     rows = ts.reshape(math.prod(ts.shape[:-1]), ts.shape[-1])
-    shared = len(rows) and np.all(rows == rows[0])
+    shared = len(rows) > 0 and np.all(rows == rows[0])
     return {"time": rows[0]} if shared else {"t": ((*axes, "time"), ts)}
 
 
-def _ending(sol: Solution) -> dict:
+def _final(sol: Solution) -> _Variables:
+    """The variables that say where each run ended."""
     return {
         "final_t": ((), sol.t),
         "final_y": (("state",), flatten(sol.y, np.ndim(sol.t))),
@@ -187,7 +187,7 @@ def _ending(sol: Solution) -> dict:
     }
 
 
-def _log(sol: Solution) -> dict:
+def _log(sol: Solution) -> _Variables:
     """The variables of the event log, cut to the longest log of the batch.
 
     One row stays even if there are no events, as netCDF 3 has no empty dimension.
@@ -195,15 +195,19 @@ def _log(sol: Solution) -> dict:
     if sol.events.t is None:
         return {}
     log = dataclasses.replace(sol.events, count=None)
-    rows = (slice(None),) * np.ndim(sol.t) + (slice(np.max(sol.events.count, initial=1)),)
+    longest = np.max(sol.events.count, initial=1)
+    every_member = (slice(None),) * np.ndim(sol.t)
+    rows = (*every_member, slice(longest))
     log = jax.tree.map(lambda x: x[rows], log)
     names = np.array(sol.names)
 
-    def column(values, blank):
-        return (("event",), np.where(log.mask, values, blank))
+    def column(values: Any, blank: str | float) -> tuple[tuple[str, ...], np.ndarray]:
+        return ("event",), np.where(log.mask, values, blank)
 
-    named = {} if sol.element_names is None else {"event_contact": _contacts(sol, log).astype(str)}
-    return {name: column(values, "") for name, values in named.items()} | {
+    variables: _Variables = {}
+    if sol.element_names is not None:
+        variables["event_contact"] = column(_contacts(sol, log).astype(str), "")
+    return variables | {
         "event_t": column(log.t, np.nan),
         "event_before": (("event", "state"), _states(log.before, log.mask)),
         "event_after": (("event", "state"), _states(log.after, log.mask)),

@@ -50,16 +50,23 @@ def flatten(y: PyTree, leading: int) -> np.ndarray:
 def state_labels(y: PyTree, leading: int, names: Sequence[str] | None) -> list[str]:
     """A name for each element of the flat state: the atlas's, or else its place in the pytree."""
     plain = jax.tree.map(lambda x: x.value if is_discrete(x) else x, y, is_leaf=is_discrete)
+    # The paths are those of the plain state, which do not mention a `Discrete`.
+    plain_leaves = named_leaves(plain, leading, None)
+    named = named_leaves(y, leading, names)
     labels = []
-    for (path, leaf, _), (_, _, given) in zip(
-        named_leaves(plain, leading, None), named_leaves(y, leading, names), strict=True
-    ):
-        named = path and not isinstance(path[0], jax.tree_util.SequenceKey)
-        stem = jax.tree_util.keystr(path, simple=bool(named), separator="." if named else "")
-        stem = stem if named else f"y{stem}"
-        indices = (", ".join(map(str, index)) for index in np.ndindex(leaf.shape[leading:]))
-        labels += given or [f"{stem}[{index}]" if index else stem for index in indices]
+    for (path, leaf, _), (_, _, given) in zip(plain_leaves, named, strict=True):
+        labels += given or _labels_by_place(path, leaf.shape[leading:])
     return labels
+
+
+def _labels_by_place(path: tuple, shape: tuple[int, ...]) -> list[str]:
+    """Labels for a leaf's elements: as in `body.q[0]` under a name, or else as in `y[1][0]`."""
+    if path and not isinstance(path[0], jax.tree_util.SequenceKey):
+        stem = jax.tree_util.keystr(path, simple=True, separator=".")
+    else:
+        stem = "y" + jax.tree_util.keystr(path)
+    indices = (", ".join(map(str, index)) for index in np.ndindex(shape))
+    return [f"{stem}[{index}]" if index else stem for index in indices]
 
 
 def result_names(result: RESULTS) -> np.ndarray:

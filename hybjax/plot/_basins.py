@@ -8,6 +8,7 @@ from .._analysis.attractors.basins import Basins
 from .._tables.host import on_host, require, result_names, state_labels
 from ._style import Axes, canvas, color, legend
 
+# For the causes of reaching no attractor. Light and dark alternate, so that neighbours differ.
 _GREYS = ("#E4E4E4", "#555555", "#A0A0A0", "#111111", "#C4C4C4", "#7A7A7A", "#333333")
 
 
@@ -35,9 +36,11 @@ def basins(basins: Basins, *, names: Sequence[str] | None = None, ax: Axes | Non
         image[region] = rgb(tint)
         ax.plot([], [], "s", color=tint, markersize=9, label=name)
     if label.ndim == 1:
+        # One axis is drawn as a strip of two equal rows.
         image = np.stack([image, image], axis=1)
         ax.set_yticks([])
-    across, up, *_ = *basins.axes, np.array([0.0, 1.0])
+    across = basins.axes[0]
+    up = basins.axes[1] if label.ndim == 2 else np.array([0.0, 1.0])
     ax.pcolormesh(across, up, image.swapaxes(0, 1), shading="nearest", zorder=0, rasterized=True)
     labels = state_labels(basins.y, label.ndim, basins.state_names)
     if len(labels) == label.ndim:
@@ -47,7 +50,7 @@ def basins(basins: Basins, *, names: Sequence[str] | None = None, ax: Axes | Non
 
 
 def _regions(basins: Basins, names: Sequence[str] | None) -> list[tuple[str, str, np.ndarray]]:
-    """The name, the colour and the points of each."""
+    """The name, the colour and the points of each basin, and of each cause of reaching none."""
     label = np.asarray(basins.label)
     outcomes = result_names(basins.result)
     regions = []

@@ -1,5 +1,6 @@
 """The boundaries of an atlas, as curves in a plane."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from .._atlas.state import is_key
 from .._engine import as_state, float_type, jit
 from .._engine.pointwise import EnteredPatch, enter, guard, in_chart, is_timed
 from .._tables.host import flatten, on_host, require, state_labels
-from ._style import FAINT, Axes, coordinate, legend
+from ._style import FAINT, Axes, coordinate, legend, plane_labels
 
 _GRID = 300  # Points along each axis: about one for two pixels of a default figure.
 # A guard depends on the entry point if that changes it by this share of its mean size, which is
@@ -56,8 +57,9 @@ def boundaries(
     y0 = as_state(y0)
     labels = state_labels(y0, 0, atlas.state_names)
     plane = _plane(ax, x, y, labels)
-    limits = ax.get_xlim(), ax.get_ylim()
-    grid = np.meshgrid(*(np.linspace(*ends, _GRID) for ends in limits))
+    xlim = ax.get_xlim()
+    ylim = ax.get_ylim()
+    grid = np.meshgrid(np.linspace(*xlim, _GRID), np.linspace(*ylim, _GRID))
     base = np.append(flatten(y0, 0), t)
     points = np.tile(base, (_GRID**2, 1))
     points[:, plane] = np.stack([x.ravel() for x in grid], axis=1)
@@ -69,9 +71,9 @@ def boundaries(
     ]
     for curve in curves:
         ax.plot(*curve.T, color=FAINT, linewidth=2, zorder=0.5, label="boundary")
-    ax.set(xlim=limits[0], ylim=limits[1])
-    ax.set(xlabel=ax.get_xlabel() or [*labels, "t"][plane[0]])
-    ax.set(ylabel=ax.get_ylabel() or [*labels, "t"][plane[1]])
+    ax.set(xlim=xlim, ylim=ylim)
+    xlabel, ylabel = plane_labels(plane, labels)
+    ax.set(xlabel=ax.get_xlabel() or xlabel, ylabel=ax.get_ylabel() or ylabel)
     legend(ax)
     return ax
 
@@ -101,28 +103,27 @@ def _guards(
 ) -> list[tuple[Array, Array]]:
     """For each boundary, its guards at the points and where they count."""
     numbers, keys = eqx.partition(y0, lambda x: not is_key(x))
-    unravel = ravel_pytree(numbers)[1]
-    dtype = ravel_pytree(numbers)[0].dtype
+    flat, unravel = ravel_pytree(numbers)
 
-    def state(x):
-        return eqx.combine(unravel(x.astype(dtype)), keys)
-
-    def split(point):
-        return (point[-1].astype(float_type(y0)), state(point[:-1]))
+    def time_and_state(point: Array) -> tuple[Array, PyTree]:
+        t = point[-1].astype(float_type(y0))
+        return t, eqx.combine(unravel(point[:-1].astype(flat.dtype)), keys)
 
     found = []
     for patch in atlas.patches.values():
         # A sliding patch is itself a boundary of the other two, and has no area.
         if not isinstance(patch.field, Sliding):
-            found += _patch_guards(patch, args, split(base), *jax.vmap(split)(points))
+            entry = time_and_state(base)
+            ts, ys = jax.vmap(time_and_state)(points)
+            found += _patch_guards(patch, args, entry, ts, ys)
     return found
 
 
 def _patch_guards(
-    patch: Patch, args: Any, base: tuple[Array, Any], ts: Array, ys: PyTree
+    patch: Patch, args: Any, entry: tuple[Array, PyTree], ts: Array, ys: PyTree
 ) -> list[tuple[Array, Array]]:
     """A guard counts in the chart, inside the patch's other boundaries, and where `where` holds."""
-    epoch = enter(patch, *base, args)
+    epoch = enter(patch, *entry, args)
     placed = [b for b in patch.boundaries.values() if not is_timed(b)]
     values = [_values(epoch, boundary, args, ts, ys) for boundary in placed]
     charted = jax.vmap(lambda t, y: in_chart(epoch, t, y))(ts, ys)
@@ -132,10 +133,15 @@ def _patch_guards(
         for other, theirs in zip(placed, values, strict=True):
             if theirs is not own and isinstance(other, Boundary):
                 counts &= ~jnp.any(theirs < 0, axis=1)
-        if isinstance(boundary, Trigger) and (where := boundary.where) is not None:
-            counts &= jax.vmap(lambda t, y, f=where: jnp.any(f(t, y, epoch.args)))(ts, ys)
+        if isinstance(boundary, Trigger) and boundary.where is not None:
+            counts &= _holds(boundary.where, epoch.args, ts, ys)
         found.append((own, counts))
     return found
+
+
+def _holds(where: Callable, args: Any, ts: Array, ys: PyTree) -> Array:
+    """At which points any element of a trigger's `where` is true."""
+    return jax.vmap(lambda t, y: jnp.any(where(t, y, args)))(ts, ys)
 
 
 def _values(
@@ -143,12 +149,11 @@ def _values(
 ) -> Array:
     """The guards at each point. One that changes with the entry point is NaN throughout."""
 
-    def both(t: Array, y: PyTree) -> tuple[Array, Array]:
-        entries = epoch, enter(epoch.patch, t, y, args)
-        fixed, moved = (guard(entry, boundary, t, y).ravel() for entry in entries)
-        return fixed, moved
+    def from_both_entries(t: Array, y: PyTree) -> tuple[Array, Array]:
+        entered_here = enter(epoch.patch, t, y, args)
+        return guard(epoch, boundary, t, y).ravel(), guard(entered_here, boundary, t, y).ravel()
 
-    fixed, moved = jax.vmap(both)(ts, ys)
+    fixed, moved = jax.vmap(from_both_entries)(ts, ys)
     size = jnp.nanmean(jnp.abs(fixed), axis=0, keepdims=True)
     depends = jnp.abs(fixed - moved) > _ENTRY_DEPENDENCE * size
     return jnp.where(jnp.any(depends, axis=0, keepdims=True), jnp.nan, fixed)

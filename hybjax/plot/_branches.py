@@ -11,6 +11,7 @@ from .._analysis.orbits.result import Orbit
 from .._tables.host import flatten, on_host, result_names, state_labels
 from ._style import FAINT, GREY, INK, Axes, canvas, color, column, legend, line_style
 
+# The marker and the caption of each kind. Its place here gives the colour of its curves.
 _BIFURCATIONS = {
     "period_doubling": ("o", "period doubling"),
     "fold": ("s", "fold"),
@@ -79,11 +80,9 @@ def branch(
     rows = _bifurcation_rows(branch)
     stable = _stable_stretches(np.asarray(branch.stable), rows)
     for name, chosen, look in (("stable", stable, "-"), ("unstable", ~stable, "--")):
-        if chosen.any():
-            ends = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
-            for first, last in ends:
-                span = slice(first, last + 1)
-                ax.plot(along[span], values[span], look, color=INK, linewidth=1.3, label=name)
+        for first, last in _true_stretches(chosen):
+            span = slice(first, last + 1)
+            ax.plot(along[span], values[span], look, color=INK, linewidth=1.3, label=name)
     for row, point in zip(rows, branch.bifurcations, strict=True):
         _mark(ax, along[row], values[row], point)
     _name_axes(ax, parameter, label)
@@ -122,15 +121,22 @@ def _stable_stretches(stable: np.ndarray, bifurcations: list[int]) -> np.ndarray
     return either[:-1] & either[1:] & (stable[:-1] | stable[1:])
 
 
+def _true_stretches(lines: np.ndarray) -> np.ndarray:
+    """The first and the last point of each stretch of consecutive lines that are marked true."""
+    changes = np.diff(lines, prepend=False, append=False)
+    return np.flatnonzero(changes).reshape(-1, 2)
+
+
 def _name(point: Bifurcation) -> str:
     if point.border in (None, "impact"):
-        return _BIFURCATIONS[point.kind][1]
+        _, caption = _BIFURCATIONS[point.kind]
+        return caption
     return str(point.border).replace("_", " ")
 
 
 def _mark(ax: Axes, at: float, heights: np.ndarray, point: Bifurcation) -> None:
     """Draws a bifurcation's marker on each curve, and its name above them."""
-    marker = _BIFURCATIONS[point.kind][0]
+    marker, _ = _BIFURCATIONS[point.kind]
     name = _name(point)
     look: Any = dict(color=INK, markerfacecolor="white", markersize=6, zorder=4)
     ax.plot(np.full(len(heights), at), heights, marker, **look)
@@ -167,8 +173,9 @@ def bifurcation_curve(
     """
     curve = on_host(curve, BifurcationCurve)
     ax = canvas(ax)
-    look: Any = {"color": color(list(_BIFURCATIONS).index(curve.kind)), "label": _name(curve.start)}
-    ax.plot(curve.first, curve.second, **look | line_style(style))
+    tint = color(list(_BIFURCATIONS).index(curve.kind))
+    look: Any = {"color": tint, "label": _name(curve.start)} | line_style(style)
+    ax.plot(curve.first, curve.second, **look)
     if curve.end is not None:
         _mark(ax, float(curve.first[-1]), np.asarray(curve.second[-1:]), curve.end)
     ax.set_xlabel(first or ax.get_xlabel() or "first parameter")
@@ -198,10 +205,12 @@ def orbit_diagram(
     mask = np.asarray(diagram.mask)
     ax = canvas(ax)
     along = np.asarray(diagram.parameter)
-    dots = np.broadcast_to(along[:, None], mask.shape)[mask], flatten(diagram.y, 2)[mask, index]
+    across = np.broadcast_to(along[:, None], mask.shape)[mask]
+    heights = flatten(diagram.y, 2)[mask, index]
+    # The more dots there are, the smaller.
     size = float(np.clip(400 / np.sqrt(1 + mask.sum()), 1.2, 5))
     look: Any = dict(markersize=size, markeredgewidth=0, zorder=1, rasterized=True)
-    ax.plot(*dots, "o", color=color(5), **look)
+    ax.plot(across, heights, "o", color=color(5), **look)
     outcomes = result_names(diagram.result)
     for k, outcome in enumerate(np.unique(outcomes[~np.asarray(diagram.ok)])):
         failed = along[outcomes == outcome]

@@ -13,6 +13,7 @@ from ._style import GREY, INK, Axes, canvas, color
 # The node for every Stop. No patch can have this key.
 _STOP = None
 _BEND = 0.16  # Of an arrow's length: enough to part the captions of the arrows there and back.
+_ROOM = 0.45 + 0.25j  # From a node to the corner of the space that is kept in view around it.
 
 
 def atlas(atlas: Atlas, *, ax: Axes | None = None) -> Axes:
@@ -26,7 +27,9 @@ def atlas(atlas: Atlas, *, ax: Axes | None = None) -> Axes:
     """
     edges = _edges(on_host(atlas, Atlas))
     ax = canvas(ax)
-    nodes = [*atlas.names, *[_STOP] * any(to is _STOP for _, to in edges)]
+    nodes: list[str | None] = list(atlas.names)
+    if any(to is _STOP for _, to in edges):
+        nodes.append(_STOP)
     # Points of the plane are complex numbers. Two nodes lie side by side.
     first = 1j if len(nodes) > 2 else -1
     place = {node: first * np.exp(-2j * np.pi * k / len(nodes)) for k, node in enumerate(nodes)}
@@ -36,11 +39,12 @@ def atlas(atlas: Atlas, *, ax: Axes | None = None) -> Axes:
         resets = any(ways.values())
         look: Any = dict(color=GREY, linestyle="--" if resets else "-", linewidth=1.2)
         if source == to:
-            _loop(ax, place[source], place[source] if len(nodes) > 2 else 1j, text, look)
+            outward = place[source] if len(nodes) > 2 else 1j
+            _loop(ax, place[source], outward, text, look)
         else:
             ends = dict(patchA=boxes[source], patchB=boxes[to])
             _arrow(ax, place[source], place[to], text, look | ends)
-    ax.update_datalim([_xy(p + d) for p in place.values() for d in (0.45 + 0.25j, -0.45 - 0.25j)])
+    ax.update_datalim([_xy(at + corner) for at in place.values() for corner in (_ROOM, -_ROOM)])
     ax.autoscale_view()
     ax.set_aspect("equal")
     ax.set_axis_off()
@@ -56,7 +60,8 @@ def _edges(atlas: Atlas) -> dict[tuple[str, str | None], dict[str, bool]]:
             for way in branches(transitions):
                 moves = isinstance(way, Transition)
                 edge = edges[source, way.to if moves else _STOP]
-                edge[name] = edge.get(name, False) or (moves and way.reset is not None)
+                resets = moves and way.reset is not None
+                edge[name] = edge.get(name, False) or resets
     return edges
 
 
@@ -65,6 +70,7 @@ def _xy(point: complex) -> tuple[float, float]:
 
 
 def _node(ax: Axes, at: complex, name: str | None, index: int) -> Any:
+    """Draws a node, and returns its outline."""
     edge = INK if name is _STOP else color(index)
     fill = 0.75 + 0.25 * np.array(require("matplotlib.colors", "plot").to_rgb(edge))
     shape = "square" if name is _STOP else "round"
@@ -87,14 +93,16 @@ def _arrow(ax: Axes, start: complex, end: complex, text: str, look: dict) -> Non
     # Short of halfway, where the arrows across the circle meet.
     share = 0.4
     control = (start + end) / 2 + 1j * _BEND * (end - start)
-    _caption(
-        ax, (1 - share) ** 2 * start + 2 * share * (1 - share) * control + share**2 * end, text
-    )
+    # The arrow is the quadratic Bezier curve with that control point.
+    on_arrow = (1 - share) ** 2 * start + 2 * share * (1 - share) * control + share**2 * end
+    _caption(ax, on_arrow, text)
 
 
 def _loop(ax: Axes, at: complex, outward: complex, text: str, look: dict) -> None:
+    """An arrow from a node back to itself, as most of a ring on its `outward` side."""
     radius = 0.24
-    ring = at + radius * outward * (1.15 - np.exp(-1j * np.linspace(0.2, 2 * np.pi - 1.0, 60)))
+    angles = np.linspace(0.2, 2 * np.pi - 1.0, 60)
+    ring = at + radius * outward * (1.15 - np.exp(-1j * angles))
     ax.plot(ring.real[:-2], ring.imag[:-2], zorder=1, **look)
     head = dict(arrowstyle="-|>", color=look["color"], shrinkA=0, shrinkB=0)
     ax.annotate("", _xy(ring[-1]), _xy(ring[-4]), arrowprops=head, annotation_clip=False)

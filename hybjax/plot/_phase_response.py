@@ -43,9 +43,9 @@ def phase_response(
     values = values[rows, index]
     ax = canvas(ax)
     after = _jumps(ts, values) + 1
-    broken = (np.insert(x, after, np.nan) for x in (ts, values))
     style.setdefault("label", labels[index])
-    (line,) = ax.plot(*broken, **style)
+    # A NaN breaks the solid line at each jump.
+    (line,) = ax.plot(np.insert(ts, after, np.nan), np.insert(values, after, np.nan), **style)
     for i in after:
         ax.plot(ts[i - 1 : i + 1], values[i - 1 : i + 1], ":", color=line.get_color(), linewidth=1)
     ax.axhline(0, color=FAINT, linewidth=0.6, zorder=0.5)

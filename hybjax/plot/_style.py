@@ -15,10 +15,19 @@ else:
 
 # From the schemes for colour-blind readers of Okabe and Ito, and of Paul Tol.
 PALETTE = (
-    *("#0072B2", "#E69F00", "#882255", "#009E73", "#CC79A7", "#56B4E9"),
-    *("#332288", "#999933", "#D55E00"),
+    "#0072B2",
+    "#E69F00",
+    "#882255",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#332288",
+    "#999933",
+    "#D55E00",
 )
-INK, GREY, FAINT = "#222222", "#777777", "#BBBBBB"
+INK = "#222222"  # For marks and curves that belong to no patch.
+GREY = "#777777"  # For resets, arrows and the unit circle.
+FAINT = "#BBBBBB"  # For guides behind the data.
 
 
 def color(index: int) -> str:
@@ -31,9 +40,11 @@ def patch_colors(atlas: Atlas) -> dict[str, str]:
 
 
 def canvas(ax: Axes | None) -> Axes:
+    """The given axes, or else those of a new figure."""
     if ax is not None:
         return ax
-    return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    _, new = require("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    return new
 
 
 def line_style(style: dict[str, Any]) -> dict[str, Any]:
@@ -79,3 +90,9 @@ def column(choice: int | str, labels: Sequence[str]) -> int:
 def coordinate(choice: int | str, labels: Sequence[str]) -> int:
     """The same among the state's elements followed by the time, which is called `"t"`."""
     return len(labels) if choice == "t" and "t" not in labels else column(choice, labels)
+
+
+def plane_labels(plane: Sequence[int], labels: Sequence[str]) -> list[str]:
+    """The names of the coordinates that `coordinate` gave these indices."""
+    names = [*labels, "t"]
+    return [names[index] for index in plane]

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._engine import Solution
 from .._tables.host import flatten, on_host, result_names, state_labels
-from ._path import Path, paths
-from ._style import GREY, INK, Axes, canvas, color, coordinate, legend, line_style
+from ._drawn_run import DrawnRun, drawn_runs
+from ._style import GREY, INK, Axes, canvas, color, coordinate, legend, line_style, plane_labels
 
 
 def history(
@@ -53,24 +53,26 @@ def portrait(
     sol = on_host(sol, Solution)
     labels = state_labels(sol.y, np.ndim(sol.t), sol.state_names)
     plane = [coordinate(x, labels), coordinate(y, labels)]
-    runs = list(paths(sol))
+    runs = list(drawn_runs(sol))
     ax = canvas(ax)
     if not runs:
         raise ValueError("The batch is empty.")
     _flows(ax, runs, plane, sol.names, line_style(style))
     _events(ax, runs, plane, events)
     _failures(ax, sol, plane)
-    ax.set(xlabel=[*labels, "t"][plane[0]], ylabel=[*labels, "t"][plane[1]])
+    xlabel, ylabel = plane_labels(plane, labels)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
     legend(ax)
     return ax
 
 
 def _with_breaks(pieces: Iterable[np.ndarray]) -> np.ndarray:
     """The coordinates of one line that breaks between the pieces."""
-    return np.concatenate([part for piece in pieces for part in (piece, [[np.nan] * 2])]).T
+    gap = [[np.nan, np.nan]]
+    return np.concatenate([part for piece in pieces for part in (piece, gap)]).T
 
 
-def _flows(ax: Axes, runs: list[Path], plane: list[int], names: tuple, style: dict) -> None:
+def _flows(ax: Axes, runs: list[DrawnRun], plane: list[int], names: tuple, style: dict) -> None:
     """Draws one line for each patch, through all the epochs that the runs spent in it."""
     look: dict[str, Any] = {"linewidth": 1.6 if len(runs) == 1 else 1.0}
     if not all(run.joined for run in runs):
@@ -78,10 +80,12 @@ def _flows(ax: Axes, runs: list[Path], plane: list[int], names: tuple, style: di
     for index, name in enumerate(names):
         pieces = [p[:, plane] for run in runs for patch, p in run.epochs if patch == index]
         if pieces:
-            ax.plot(*_with_breaks(pieces), **{"color": color(index), "label": name} | look | style)
+            properties = {"color": color(index), "label": name} | look | style
+            ax.plot(*_with_breaks(pieces), **properties)
 
 
-def _events(ax: Axes, runs: list[Path], plane: list[int], marked: bool) -> None:
+def _events(ax: Axes, runs: list[DrawnRun], plane: list[int], marked: bool) -> None:
+    """Draws each reset as a dotted line and, if `marked`, each event as a dot."""
     before = np.concatenate([run.before[:, plane] for run in runs])
     after = np.concatenate([run.after[:, plane] for run in runs])
     jumped = np.any(before != after, axis=1)
@@ -95,6 +99,7 @@ def _events(ax: Axes, runs: list[Path], plane: list[int], marked: bool) -> None:
 
 
 def _failures(ax: Axes, sol: Solution, plane: list[int]) -> None:
+    """Draws a cross where each failed run ended, with the cause as its label."""
     ends = np.concatenate([flatten(sol.y, np.ndim(sol.t)), np.asarray(sol.t)[..., None]], axis=-1)
     outcomes = np.asarray(result_names(sol.result))
     for outcome in np.unique(outcomes[~np.asarray(sol.ok)]):

@@ -1,4 +1,8 @@
-"""Basins of attraction on a grid."""
+"""Basins of attraction on a grid.
+
+Each run is judged by its crossings of a section after a transient. If the attractors are given, it
+is matched with the nearest. Otherwise the runs that repeat are clustered by the cycle they end on.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -98,19 +102,21 @@ def basins(
     y0 = jax.tree.map(lambda x: x[0], starts)
     dtype = float_type(y0)
     known = None if attractors is None else _clouds(attractors, y0)
-    counts = as_count(transient, "transient", 0), as_count(n, "n", 2)
+    transient = as_count(transient, "transient", 0)
+    n = as_count(n, "n", 2)
     tolerances = recurrence_tolerances(rtol, atol, integrator, dtype)
-    start = jnp.asarray(t0, dtype), patch_index(atlas, patch)
-    observer = Observer(atlas, section, *start, integrator, tolerances, *counts)
+    t0 = jnp.asarray(t0, dtype)
+    index = patch_index(atlas, patch)
+    observer = Observer(atlas, section, t0, index, integrator, tolerances, transient, n)
     runs = run_all(eqx.Partial(_run, observer, args, known), starts)
-    number, runs = _cluster(runs, *tolerances) if known is None else (jnp.int32(len(known)), runs)
+    if known is None:
+        count, runs = _cluster(runs, *tolerances)
+    else:
+        count = jnp.int32(len(known))
     shape = tuple(len(axis) for axis in axes)
-
-    def on_grid(x):
-        return x.reshape(shape + x.shape[1:])
-
-    label, result, y, returns = jax.tree.map(on_grid, _outcomes(runs))
-    return Basins(axes, label, number, result, y, returns, atlas.state_names)
+    on_grid = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), _outcomes(runs))
+    label, result, y, returns = on_grid
+    return Basins(axes, label, count, result, y, returns, atlas.state_names)
 
 
 def _grid(y0_at: Any, axes: Any) -> tuple[tuple[Array, ...], PyTree]:
@@ -146,8 +152,8 @@ def _clouds(attractors: Any, y0: PyTree) -> list[Float[Array, "points state"]]:
     return clouds
 
 
-class _Ending(NamedTuple):
-    """How a run ends: the flattened crossings after its transient, and the fields of `Basins`."""
+class _GridRun(NamedTuple):
+    """The run from one point: its flat crossings after the transient, and fields of `Basins`."""
 
     x: Float[Array, "n state"]
     patch: Int[Array, " n"]
@@ -157,18 +163,18 @@ class _Ending(NamedTuple):
     returns: Int[Array, ""]
 
 
-def _run(observer: Observer, args: Any, known: list[Array] | None, y0: PyTree) -> _Ending:
+def _run(observer: Observer, args: Any, known: list[Array] | None, y0: PyTree) -> _GridRun:
     """One run, with its label if the attractors are `known`, and otherwise with -1."""
     tail = observer(y0, args)
     x = jax.lax.stop_gradient(jax.vmap(features)(tail.y))
     label = jnp.int32(-1) if known is None else _match(x, known, *observer.tolerances)
     label = jnp.where(tail.result == RESULTS.successful, label, -1)
-    return _Ending(x, tail.patch, label, tail.result, tail.last, tail.returns)
+    return _GridRun(x, tail.patch, label, tail.result, tail.last, tail.returns)
 
 
 @jax.jit
 @jax.vmap
-def _outcomes(run: _Ending) -> tuple:
+def _outcomes(run: _GridRun) -> tuple:
     """The fields of `Basins`. A run that ended well but has no label is `not_converged`."""
     unsettled = (run.result == RESULTS.successful) & (run.label < 0)
     result = RESULTS.where(unsettled, RESULTS.not_converged, run.result)
@@ -199,25 +205,26 @@ def _match(xs: Array, known: list[Array], rtol: Array, atol: Array) -> Int[Array
 
 
 @jax.jit
-def _cluster(runs: _Ending, rtol: Array, atol: Array) -> tuple[Array, _Ending]:
+def _cluster(runs: _GridRun, rtol: Array, atol: Array) -> tuple[Array, _GridRun]:
     """Takes the first cycle that has no label, and gives a new one to all runs that end on it."""
 
-    def waiting(label):
+    def waiting(label: Array) -> Bool[Array, " runs"]:
         return (runs.result == RESULTS.successful) & (runs.returns > 0) & (label < 0)
 
-    def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        number, label = state
+    def add_attractor(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, label = state
         first = jnp.argmax(waiting(label))
 
-        def ends_on_it(run: _Ending) -> Array:
+        def ends_on_it(run: _GridRun) -> Array:
             near = _distance(run.x[-1], runs.x[first], rtol, atol) <= 1
             return jnp.any(near & (runs.patch[first] == run.patch[-1]))
 
         same = jax.vmap(ends_on_it)(runs).at[first].set(True)
-        return number + 1, jnp.where(waiting(label) & same, number, label)
+        return count + 1, jnp.where(waiting(label) & same, count, label)
 
-    def unfinished(state):
-        return jnp.any(waiting(state[1]))
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        _, label = state
+        return jnp.any(waiting(label))
 
-    number, label = jax.lax.while_loop(unfinished, add, (jnp.int32(0), runs.label))
-    return number, runs._replace(label=label)
+    count, label = jax.lax.while_loop(unfinished, add_attractor, (jnp.int32(0), runs.label))
+    return count, runs._replace(label=label)

@@ -99,16 +99,30 @@ def orbit_diagram(
     if along.ndim != 1 or not along.size:
         raise ValueError(f"`values` must be a vector with some elements, not of {along.shape}.")
     y0 = as_state(y0)
-    counts = as_count(transient, "transient", 0), as_count(n, "n", 1)
-    tolerances = recurrence_tolerances(rtol, atol, integrator, float_type(y0))
-    start = jnp.asarray(t0, float_type(y0)), patch_index(atlas, patch)
-    observer = Observer(atlas, section, *start, integrator, tolerances, *counts)
+    dtype = float_type(y0)
+    transient = as_count(transient, "transient", 0)
+    n = as_count(n, "n", 1)
+    tolerances = recurrence_tolerances(rtol, atol, integrator, dtype)
+    t0 = jnp.asarray(t0, dtype)
+    index = patch_index(atlas, patch)
+    observer = Observer(atlas, section, t0, index, integrator, tolerances, transient, n)
     # `args_at` stays outside the compiled runs, so that a new lambda compiles nothing again.
     arrays, rest = eqx.filter_vmap(lambda p: eqx.partition(args_at(p), eqx.is_array))(along)
-    *tails, _ = run_all(eqx.Partial(_run, observer, y0, rest), (along, arrays))
-    return OrbitDiagram(along, *tails, names=atlas.names, state_names=atlas.state_names)
+    tails = run_all(eqx.Partial(_run, observer, y0, rest), (along, arrays))
+    return OrbitDiagram(
+        parameter=along,
+        t=tails.t,
+        y=tails.y,
+        patch=tails.patch,
+        mask=tails.mask,
+        returns=tails.returns,
+        result=tails.result,
+        names=atlas.names,
+        state_names=atlas.state_names,
+    )
 
 
 def _run(observer: Observer, y0: PyTree, rest: PyTree, member: tuple[Array, PyTree]) -> Tail:
     """`member` is a value of the parameter and the arrays of its `args`, which may be none."""
-    return observer(y0, eqx.combine(member[1], rest))
+    _, arrays = member
+    return observer(y0, eqx.combine(arrays, rest))

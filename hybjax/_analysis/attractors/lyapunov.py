@@ -33,7 +33,7 @@ from ..._engine import (
 from ..._engine.pointwise import flat, has_timer, ravel
 from ..._numerics.derivatives import by_forward_mode, explicit
 from ..._numerics.gram_schmidt import (
-    Basis,
+    TangentBasis,
     memory_units,
     nonzero,
     orthonormalise,
@@ -48,8 +48,9 @@ _PIECE_STEPS = 128
 _MOST_PIECE_STEPS = 16 * _PIECE_STEPS
 # Even the shortest piece takes several steps, since the first are cautious.
 _FEW_STEPS = 10
-# The first piece's share of the run, and the most that a piece grows or shrinks on the last.
+# The first piece's share of the run.
 _FIRST_SHARE = 2.0**-20
+# The most that a piece grows or shrinks on the last.
 _MOST_CHANGE = 4
 # The columns may grow apart in one piece by this share of the digits. What they grow apart by is
 # lost from the slowest in the QR factorisation.
@@ -102,8 +103,11 @@ def lyapunov(
     """
     index = patch_index(atlas, patch)
     y0 = as_state(y0)
-    check_integrator(integrator, float_type(y0))
-    t0, t1, transient = (jnp.asarray(t, float_type(y0)) for t in (t0, t1, transient))
+    dtype = float_type(y0)
+    check_integrator(integrator, dtype)
+    t0 = jnp.asarray(t0, dtype)
+    t1 = jnp.asarray(t1, dtype)
+    transient = jnp.asarray(transient, dtype)
     if t0.ndim or t1.ndim or transient.ndim:
         raise ValueError("t0, t1 and `transient` must be scalars. Use jax.vmap for a batch.")
     exponents, (result, t) = _lyapunov(atlas, t0, t1, transient, y0, args, index, integrator)
@@ -121,23 +125,23 @@ def _where(t: Any, invalid_time: Any) -> str:
     return f"in hj.lyapunov, near t = {t}"
 
 
-class _State(NamedTuple):
-    """The run between two pieces."""
+class _TangentRun(NamedTuple):
+    """The run and its perturbations, between two pieces."""
 
     point: PieceEnd
     fresh: Array  # whether the first patch has yet to be entered
-    basis: Basis
+    basis: TangentBasis
     units: Array  # of the basis's rows; 0 for a row that has always been zero
     logs: Array  # the growth of each column so far
     averaging: Array  # whether the transient is over
     length: Array  # of the next piece
-    steps: Array
+    steps: Array  # of all the pieces so far
     events: Array
     result: RESULTS
 
 
-class _Flow(eqx.Module):
-    """The system, and the map between its points and a basis's rows."""
+class _TangentMap(eqx.Module):
+    """Carries a basis along the system's flow. The basis's rows are a point's `coordinates`."""
 
     atlas: Atlas
     args: Any
@@ -156,28 +160,30 @@ class _Flow(eqx.Module):
     def unstarted(self, t0: Array, y0: PyTree, patch: Array) -> PieceEnd:
         """A point whose patch is yet to be entered. Running `begin` would compile a second run."""
 
-        def start():
-            return begin(self.atlas, t0, t0, y0, self.args, integrator=self.integrator)[0]
+        def start() -> PieceEnd:
+            point, _ = begin(self.atlas, t0, t0, y0, self.args, integrator=self.integrator)
+            return point
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(start))
         return blank._replace(t=t0, y=y0, patch=patch)
 
-    def push_forward(self, run: _State, basis: Array, t: Array) -> tuple[Array, tuple]:
+    def push_forward(self, run: _TangentRun, basis: Array, t: Array) -> tuple[Array, tuple]:
         """The basis, carried on to `t` by the tangent map, and what `go_on` returns."""
         point = run.point
-        carried = run.point.carried
+        carried = point.carried
         x, unravel = ravel((point.y, carried.entered, carried.context))
 
-        def moved(x: Array) -> Any:
+        def flow(x: Array) -> tuple[Array, tuple]:
             y, entered, context = unravel(x)
             start = point._replace(y=y, carried=carried._replace(entered=entered, context=context))
-            out = go_on(
+            end, result, stats = go_on(
                 self.atlas, start, t, self.args, integrator=self.integrator, fresh=run.fresh
             )
-            return self.coordinates(out[0]).astype(basis.dtype), out
+            return self.coordinates(end).astype(basis.dtype), (end, result, stats)
 
-        def push(v):
-            return jax.jvp(moved, (x,), (v.astype(x.dtype),), has_aux=True)[1:]
+        def push(column: Array) -> tuple[Array, tuple]:
+            _, pushed, outcome = jax.jvp(flow, (x,), (column.astype(x.dtype),), has_aux=True)
+            return pushed, outcome
 
         return jax.vmap(push, in_axes=1, out_axes=(1, None))(basis)
 
@@ -193,36 +199,48 @@ def _lyapunov(
     patch: Array,
     integrator: Integrator,
 ) -> tuple[Array, tuple[RESULTS, Array]]:
-    budgets = dict(max_steps=_MOST_PIECE_STEPS, max_events=_MOST_PIECE_STEPS)
-    flow = _Flow(atlas, args, dataclasses.replace(integrator, **budgets))
+    """The exponents, with the run's result and the time at which it ended."""
+    for_a_piece = dataclasses.replace(
+        integrator, max_steps=_MOST_PIECE_STEPS, max_events=_MOST_PIECE_STEPS
+    )
+    tangent_map = _TangentMap(atlas, args, for_a_piece)
     settled = t0 + transient
 
+    def unfinished(run: _TangentRun) -> Array:
+        return (run.result == RESULTS.successful) & (run.point.t < t1)
+
+    def next_piece(run: _TangentRun) -> _TangentRun:
+        run = _end_transient(run, settled)
+        run = _piece(tangent_map, run, settled, t1)
+        return _check_budgets(run, integrator)
+
     def spectrum() -> tuple[Array, tuple[RESULTS, Array]]:
-        def going(run):
-            return (run.result == RESULTS.successful) & (run.point.t < t1)
-
-        def piece(run):
-            return _piece(flow, _end_transient(run, settled), settled, t1)
-
-        def step(run):
-            return _check_budgets(piece(run), integrator)
-
-        run = jax.lax.while_loop(going, step, _start(flow, t0, settled, t1, y0, patch))
-        ok = run.result == RESULTS.successful
-        alive = nonzero(run.basis)
-        logs = jnp.where(ok & alive, run.logs + state_logs(run.basis), 0)
-        rates = jnp.where(alive, logs / jnp.where(ok, t1 - settled, 1), -jnp.inf)
-        return jnp.where(ok, -jnp.sort(-rates), jnp.nan), (run.result, run.point.t)
+        start = _start(tangent_map, t0, settled, t1, y0, patch)
+        run = jax.lax.while_loop(unfinished, next_piece, start)
+        return _exponents(run, settled, t1), (run.result, run.point.t)
 
     return by_forward_mode(explicit(compiled(spectrum, integrator.backend)))
 
 
-def _start(flow: _Flow, t0: Array, settled: Array, t1: Array, y0: PyTree, patch: Array) -> _State:
-    point = flow.unstarted(t0, y0, patch)
+def _exponents(run: _TangentRun, settled: Array, t1: Array) -> Float[Array, " n"]:
+    """The mean rates of growth, largest first: -inf for a lost column, and NaN after a failure."""
+    ok = run.result == RESULTS.successful
+    alive = nonzero(run.basis)
+    logs = jnp.where(ok & alive, run.logs + state_logs(run.basis), 0)
+    duration = jnp.where(ok, t1 - settled, 1)
+    rates = jnp.where(alive, logs / duration, -jnp.inf)
+    return jnp.where(ok, -jnp.sort(-rates), jnp.nan)
+
+
+def _start(
+    tangent_map: _TangentMap, t0: Array, settled: Array, t1: Array, y0: PyTree, patch: Array
+) -> _TangentRun:
+    """The run before its first piece. `settled` is the time at which the transient ends."""
+    point = tangent_map.unstarted(t0, y0, patch)
     n = len(flat(y0))
-    basis = jnp.eye(len(flow.coordinates(point)), n, dtype=t0.dtype)
+    basis = jnp.eye(len(tangent_map.coordinates(point)), n, dtype=t0.dtype)
     valid = jnp.isfinite(t1 - t0) & (t0 <= settled) & (settled < t1)
-    return _State(
+    return _TangentRun(
         point=point,
         fresh=jnp.array(True),
         basis=basis,
@@ -236,17 +254,17 @@ def _start(flow: _Flow, t0: Array, settled: Array, t1: Array, y0: PyTree, patch:
     )
 
 
-def _end_transient(run: _State, settled: Array) -> _State:
+def _end_transient(run: _TangentRun, settled: Array) -> _TangentRun:
     """Forgets the transient's growth, and its losses of rank, once it is over."""
 
-    def restart() -> _State:
+    def restart() -> _TangentRun:
         basis = refill(run.basis)
         return run._replace(basis=basis, logs=-state_logs(basis), averaging=~run.averaging)
 
     return jax.lax.cond(~run.averaging & (run.point.t >= settled), restart, lambda: run)
 
 
-def _piece(flow: _Flow, run: _State, settled: Array, t1: Array) -> _State:
+def _piece(tangent_map: _TangentMap, run: _TangentRun, settled: Array, t1: Array) -> _TangentRun:
     """Tries one piece of the run, and keeps it unless it stretches the basis too unevenly."""
     eps = jnp.finfo(t1.dtype).eps
     t = run.point.t
@@ -255,7 +273,7 @@ def _piece(flow: _Flow, run: _State, settled: Array, t1: Array) -> _State:
     goal = jnp.where(run.averaging, t1, settled)
     end = jax.lax.stop_gradient(t + length)
     end = jnp.where(end < goal, end, goal)
-    ahead, spread, stats = _advance(flow, run, end)
+    ahead, spread, stats = _advance(tangent_map, run, end)
     steps = stats["num_accepted_steps"]
     events = stats["num_events"]
 
@@ -276,16 +294,19 @@ def _piece(flow: _Flow, run: _State, settled: Array, t1: Array) -> _State:
     return run._replace(length=jax.lax.stop_gradient(length).astype(t1.dtype))
 
 
-def _advance(flow: _Flow, run: _State, end: Array) -> tuple[_State, Array, dict[str, Array]]:
+def _advance(
+    tangent_map: _TangentMap, run: _TangentRun, end: Array
+) -> tuple[_TangentRun, Array, dict[str, Array]]:
     """The run at `end`, the range of the logarithms of its basis's growth, and the work done."""
-    moved, (point, result, stats) = flow.push_forward(run, run.basis * _divisor(run.units), end)
+    perturbations = run.basis * _divisor(run.units)
+    moved, (point, result, stats) = tangent_map.push_forward(run, perturbations, end)
     units = memory_units(moved, run.units)
     moved = moved / _divisor(units)
     sizes = jnp.max(jnp.maximum(jnp.abs(moved), jnp.abs(run.basis)), axis=1)
-    may_collapse = (stats["num_events"] > 0) | flow.slides(point)
+    may_collapse = (stats["num_events"] > 0) | tangent_map.slides(point)
     noise = jnp.where(may_collapse, _COLLAPSED * jnp.finfo(end.dtype).eps * sizes, 0)
     basis, logs = orthonormalise(moved, noise)
-    watched = jax.lax.stop_gradient(jnp.where(nonzero(run.basis), logs, 0))
+    live_logs = jax.lax.stop_gradient(jnp.where(nonzero(run.basis), logs, 0))
     overflowed = (result == RESULTS.successful) & ~jnp.all(jnp.isfinite(moved))
     ahead = run._replace(
         point=point,
@@ -297,10 +318,11 @@ def _advance(flow: _Flow, run: _State, end: Array) -> tuple[_State, Array, dict[
         events=run.events + stats["num_events"],
         result=RESULTS.where(overflowed, RESULTS.nonfinite, result),
     )
-    return ahead, jnp.max(watched, initial=0) - jnp.min(watched, initial=0), stats
+    spread = jnp.max(live_logs, initial=0) - jnp.min(live_logs, initial=0)
+    return ahead, spread, stats
 
 
-def _check_budgets(run: _State, integrator: Integrator) -> _State:
+def _check_budgets(run: _TangentRun, integrator: Integrator) -> _TangentRun:
     """Ends a run that is over one of the budgets that the user set."""
     for spent, budget, result in (
         (run.steps, integrator.max_steps, RESULTS.max_steps_reached),

@@ -40,7 +40,10 @@ class Tail(NamedTuple):
 
 
 class Observer(eqx.Module):
-    """Runs a system through `transient` crossings of a section, and keeps the next `n`."""
+    """Runs a system through `transient` crossings of a section, and keeps the next `n`.
+
+    `tolerances` are the `rtol` and `atol` within which two crossings are the same.
+    """
 
     atlas: Atlas
     section: Section
@@ -52,9 +55,16 @@ class Observer(eqx.Module):
     n: int
 
     def __call__(self, y0: PyTree, args: Any) -> Tail:
-        options: Any = dict(patch=self.patch, integrator=self.integrator, throw=False)
         hits = poincare(
-            self.atlas, self.section, self.t0, y0, args, n=self.transient + self.n, **options
+            self.atlas,
+            self.section,
+            self.t0,
+            y0,
+            args,
+            n=self.transient + self.n,
+            patch=self.patch,
+            integrator=self.integrator,
+            throw=False,
         )
         seen = jnp.sum(hits.mask)
         last = jax.tree.map(lambda y, y0: jnp.where(seen > 0, y[seen - 1], y0), hits.y, y0)
@@ -72,7 +82,8 @@ def features(y: PyTree) -> Float[Array, " n"]:
 def run_all(run: Callable, batch: PyTree) -> Any:
     """`run` of each member of the batch, on all cores."""
     size = len(jax.tree.leaves(batch)[0])
-    return ensemble(run, chunk_size=size if size < _SMALL_BATCH else None, progress=False)(batch)
+    chunk_size = size if size < _SMALL_BATCH else None
+    return ensemble(run, chunk_size=chunk_size, progress=False)(batch)
 
 
 def recurrence_tolerances(
@@ -82,7 +93,8 @@ def recurrence_tolerances(
     check_integrator(integrator, dtype)
     check_sign(rtol, "`rtol`", allow_zero=True)
     if atol is None:
-        atol = _ATOL_FACTOR * tolerances_of(integrator, dtype)[1]
+        _, integrator_atol = tolerances_of(integrator, dtype)
+        atol = _ATOL_FACTOR * integrator_atol
     else:
         check_sign(atol, "`atol`", allow_zero=True)
     return jnp.asarray(rtol, dtype), jnp.asarray(atol, dtype)

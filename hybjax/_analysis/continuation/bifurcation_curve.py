@@ -1,4 +1,8 @@
-"""Following a bifurcation as two parameters change."""
+"""Following a bifurcation as two parameters change.
+
+A smooth bifurcation adds one equation to those of the orbit, from `conditions`, which leaves a
+curve again. A grazing has no such equation, and is followed as an `Edge`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,15 +19,17 @@ from ..._engine import DEFAULT, Integrator, float_type
 from ..arguments import check_orbit_problem, orbit_integrator
 from ..orbits.coordinates import cyclic_elements
 from ..orbits.return_map import Options, ReturnMap
-from .bifurcation import Found, halves_meet, is_merging
+from .bifurcation import LocatedBifurcation
 from .border import grazing_at
 from .branch import Bifurcation, BifurcationCurve, Reason
 from .conditions import CONDITIONS
 from .continuation import as_bifurcation, check_bifurcation, check_call, check_range, stacked
-from .curve import Curve, CurvePoint
+from .corrector import CurvePoint
+from .curve import Curve
+from .doubling import halves_meet, is_merging
 from .edge import Edge
 from .grazing import Grazing
-from .stepping import Stepper
+from .stepping import CurveFollower
 
 # The first point may be this far from the given bifurcation, as after rounding `start`.
 _NEAR = 0.02
@@ -104,30 +110,44 @@ def bifurcation_curve(
     integrator = orbit_integrator(integrator, orbit.y)
     options = Options(forcing_period, conserved, integrator, returns, marks)
     fn = ReturnMap.of(atlas, section, orbit.t, orbit.y, args, options)
-    # The first parameter has no range here, so its value or its branch's range gives its size.
-    spans = max(abs(parameters[0]), float(bifurcation._span or 0)) or 1.0, abs(stop - start)
+    spans = _first_span(bifurcation), abs(stop - start)
     condition = CONDITIONS.get(bifurcation.kind)
-    curve = (Curve if condition else Edge)(fn, args_at, *spans, condition=condition)
-    first = _first(curve, np.append(curve.guess, parameters), bifurcation, np.sign(stop - start))
+    if condition is None:
+        curve = Edge(fn, args_at, *spans)
+        follower_type = _GrazingFollower
+    else:
+        curve = Curve(fn, args_at, *spans, condition=condition)
+        follower_type = _BifurcationFollower
+    z = np.append(curve.guess, parameters)
+    first = _first_point(curve, z, bifurcation, np.sign(stop - start))
     if first is None:
         raise ValueError(_NOT_THERE.format(bifurcation.kind, *parameters))
 
-    stepper = (_BifurcationStepper if condition else _GrazingStepper)(curve, first, stop, max_step)
-    reason = stepper.run(max_points)
-    ends = [as_bifurcation(curve, found) for found in (first, *stepper.bifurcations)]
-    (firsts, seconds), orbits = stacked(curve, stepper.points)
-    end = ends[1] if stepper.bifurcations else None
-    return jax.device_put(BifurcationCurve(firsts, seconds, orbits, ends[0], end, reason))
+    follower = follower_type(curve, first, stop, max_step)
+    reason = follower.run(max_points)
+    beginning = as_bifurcation(curve, first)
+    end = as_bifurcation(curve, follower.bifurcations[0]) if follower.bifurcations else None
+    (firsts, seconds), orbits = stacked(curve, follower.points)
+    return jax.device_put(BifurcationCurve(firsts, seconds, orbits, beginning, end, reason))
 
 
-def _first(curve: Curve, z: np.ndarray, given: Bifurcation, sense: float) -> Found | None:
+def _first_span(bifurcation: Bifurcation) -> float:
+    """The first parameter has no range here, so its value or its branch's range gives its size."""
+    branch_range = 0.0 if bifurcation._span is None else float(bifurcation._span)
+    size = max(abs(float(bifurcation.parameter)), branch_range)
+    return 1.0 if size == 0 else size
+
+
+def _first_point(
+    curve: Curve, z: np.ndarray, given: Bifurcation, sense: float
+) -> LocatedBifurcation | None:
     """The given bifurcation as a point of the curve, if it is one."""
     patch = given.orbit.patch
     grazing = None
     curve.calibrate(z, patch, float(given.orbit.period))
     if isinstance(curve, Edge):
         point = curve.begin(z, given, sense)
-        grazing = point and grazing_at(curve, point, curve.outward)
+        grazing = None if point is None else grazing_at(curve, point, curve.outward)
         if grazing is None:
             return None
     else:
@@ -137,16 +157,16 @@ def _first(curve: Curve, z: np.ndarray, given: Bifurcation, sense: float) -> Fou
     if point.moduli.shape != given.orbit.multipliers.shape:
         return None  # A multiplier 1 that was left out would pass for a fold everywhere.
     curve.widen_metric(point)
-    return Found(given.kind, point, grazing)
+    return LocatedBifurcation(given.kind, point, grazing)
 
 
-class _BifurcationStepper(Stepper):
+class _BifurcationFollower(CurveFollower):
     """Follows a curve of bifurcations. It goes on past a second multiplier on the unit circle.
 
     A step past an end of the curve counts as a failure, so the steps close in on that end.
     """
 
-    def __init__(self, curve: Curve, first: Found, stop: float, max_step: float):
+    def __init__(self, curve: Curve, first: LocatedBifurcation, stop: float, max_step: float):
         super().__init__(curve, first.point, stop, max_step)
         self.first = first
 
@@ -169,15 +189,18 @@ class _BifurcationStepper(Stepper):
         return self._reach(here, there)
 
     def _obstacle(self) -> Reason | None:
-        curve = self.curve
         here = self.here
-        if is_merging(curve, here):
-            self._record(Found("period_doubling", here))
+        if is_merging(self.curve, here):
+            self._record(LocatedBifurcation("period_doubling", here))
             return "merged"
-        # The pair's angle goes as the square root of the distance from where it is real.
-        if self.first.kind == "neimark_sacker" and _critical(here).imag ** 2 < curve.short_step:
-            self._record(Found("fold" if _critical(here).real > 0 else "period_doubling", here))
-            return "resonance"
+        if self.first.kind == "neimark_sacker":
+            critical = _critical(here)
+            # The pair's angle goes as the square root of the distance from where it is real.
+            if critical.imag**2 < self.curve.short_step:
+                self._record(
+                    LocatedBifurcation("fold" if critical.real > 0 else "period_doubling", here)
+                )
+                return "resonance"
         return super()._obstacle()
 
     def _past_grazing(self) -> Reason | None:
@@ -185,11 +208,12 @@ class _BifurcationStepper(Stepper):
         return "grazing"
 
 
-class _GrazingStepper(_BifurcationStepper):
+class _GrazingFollower(_BifurcationFollower):
     """Follows a curve of grazings for as long as they are of one boundary and one kind."""
 
     curve: Edge
-    beyond: Found | None = None  # The last point of the edge that had another name.
+    # The last point of the edge that was at another boundary, or of another kind.
+    beyond: LocatedBifurcation | None = None
 
     @property
     def shortest_step(self) -> float:
@@ -200,7 +224,7 @@ class _GrazingStepper(_BifurcationStepper):
         grazing = grazing_at(self.curve, there, self.curve.outward)
         if grazing == self.first.grazing:
             return super()._ends_before(there)
-        self.beyond = Found("grazing", there, grazing)
+        self.beyond = LocatedBifurcation("grazing", there, grazing)
         return True
 
     def _move(self, there: CurvePoint) -> Reason | None:
@@ -211,15 +235,17 @@ class _GrazingStepper(_BifurcationStepper):
         """The border that the edge turns into, or else the one that it meets at a corner."""
         curve = self.curve
         beyond = self.beyond
-        near = beyond and curve.length(beyond.point.z - self.here.z) < curve.short_step
-        if beyond and near and beyond.grazing:
-            return beyond.grazing
+        if beyond is not None and beyond.grazing is not None:
+            distance = curve.length(beyond.point.z - self.here.z)
+            if distance < curve.short_step:
+                return beyond.grazing
         corner = curve.corner_near(self.here)
-        return corner and grazing_at(curve, corner, self.here.tangent)
+        return None if corner is None else grazing_at(curve, corner, self.here.tangent)
 
 
 def _critical(point: CurvePoint) -> complex:
     """One of the two multipliers whose product is nearest to 1."""
     multipliers = point.multipliers
     i, j = np.triu_indices(len(multipliers), 1)
-    return complex(multipliers[i[np.argmin(np.abs(multipliers[i] * multipliers[j] - 1))]])
+    pair = np.argmin(np.abs(multipliers[i] * multipliers[j] - 1))
+    return complex(multipliers[i[pair]])

@@ -1,8 +1,13 @@
-"""What lies at the place where a branch cannot be followed smoothly, and how to get past."""
+"""What lies at the place where a branch cannot be followed smoothly, and how to get past.
+
+At a grazing the orbit gains or loses an event, and the return map has a kink or an unbounded slope.
+Where a reset passes the tick of a stroboscopic section, only the point on the section jumps.
+"""
 
 import numpy as np
 
-from .curve import Curve, CurvePoint
+from .corrector import CurvePoint
+from .curve import Curve
 from .grazing import Grazing, name_grazing
 
 # Periods to look ahead: more than one, and ending at no simple fraction, where events tend to be.
@@ -37,10 +42,12 @@ def grazing_at(curve: Curve, at: CurvePoint, across: np.ndarray) -> Grazing | No
         z[curve.state] = run.state
         patch = run.solution.patch
     for direction in directions:
-        starts = (z + sign * curve.distinct * direction for sign in (-1, 1))
-        runs = [curve.run_for(start, patch, _WINDOW * period) for start in starts]
-        if found := name_grazing(curve, z, runs, period):
-            return found
+        offset = curve.distinct * direction
+        behind = curve.run_for(z - offset, patch, _WINDOW * period)
+        ahead = curve.run_for(z + offset, patch, _WINDOW * period)
+        grazing = name_grazing(curve, z, behind, ahead, period)
+        if grazing is not None:
+            return grazing
     return None
 
 
@@ -82,7 +89,8 @@ def past_tick(curve: Curve, at: CurvePoint) -> tuple[CurvePoint, CurvePoint] | N
     # The reset is either just after the tick or just before it.
     for share in (margin, 1 - margin):
         duration = share * float(at.orbit.period)
-        here, behind = (curve.run_for(z, at.orbit.patch, duration) for z in (at.z, at.z - nudge))
+        here = curve.run_for(at.z, at.orbit.patch, duration)
+        behind = curve.run_for(at.z - nudge, at.orbit.patch, duration)
         z = at.z.copy()
         tangent = nudge.copy()
         z[curve.state] = here.state
@@ -90,7 +98,9 @@ def past_tick(curve: Curve, at: CurvePoint) -> tuple[CurvePoint, CurvePoint] | N
         if here.solution.patch == at.orbit.patch and curve.length(z - at.z) < _ALIKE * margin:
             continue  # No reset lies on this side.
         tangent = curve.unit(tangent)
-        for step in (min(_ALIKE**2 * margin, _LONGEST_LEAP), _ALIKE * margin):
+        long_leap = min(_ALIKE**2 * margin, _LONGEST_LEAP)
+        short_leap = _ALIKE * margin
+        for step in (long_leap, short_leap):
             beyond = curve.correct(z + step * tangent, tangent, here.solution.patch)
             if beyond is None or not beyond.has_events_of(at):
                 continue

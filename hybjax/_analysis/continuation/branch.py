@@ -30,6 +30,7 @@ Reason = Literal[
     "max_points",
 ]
 
+# The `result` and the `message` for each reason.
 _ENDINGS = {
     "reached_stop": (RESULTS.successful, "The branch reached `stop`."),
     "turned_back": (
@@ -148,7 +149,8 @@ class Branch(eqx.Module):
     @property
     def result(self) -> RESULTS:
         """`successful` at `stop`, `stopped` where the curve itself ends, or else a failure."""
-        return _ENDINGS[self.reason][0]
+        result, _ = _ENDINGS[self.reason]
+        return result
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -158,7 +160,8 @@ class Branch(eqx.Module):
     @property
     def message(self) -> str:
         """Why it ends."""
-        return _ENDINGS[self.reason][1]
+        _, message = _ENDINGS[self.reason]
+        return message
 
     def orbit(self, index: int) -> Orbit:
         """The orbit at one point."""
@@ -213,7 +216,8 @@ class BifurcationCurve(eqx.Module):
     def __repr__(self) -> str:
         if not has_values(self.first):
             return super().__repr__()
-        first, last = (f"({self.first[i]:.8g}, {self.second[i]:.8g})" for i in (0, -1))
+        first = f"({self.first[0]:.8g}, {self.second[0]:.8g})"
+        last = f"({self.first[-1]:.8g}, {self.second[-1]:.8g})"
         head = f"Curve of {self.kind}: {len(self.first)} points, from {first} to {last}"
         met = [] if self.end is None else [f"meets {describe(self.end)}"]
         return "\n  ".join([head, *met, f"{self.reason}: {self.message}"])

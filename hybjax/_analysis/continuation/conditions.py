@@ -26,7 +26,8 @@ def neimark_sacker(fn: ReturnMap, jacobians: Outputs, scale: Array) -> Float[Arr
     """The eigenvalues of the matrix of 2 by 2 minors are the products of pairs of multipliers."""
     a = _dimensionless(fn, jacobians, scale)
     i, j = np.triu_indices(len(a), 1)
-    return _distance_from_one(a[i][:, i] * a[j][:, j] - a[i][:, j] * a[j][:, i])
+    minors = a[i][:, i] * a[j][:, j] - a[i][:, j] * a[j][:, i]
+    return _distance_from_one(minors)
 
 
 CONDITIONS = {"fold": fold, "period_doubling": period_doubling, "neimark_sacker": neimark_sacker}

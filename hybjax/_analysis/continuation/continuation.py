@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._atlas.atlas import Atlas
 from ..._atlas.boundary import Level
@@ -21,10 +21,11 @@ from ..arguments import as_count, check_orbit_problem, orbit_integrator
 from ..orbits.coordinates import Flattened, cyclic_elements
 from ..orbits.result import Orbit
 from ..orbits.return_map import Options, ReturnMap
-from .bifurcation import Found
+from .bifurcation import LocatedBifurcation
 from .branch import Bifurcation, Branch
-from .curve import Curve, CurvePoint
-from .stepping import Stepper
+from .corrector import CurvePoint
+from .curve import Curve
+from .stepping import CurveFollower
 
 # By default the range takes at least this many steps, enough for a smooth plot.
 _LEAST_STEPS = 40
@@ -99,17 +100,19 @@ def continuation(
     args = args_at(jnp.asarray(start, float_type(y0)))
     marks = cyclic_elements(cyclic, as_state(y0))
     options = Options(forcing_period, conserved, integrator, int(returns), marks)
-    curve = Curve(ReturnMap.of(atlas, section, t0, y0, args, options), args_at, abs(stop - start))
+    fn = ReturnMap.of(atlas, section, t0, y0, args, options)
+    curve = Curve(fn, args_at, abs(stop - start))
     found, first = curve.search(start, patch_index(atlas, patch))
     if not found:
+        # The failed point gives the shapes of a branch with no points.
         (values,), orbits = jax.tree.map(lambda x: x[:0], stacked(curve, [first]))
         return jax.device_put(Branch(values, orbits, (), "no_orbit"))
     curve.widen_metric(first)
     first = curve.oriented(first, (stop - start) * curve.along_parameter)
-    stepper = Stepper(curve, first, stop, max_step)
-    reason = stepper.run(max_points)
-    (values,), orbits = stacked(curve, stepper.points)
-    passed = tuple(as_bifurcation(curve, found) for found in stepper.bifurcations)
+    follower = CurveFollower(curve, first, stop, max_step)
+    reason = follower.run(max_points)
+    (values,), orbits = stacked(curve, follower.points)
+    passed = tuple(as_bifurcation(curve, located) for located in follower.bifurcations)
     return jax.device_put(Branch(values, orbits, passed, reason))
 
 
@@ -153,8 +156,18 @@ def doubled_branch(
     if bifurcation.kind != "period_doubling":
         raise ValueError(f"A doubled branch starts at a period_doubling, not a {bifurcation.kind}.")
     options = {"cyclic": Flattened(orbit._cyclic)} | options
-    problem = atlas, section, orbit.y, args_at, bifurcation.parameter, stop
-    branch = continuation(*problem, returns=2 * returns, patch=orbit.patch, t0=orbit.t, **options)
+    branch = continuation(
+        atlas,
+        section,
+        orbit.y,
+        args_at,
+        bifurcation.parameter,
+        stop,
+        returns=2 * returns,
+        patch=orbit.patch,
+        t0=orbit.t,
+        **options,
+    )
     if len(branch.parameter) > 1 and branch.orbits.least_returns[1] != 2 * returns:
         raise ValueError(
             f"No doubled orbit was found beside args_at({bifurcation.parameter:.8g}). Pass the "
@@ -167,20 +180,22 @@ def doubled_branch(
 def stacked(curve: Curve, points: list[CurvePoint]) -> tuple[list[Any], Orbit]:
     """Each parameter's values, and the orbits with a leading axis."""
     values = np.array([point.z[curve.state.stop :] for point in points], curve.guess.dtype)
-
-    def stack(*leaves):
-        return (jnp if is_key(leaves[0]) else np).stack(leaves)
-
-    return list(values.T), jax.tree.map(stack, *(point.orbit for point in points))
+    orbits = jax.tree.map(_stack, *(point.orbit for point in points))
+    return list(values.T), orbits
 
 
-def as_bifurcation(curve: Curve, found: Found) -> Bifurcation:
+def _stack(*leaves: Any) -> np.ndarray | Array:
+    """Stacks on the host, but for random keys, which NumPy cannot hold."""
+    return jnp.stack(leaves) if is_key(leaves[0]) else np.stack(leaves)
+
+
+def as_bifurcation(curve: Curve, found: LocatedBifurcation) -> Bifurcation:
     """The bifurcation as the user sees it, at the value of the first parameter."""
     first = curve.state.stop
     parameter = curve.cast(found.point.z[first])
     span = curve.cast(curve.scale[first])
-    patch, boundary, border = found.grazing or (None, None, None)
-    return Bifurcation(parameter, found.point.orbit, found.kind, patch, boundary, border, span)
+    names = {} if found.grazing is None else found.grazing._asdict()
+    return Bifurcation(parameter, found.point.orbit, found.kind, **names, _span=span)
 
 
 def check_bifurcation(bifurcation: Any, returns: Any) -> tuple[Orbit, int]:
@@ -193,8 +208,10 @@ def check_bifurcation(bifurcation: Any, returns: Any) -> tuple[Orbit, int]:
     _check_on_host("A bifurcation is followed", bifurcation)
     least = int(bifurcation.orbit.least_returns)
     returns = least if returns is None else as_count(returns, "returns", 1)
-    # An orbit that is run twice has the square of its multiplier, and so hides a -1.
-    return bifurcation.orbit, least if bifurcation.kind == "period_doubling" else returns
+    if bifurcation.kind == "period_doubling":
+        # An orbit that is run twice has the square of its multiplier, and so hides a -1.
+        returns = least
+    return bifurcation.orbit, returns
 
 
 def _check_on_host(subject: str, inputs: Any) -> None:

@@ -1,23 +1,22 @@
-"""The curve of orbits in the space of `z = (x, parameters)`, and the compiled steps along it."""
+"""The curve of orbits in the space of `z = (x, parameters)`, as the host sees it.
+
+`x` holds the unknowns of the return map. Their units are the user's, so lengths and angles are
+taken in a metric that divides each element of `z` by its size.
+"""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._compile import compiled
 from ..._engine import Solution, jit, logged_run
-from ..._numerics.derivatives import frozen, value_and_jacobian
-from ..._numerics.newton import Linearisation
-from ..._numerics.tolerances import distinct, least_scale, resolution
-from ..orbits.periodic_orbit import assemble
-from ..orbits.result import Orbit
-from ..orbits.return_map import Outputs, ReturnMap
-from ..orbits.search import EVALUATIONS, FOUND, STAGES, period_error, search
+from ..._numerics.tolerances import distinct, resolution
+from ..orbits.return_map import ReturnMap
+from ..orbits.search import EVALUATIONS, STAGES
+from .corrector import CurvePoint, Planes, solve_in_planes, with_budget
 
 # A corrector that needs more evaluations than this is better served by a shorter step.
 _CORRECTOR_EVALUATIONS = 12
@@ -25,56 +24,13 @@ _CORRECTOR_EVALUATIONS = 12
 _SHORTEST_STEP = 10
 # The lengths of a run's log, each tried if the one before is too short. Each compiles again.
 _LOG_LENGTHS = 2**10, 2**15, 2**20
-# The corrector's budget of events is the first of these that is over so many times the orbit's.
+# The corrector's budget of events is the first of these that is large enough.
 _BUDGETS = (2**7, *_LOG_LENGTHS)
+# That is over this many times the events of the orbit.
 _SPARE_EVENTS = 4
 # A short step is `rtol` to this power: well above the resolution, and yet too short for the curve
 # to bend.
 _SHORT_STEP_POWER = 0.4
-
-
-class CurvePoint(NamedTuple):
-    """An orbit on the curve, in NumPy arrays.
-
-    Attributes:
-        z: the unknowns of the return map, and then the one or two parameters.
-        orbit: what the user sees of it.
-        jacobian: of the residual with respect to `z`, each row in its own units.
-        scale: the size of each element of `z`.
-        events: a fingerprint of its events.
-        halfway: the state at half the returns less that at all of them.
-        period_error: the relative effect on the period of the least change that is resolved.
-        tangent: the direction in which the curve goes on.
-    """
-
-    z: np.ndarray
-    orbit: Orbit
-    jacobian: np.ndarray
-    scale: np.ndarray
-    events: np.ndarray
-    halfway: np.ndarray
-    period_error: np.ndarray
-    tangent: np.ndarray
-
-    @property
-    def parameter(self) -> float:
-        """The one that goes from `start` to `stop`."""
-        return float(self.z[-1])
-
-    @property
-    def multipliers(self) -> np.ndarray:
-        return np.asarray(self.orbit.multipliers)
-
-    @property
-    def moduli(self) -> np.ndarray:
-        return np.abs(self.multipliers).astype(float)
-
-    def has_events_of(self, other: "CurvePoint") -> bool:
-        return bool(np.all(self.events == other.events))
-
-    def with_parameter(self, value: float) -> "CurvePoint":
-        """With exactly this `parameter`, which the corrector met only to within its tolerance."""
-        return self._replace(z=np.append(self.z[:-1], value))
 
 
 class Snapshot(NamedTuple):
@@ -84,13 +40,13 @@ class Snapshot(NamedTuple):
         start: the `z` from which it began.
         solution: the run, with its log.
         state: its last state, in the coordinates of `z`.
-        failing_guard: the index of the boundary at fault, if it failed at one.
+        failing_boundary: if it failed at a boundary, the index of that among its patch's.
     """
 
     start: np.ndarray
     solution: Solution
     state: np.ndarray
-    failing_guard: np.ndarray
+    failing_boundary: np.ndarray
 
 
 class Curve:
@@ -103,7 +59,10 @@ class Curve:
         scale: the metric, as the size of each element of `z`.
         state: the slice of `z` that holds the state. The parameters follow it.
         along_parameter: the direction in `z` of the last parameter, whose range is `span`.
-        resolution, distinct: those of `numerics.tolerances`, as lengths in the metric.
+        varies: which elements of `z` vary along the curve: not cyclic ones, nor whole numbers.
+        resolution, distinct: those of `_numerics.tolerances`, as lengths in the metric.
+        short_step, shortest_step: a length over which the curve is straight, and the least that
+            is worth trying.
     """
 
     def __init__(
@@ -123,8 +82,8 @@ class Curve:
         self.along_parameter = np.eye(len(self.scale))[-1]
         self.state = slice(int(fn.timed), len(self.guess))
         self.max_events = fn.integrator.max_events
-        # The elements of `z` that vary along the curve: neither cyclic nor whole numbers.
-        held = fn.coordinates.cyclic | (np.arange(fn.coordinates.size) >= fn.coordinates.floats)
+        whole_numbers = np.arange(fn.coordinates.size) >= fn.coordinates.floats
+        held = fn.coordinates.cyclic | whole_numbers
         self.varies = np.ones(len(self.scale), bool)
         self.varies[self.state] = ~held
 
@@ -141,9 +100,13 @@ class Curve:
         Beyond a border a run may never return, and the budget makes it fail soon.
         """
         wanted = _SPARE_EVENTS * self.run_for(z, patch, period).solution.events.count
-        self.max_events = self.max_events or next((n for n in _BUDGETS if n > wanted), None)
-        rows = np.eye(len(z))[self.state.stop + (self.condition is not None) :]
-        self.widen_metric(self.solve(z, patch, list(rows), stages=1, evaluations=1)[1])
+        if not self.max_events:
+            self.max_events = next((budget for budget in _BUDGETS if budget > wanted), None)
+        # A plane holds each parameter, except that a condition takes the place of the first.
+        first_held = self.state.stop if self.condition is None else self.state.stop + 1
+        rows = list(np.eye(len(z))[first_held:])
+        _, point = self.solve(z, patch, rows, stages=1, evaluations=1)
+        self.widen_metric(point)
 
     def scaled(self, vector: np.ndarray) -> np.ndarray:
         """A change of `z` in the units of the metric."""
@@ -169,7 +132,7 @@ class Curve:
     def correct(self, z: np.ndarray, normal: np.ndarray, patch: Any) -> CurvePoint | None:
         """The corrector: the orbit in the plane through `z`, its tangent on `normal`'s side."""
         point = self.correct_in_planes(z, [normal], patch)
-        return point and self.oriented(point, normal)
+        return None if point is None else self.oriented(point, normal)
 
     def correct_in_planes(
         self, z: np.ndarray, normals: list[np.ndarray], patch: Any
@@ -183,7 +146,7 @@ class Curve:
         self, z: np.ndarray, heading: np.ndarray, patch: Any
     ) -> CurvePoint | None:
         """The orbit near `z` at exactly its value of the parameter."""
-        found, point = self._at_parameter(z, patch, 1)
+        found, point = self._at_parameter(z, patch, stages=1)
         return self.oriented(point, heading) if found else None
 
     def oriented(self, point: CurvePoint, heading: np.ndarray) -> CurvePoint:
@@ -199,15 +162,17 @@ class Curve:
     def null_space(self, point: CurvePoint) -> np.ndarray:
         """The directions in which the equations still hold, as rows orthonormal in the metric."""
         _, singular, right = np.linalg.svd(point.jacobian * self.scale)
-        return right[min(np.sum(singular > self.resolution), len(right) - 1) :]
+        rank = np.sum(singular > self.resolution)
+        return right[min(rank, len(right) - 1) :]
 
     def run_for(self, z: np.ndarray, patch: Any, duration: float) -> Snapshot:
         """Runs from `z` for a time, whatever the section."""
         z = self.cast(z)
         time = self.cast(duration)
         patch = np.asarray(patch, np.int32)
-        runs = (_run_for(self.return_map, self.args_at, z, patch, time, n) for n in _LOG_LENGTHS)
-        for run in map(jax.device_get, runs):
+        for log_length in _LOG_LENGTHS:
+            run = _run_for(self.return_map, self.args_at, z, patch, time, log_length)
+            run = jax.device_get(run)
             if run.solution.events.count < len(run.solution.events.t):
                 break
         return run  # pyright: ignore[reportPossiblyUnboundVariable]
@@ -228,103 +193,29 @@ class Curve:
         Returns whether one was found, and the last point, whose tangent `oriented` has yet to set.
         `stages` and `evaluations` are those of `orbits.search`.
         """
-        planes = _Planes(*map(self.cast, (z, rows, self.scale[self.state.stop :])))
+        spans = self.scale[self.state.stop :]
+        planes = Planes(origin=self.cast(z), rows=self.cast(rows), spans=self.cast(spans))
         patch = np.asarray(patch, np.int32)
         limits = np.array([stages, evaluations], np.int32)
-        problem = self.return_map, self.args_at, self.condition, self.max_events
-        found, point = jax.device_get(_correct(*problem, planes, patch, limits))
+        outcome = solve_in_planes(
+            self.return_map, self.args_at, self.condition, self.max_events, planes, patch, limits
+        )
+        found, point = jax.device_get(outcome)
         return bool(found), point._replace(z=point.z.astype(float))
-
-
-class _Planes(NamedTuple):
-    """The extra equations `rows @ (z - origin) = 0`, and the sizes of the parameters."""
-
-    origin: Any
-    rows: Any
-    spans: Any
-
-
-@jit
-def _correct(
-    fn: ReturnMap,
-    args_at: Callable,
-    condition: Callable | None,
-    max_events: int | None,
-    planes: _Planes,
-    patch: Array,
-    limits: Any,
-) -> tuple[Array, CurvePoint]:
-    """Solves the equations of the return map together with the condition and the planes."""
-    fn = _with_budget(fn, max_events)
-    rtol = fn.rtol
-    n = len(fn.guess)
-    origin, rows, spans = planes
-
-    def map_at(z):
-        return dataclasses.replace(fn, args=args_at(*z[n:]))
-
-    def in_x(jacobians):
-        return jax.tree.map(lambda jacobian: jacobian[..., :n], jacobians)
-
-    sizes = spans + least_scale(origin[n:], rtol)
-
-    def evaluate(z: Array, patch: Array) -> tuple[Outputs, Linearisation]:
-        results = value_and_jacobian(lambda z: map_at(z)(z[:n], patch), z)
-        return in_x(results[1]), map_at(z).assess(z[:n], *results)
-
-    def with_condition(z: Array, patch: Array) -> tuple[Array, Linearisation]:
-        assert condition is not None
-        jacobians, system = evaluate(z, patch)
-        return condition(fn, jacobians, frozen(system.scale)), system
-
-    def linearise(z: Array, patch: Array) -> Linearisation:
-        if condition is None:
-            system = evaluate(z, patch)[1]
-        else:
-            value, slope, system = value_and_jacobian(lambda z: with_condition(z, patch), z)
-            system = _extended(system, value[None], slope[None], jnp.ones_like(value)[None])
-        scale = jnp.append(system.scale, sizes)
-        system = system._replace(scale=scale, longest_step=jnp.append(system.longest_step, sizes))
-        return _extended(system, rows @ (z - origin), rows, jnp.abs(rows) @ scale)
-
-    def solve():
-        return search(linearise, origin, patch, rtol, *limits)
-
-    outcome = compiled(solve, fn.integrator.backend)()
-    system = outcome.point.system
-    found = outcome.status == FOUND
-    z, outputs = outcome.corrected(rtol)
-    at = system.aux._replace(outputs=outputs, jacobians=in_x(system.aux.jacobians))
-    orbit = assemble(fn, z[:n], at, outcome.point.mode, found)
-    jacobian = (system.jacobian / system.units[:, None])[: -len(rows)]
-    error = period_error(system, rtol)
-    point: Any = (z, orbit, jacobian, system.scale, at.events, at.halfway, error, z)
-    return found, CurvePoint(*point)
-
-
-def _with_budget(fn: ReturnMap, max_events: int | None) -> ReturnMap:
-    integrator = dataclasses.replace(fn.integrator, max_events=max_events)
-    return dataclasses.replace(fn, integrator=integrator)
-
-
-def _extended(system: Linearisation, residual: Array, rows: Array, units: Array) -> Linearisation:
-    """The system with more equations, whose Jacobian is `rows`."""
-    return system._replace(
-        residual=jnp.append(system.residual, residual),
-        jacobian=jnp.vstack([system.jacobian, rows]),
-        units=jnp.append(system.units, units),
-    )
 
 
 @jit
 def _run_for(
     fn: ReturnMap, args_at: Callable, z: Any, patch: Array, duration: Array, log_length: int
 ) -> Snapshot:
+    """The compiled part of `Curve.run_for`."""
     n = len(fn.guess)
     t, y = fn.unpack(z[:n])
     args = args_at(*z[n:])
-    integrator = _with_budget(fn, log_length).integrator
-    solution, failing_guard = logged_run(fn.atlas, t, t + duration, y, args, patch, integrator)
+    integrator = with_budget(fn, log_length).integrator
+    solution, failing_boundary = logged_run(fn.atlas, t, t + duration, y, args, patch, integrator)
+    # The cyclic coordinates go back to where they began.
     state = fn.coordinates.replace_cyclic(fn.coordinates.pack(solution.y), z[int(fn.timed) : n])
-    reached: Any = (z, solution, state, failing_guard)
-    return Snapshot(*reached)
+    # JAX's arrays stand in for NumPy's until the host fetches them.
+    fields: Any = (z, solution, state, failing_boundary)
+    return Snapshot(*fields)

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from ..orbits.result import Orbit
 from .branch import Bifurcation
-from .curve import Curve, CurvePoint
+from .corrector import CurvePoint
+from .curve import Curve
 
 # A search for either side of the edge lengthens its steps by this factor.
 _GROWTH = 4
@@ -44,7 +46,8 @@ class Edge(Curve):
         step = self.short_step
         reach = _FIRST_REACH * self.short_step
         second = self.along_parameter * self.span
-        for inside, outward in sorted(self._sides(z, given), key=lambda s: _mismatch(s[0], given)):
+        sides = sorted(self._sides(z, given), key=lambda side: _mismatch(side[0], given))
+        for inside, outward in sides:
             self.widen_metric(inside)
             edge = self.run_into_edge(inside, second, outward, step, reach)
             if edge is None:
@@ -55,6 +58,7 @@ class Edge(Curve):
             following = self._locate(edge.z + step * along, along, edge.orbit.patch, reach)
             chord = along if following is None else following.z - edge.z
             edge = edge.with_parameter(z[-1])
+            # No step led here, so the way to a point just ahead stands in for one.
             self.chord = step * self.unit(chord) * np.copysign(1, sense * chord[-1])
             return self.oriented(edge, self.chord)
         return None
@@ -69,7 +73,7 @@ class Edge(Curve):
         for outward, change in itertools.product((first, -first), changes):
             guess = z + self.short_step * (change - outward)
             point = self.correct_in_planes(guess, [first, second], given.orbit.patch)
-            if point and self.length(point.z - z) < _FIRST_REACH * self.short_step:
+            if point is not None and self.length(point.z - z) < _FIRST_REACH * self.short_step:
                 yield point, outward
 
     def move_anchor(self, point: CurvePoint) -> None:
@@ -86,7 +90,7 @@ class Edge(Curve):
         self, z: np.ndarray, heading: np.ndarray, patch: Any
     ) -> CurvePoint | None:
         point = self._next(z, self.along_parameter, heading, patch)
-        return point and point.with_parameter(z[-1])
+        return None if point is None else point.with_parameter(z[-1])
 
     def _next(
         self, z: np.ndarray, normal: np.ndarray, heading: np.ndarray, patch: Any
@@ -94,13 +98,15 @@ class Edge(Curve):
         """The point of the edge in the plane through `z`, with an estimate of its tangent."""
         step = self.length(z - self.anchor.z)
         point = self._locate(z, normal, patch, _REACH * step + self.resolution)
-        if point is not None and step > _LEAST_CHORD * self.short_step:
+        if point is None:
+            return None
+        if step > _LEAST_CHORD * self.short_step:
             # The tangent of the parabola through the last three points. Unlike an update of the
             # last tangent, it inherits no error.
             chord = self.unit(point.z - self.anchor.z)
             share = step / (step + self.length(self.chord))
             heading = chord + share * (chord - self.unit(self.chord))
-        return point and self.oriented(point, heading)
+        return self.oriented(point, heading)
 
     def _locate(
         self, z: np.ndarray, normal: np.ndarray, patch: Any, reach: float
@@ -146,7 +152,8 @@ class Edge(Curve):
     def _across(self, point: CurvePoint, normal: np.ndarray, heading: np.ndarray) -> np.ndarray:
         """The direction along the sheet, at right angles to `normal`, nearest to `heading`."""
         sheet = self.null_space(point)
-        wanted, barred = (sheet @ self.scaled(vector) for vector in (heading, normal))
+        wanted = sheet @ self.scaled(heading)
+        barred = sheet @ self.scaled(normal)
         wanted -= barred * (barred @ wanted) / (barred @ barred)
         return self.unit(wanted @ sheet * self.scale)
 
@@ -169,6 +176,11 @@ def _mismatch(point: CurvePoint, given: Bifurcation) -> float:
     many digits.
     """
     if given.border == "impact":
-        return point.events[0]
-    marks = [np.append(np.abs(o.multipliers), np.log(o.period)) for o in (point.orbit, given.orbit)]
-    return np.abs(marks[0] - marks[1]).max()
+        event_count, _ = point.events
+        return event_count
+    return np.abs(_signature(point.orbit) - _signature(given.orbit)).max()
+
+
+def _signature(orbit: Orbit) -> np.ndarray:
+    """What orbits are compared by: the moduli of the multipliers, and the period's logarithm."""
+    return np.append(np.abs(orbit.multipliers), np.log(orbit.period))

@@ -20,10 +20,21 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..._atlas.atlas import Atlas
+from ..._atlas.boundary import Boundary, Trigger
 from ..._atlas.state import flowing, with_flowing
 from ..._atlas.transition import branches
 from ..._engine import RESULTS, jit
-from ..._engine.pointwise import along_flow, choose, enter, flat, guard, is_timed, ravel, velocity
+from ..._engine.pointwise import (
+    EnteredPatch,
+    along_flow,
+    choose,
+    enter,
+    flat,
+    guard,
+    is_timed,
+    ravel,
+    velocity,
+)
 from ..orbits.return_map import ReturnMap
 from .branch import Border
 from .curve import Curve, Snapshot
@@ -36,6 +47,8 @@ _ASIDE = 0.01
 
 
 class Grazing(NamedTuple):
+    """The fields of a `Bifurcation` that say where a grazing is, and of what kind."""
+
     patch: str | None
     boundary: str | None
     border: Border
@@ -45,7 +58,7 @@ class Grazing(NamedTuple):
 AT_A_SWITCH = Grazing(None, None, "border_collision")
 
 
-class _Event(NamedTuple):
+class _LoggedEvent(NamedTuple):
     """A row of a run's log, or the failure that ended the run.
 
     Attributes:
@@ -73,20 +86,26 @@ class _Event(NamedTuple):
 
 
 def name_grazing(
-    curve: Curve, z: np.ndarray, runs: list[Snapshot], period: float
+    curve: Curve, z: np.ndarray, one: Snapshot, other: Snapshot, period: float
 ) -> Grazing | None:
     """What differs between two runs from near `z`, or None if they have the same events."""
     instant = _instant(curve, period)
-    one, other = (_events(curve, run) for run in runs)
-    extra = [_unmatched(one, other, instant), _unmatched(other, one, instant)]
-    events = sorted(extra[0] + extra[1], key=lambda event: event.t)
+    one_log = _events(curve, one)
+    other_log = _events(curve, other)
+    only_one = _unmatched(one_log, other_log, instant)
+    only_other = _unmatched(other_log, one_log, instant)
+    events = sorted(only_one + only_other, key=lambda event: event.t)
     if not events:
         return None
     # A perturbed start can add events of its own. If they are real, they recur a period later.
-    settled = float(curve.return_map.unpack(curve.cast(z[: curve.state.stop]))[0]) + instant
+    start_time, _ = curve.return_map.unpack(curve.cast(z[: curve.state.stop]))
+    settled = float(start_time) + instant
     first = next((event for event in events if event.t > settled or event.jumps), events[0])
-    clusters = ([event for event in side if 0 <= event.t - first.t < instant] for side in extra)
-    more, fewer = sorted(clusters, key=lambda side: (-len(side), [str(e.label) for e in side]))
+    clusters = [
+        [event for event in side if 0 <= event.t - first.t < instant]
+        for side in (only_one, only_other)
+    ]
+    more, fewer = sorted(clusters, key=_larger_first)
     event, border = _classify(curve, z, more, fewer, period)
     atlas = curve.return_map.atlas
     patch = atlas.names[event.source]
@@ -94,25 +113,30 @@ def name_grazing(
     return Grazing(patch, None if event.boundary is None else names[event.boundary], border)
 
 
+def _larger_first(cluster: list[_LoggedEvent]) -> tuple[int, list[str]]:
+    """A key for sorting. The labels break a tie, so that the order of the runs does not matter."""
+    return -len(cluster), [str(event.label) for event in cluster]
+
+
 def _instant(curve: Curve, period: float) -> float:
     """The time within which two events count as simultaneous."""
     return _SIMULTANEOUS * curve.distinct**0.5 * period
 
 
-def _events(curve: Curve, run: Snapshot) -> list[_Event]:
+def _events(curve: Curve, run: Snapshot) -> list[_LoggedEvent]:
     """The log, and the failure that ended it as one more event."""
     sol = run.solution
-    log = run.solution.events
-
-    def columns(y):
-        return np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(flowing(y))])
-
-    before, after = (columns(y)[: log.count] for y in (log.before, log.after))
+    log = sol.events
+    before = _flowing_columns(log.before)[: log.count]
+    after = _flowing_columns(log.after)[: log.count]
     size = np.abs(before).max(axis=0, initial=0) + curve.scale[curve.state].min()
     jumps = np.any(np.abs(after - before) > curve.resolution * size, axis=1)
     events = [
-        _Event(
-            *map(int, (log.source[i], log.boundary[i], log.to[i], log.fired[i].argmax())),
+        _LoggedEvent(
+            source=int(log.source[i]),
+            boundary=int(log.boundary[i]),
+            to=int(log.to[i]),
+            element=int(log.fired[i].argmax()),
             choice=_choice(curve, run, i),
             t=float(log.t[i]),
             y=_row(log.before, i),
@@ -121,9 +145,28 @@ def _events(curve: Curve, run: Snapshot) -> list[_Event]:
         for i in range(int(log.count))
     ]
     if not sol.ok:
-        boundary = int(run.failing_guard) if sol.result == RESULTS.no_transition else None
-        events.append(_Event(int(sol.patch), boundary, -1, 0, 0, float(sol.t), sol.y, False))
+        failure = _LoggedEvent(
+            source=int(sol.patch),
+            boundary=int(run.failing_boundary) if sol.result == RESULTS.no_transition else None,
+            to=-1,
+            element=0,
+            choice=0,
+            t=float(sol.t),
+            y=sol.y,
+            jumps=False,
+        )
+        events.append(failure)
     return events
+
+
+def _flowing_columns(states: PyTree) -> np.ndarray:
+    """The continuous part of a log's states, as a matrix with a row for each event."""
+    return np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(flowing(states))])
+
+
+def _boundaries(atlas: Atlas, patch: int) -> list[Boundary | Trigger]:
+    """Those of the patch with this index, in the order in which a log numbers them."""
+    return list(atlas.patches[atlas.names[patch]].boundaries.values())
 
 
 def _choice(curve: Curve, run: Snapshot, row: int) -> int:
@@ -135,8 +178,7 @@ def _choice(curve: Curve, run: Snapshot, row: int) -> int:
     log = run.solution.events
     source = int(log.source[row])
     index = int(log.boundary[row])
-    boundaries = list(fn.atlas.patches[fn.atlas.names[source]].boundaries.values())
-    ways = branches(boundaries[index].transition) if index >= 0 else ()
+    ways = branches(_boundaries(fn.atlas, source)[index].transition) if index >= 0 else ()
     targets = [getattr(way, "to", None) for way in ways]
     if len(set(targets)) == len(targets):
         return 0
@@ -151,19 +193,28 @@ def _row(tree: PyTree, row: int) -> PyTree:
 
 @jit
 def _chosen(
-    fn: ReturnMap, args_at: Callable, z: Any, entry: Any, event: tuple, source: int, index: int
+    fn: ReturnMap,
+    args_at: Callable,
+    z: Any,
+    entry: tuple | None,
+    event: tuple,
+    source: int,
+    index: int,
 ) -> Array:
     """The compiled part of `_choice`. `entry` is None in the first epoch, which began at `z`."""
     t, y, fired = event
     n = len(fn.guess)
     patch = list(fn.atlas.patches.values())[source]
-    epoch = enter(patch, *entry or fn.unpack(z[:n]), args_at(*z[n:]))  # pyright: ignore
+    entry_t, entry_y = fn.unpack(z[:n]) if entry is None else entry
+    epoch = enter(patch, entry_t, entry_y, args_at(*z[n:]))
     boundary = list(patch.boundaries.values())[index]
     value = guard(epoch, boundary, t, y)
     return choose(epoch, boundary, t, y, fired[: value.size].reshape(value.shape))
 
 
-def _unmatched(log: list[_Event], other: list[_Event], instant: float) -> list[_Event]:
+def _unmatched(
+    log: list[_LoggedEvent], other: list[_LoggedEvent], instant: float
+) -> list[_LoggedEvent]:
     """The events of a log that the other does not have at the same time, in whatever order."""
     waiting: dict[tuple, list[float]] = {}
     for event in other:
@@ -181,37 +232,37 @@ def _unmatched(log: list[_Event], other: list[_Event], instant: float) -> list[_
 
 
 def _classify(
-    curve: Curve, z: np.ndarray, more: list[_Event], fewer: list[_Event], period: float
-) -> tuple[_Event, Border]:
+    curve: Curve, z: np.ndarray, more: list[_LoggedEvent], fewer: list[_LoggedEvent], period: float
+) -> tuple[_LoggedEvent, Border]:
     """The event to name and the kind of border, given the events that only one run has."""
     atlas = curve.return_map.atlas
     events = more + fewer
     located = [event for event in events if _is_located(atlas, event)]
-    rates = [_Rates.at(curve, z, event, period) for event in located]
-    tangent = [
-        e for e, r in zip(located, rates, strict=True) if r.is_tangent(_instant(curve, period))
-    ]
+    rated = [(event, _guard_rates(curve, z, event, period)) for event in located]
+    instant = _instant(curve, period)
+    tangent = [event for event, rates in rated if rates.is_tangent(instant)]
     for event in tangent:
         if event.jumps:
             return event, "impact"
-    sliding = {e.to for e, r in zip(located, rates, strict=True) if r.slides(curve.distinct)}
-    if sliding and len(more) > len(fewer):
-        enters = more[0].to in sliding
+    sliding_patches = {event.to for event, rates in rated if rates.slides(curve.distinct)}
+    if sliding_patches and len(more) > len(fewer):
+        # These are the four rows of the table at the head of this file.
+        enters = more[0].to in sliding_patches
         if fewer:
             return more[0], "crossing_sliding" if enters else "switching_sliding"
         return more[0], "grazing_sliding" if enters else "adding_sliding"
-    return (tangent + located + events)[0], "border_collision"
+    by_preference = tangent + located + events
+    return by_preference[0], "border_collision"
 
 
-def _is_located(atlas: Atlas, event: _Event) -> bool:
+def _is_located(atlas: Atlas, event: _LoggedEvent) -> bool:
     """Whether the event is at a root of a guard, and not at a known time or a failure."""
-    boundaries = list(atlas.patches[atlas.names[event.source]].boundaries.values())
     if event.boundary is None or event.boundary < 0:
         return False
-    return not is_timed(boundaries[event.boundary])
+    return not is_timed(_boundaries(atlas, event.source)[event.boundary])
 
 
-class _Rates(NamedTuple):
+class _GuardRates(NamedTuple):
     """Derivatives in time of an event's guard.
 
     Attributes:
@@ -220,20 +271,10 @@ class _Rates(NamedTuple):
             At a grazing both vanish, but near by only that of a sliding field does.
     """
 
-    rate: Any
-    acceleration: Any
-    before: Any
-    after: Any
-
-    @staticmethod
-    def at(curve: Curve, z: np.ndarray, event: _Event, period: float) -> "_Rates":
-        fn = curve.return_map
-        dtype = curve.guess.dtype
-        sizes = curve.cast(np.append(period, curve.scale[curve.state]))
-        point = curve.cast(event.t), event.y, np.int32(event.element), sizes
-        place: Any = event.source, event.boundary, event.source if event.to < 0 else event.to
-        parameters = z[curve.state.stop :].astype(dtype)
-        return jax.device_get(_rates(fn, curve.args_at, parameters, point, *place))
+    rate: Array
+    acceleration: Array
+    before: Array
+    after: Array
 
     def is_tangent(self, instant: float) -> bool:
         """Whether the guard's rate passes zero at the same instant."""
@@ -244,32 +285,68 @@ class _Rates(NamedTuple):
         return bool(abs(self.after) < tolerance * abs(self.before))
 
 
+def _guard_rates(curve: Curve, z: np.ndarray, event: _LoggedEvent, period: float) -> _GuardRates:
+    """The rates of a located event, at the parameters of `z`."""
+    assert event.boundary is not None
+    rates = _differentiate_guard(
+        curve.return_map,
+        curve.args_at,
+        parameters=curve.cast(z[curve.state.stop :]),
+        t=curve.cast(event.t),
+        y=event.y,
+        element=np.int32(event.element),
+        sizes=curve.cast(np.append(period, curve.scale[curve.state])),
+        source=event.source,
+        index=event.boundary,
+        to=event.source if event.to < 0 else event.to,
+    )
+    return jax.device_get(rates)
+
+
 @jit
-def _rates(
+def _differentiate_guard(
     fn: ReturnMap,
     args_at: Callable,
-    parameters: Any,
-    point: tuple,
+    *,
+    parameters: Array,
+    t: Array,
+    y: PyTree,
+    element: Array | np.int32,
+    sizes: Array,
     source: int,
     index: int,
     to: int,
-) -> _Rates:
-    t, y, element, sizes = point
+) -> _GuardRates:
+    """The compiled part of `_guard_rates`. `sizes` holds the period, then the state's scale."""
     patches = list(fn.atlas.patches.values())
-    before, after = (enter(patches[i], t, y, args_at(*parameters)) for i in (source, to))
+    before = enter(patches[source], t, y, args_at(*parameters))
+    after = enter(patches[to], t, y, args_at(*parameters))
     boundary = list(before.patch.boundaries.values())[index]
 
-    def value(t, y):
+    def value(t: Array, y: PyTree) -> Array:
         return guard(before, boundary, t, y).ravel()[element]
 
-    def derivative(f, epoch, t, y):
-        return along_flow(f, t, y, flat(velocity(epoch, t, y)))[1]
+    rate = functools.partial(_time_derivative, value, before)
+    near_t, near_y = _aside(t, y, sizes)
+    acceleration = _time_derivative(rate, before, t, y)
+    return _GuardRates(
+        rate=rate(t, y),
+        acceleration=acceleration,
+        before=rate(near_t, near_y),
+        after=_time_derivative(value, after, near_t, near_y),
+    )
 
-    rate = functools.partial(derivative, value, before)
-    # The shares are irrational, so as to land on no special point.
+
+def _time_derivative(fn: Callable, epoch: EnteredPatch, t: Array, y: PyTree) -> Array:
+    """That of `fn(t, y)` along the field of the epoch's patch."""
+    _, derivative = along_flow(fn, t, y, flat(velocity(epoch, t, y)))
+    return derivative
+
+
+def _aside(t: Array, y: PyTree, sizes: Array) -> tuple[Array, PyTree]:
+    """A time and a state near these, with the same discrete state."""
     x, unravel = ravel(y)
+    # The shares are irrational, so as to land on no special point.
     shares = _ASIDE * jnp.sin(1 + jnp.arange(len(x), dtype=x.dtype))
     nudged = unravel(x + shares * (jnp.abs(x) + sizes[1 : 1 + len(x)]))
-    aside = t + _ASIDE * sizes[0], with_flowing(y, flowing(nudged))
-    second = derivative(rate, before, t, y)
-    return _Rates(rate(t, y), second, rate(*aside), derivative(value, after, *aside))
+    return t + _ASIDE * sizes[0], with_flowing(y, flowing(nudged))

@@ -6,26 +6,33 @@ they have shrunk to nothing is it asked what the obstacle is.
 
 import numpy as np
 
-from .bifurcation import Found, first_doubled_orbit, locate_bifurcations, merger
+from .bifurcation import LocatedBifurcation, locate_bifurcations
 from .border import extent, grazing_at, past_grazing, past_tick
 from .branch import Reason
-from .curve import Curve, CurvePoint
+from .corrector import CurvePoint
+from .curve import Curve
+from .doubling import first_doubled_orbit, merger
 from .grazing import Grazing
 
 # Lengths are in the curve's metric, in which the state and the parameter's range have size 1.
+# The first step is cautious, and so is the first after a reset has passed a tick.
 _FIRST_STEP = 0.01
+# No step is longer than this, however straight the curve.
 _LONGEST_STEP = 0.15
-# Orbits nearer together than this, or than this share of `max_step`, are not both kept.
+# Orbits nearer together than this are not both kept.
 _CLOSEST_POINTS = 1e-3
+# With a small `max_step`, that distance is this share of it instead.
 _CLOSEST_SHARE = 0.25
 # Steps that close in on an obstacle leave no points behind, so they need a limit too.
 _STEPS_PER_POINT = 100
 # A step is too long, and may have changed branches, if the corrector moves it by more than this
-# share of its length, or the tangent turns by more than this many radians.
-_LARGEST_CORRECTION = _SHARPEST_TURN = 0.25
-# It may hide a bifurcation if the logarithm of a multiplier changes by more than this. Only
-# moduli near the unit circle matter.
+# share of its length.
+_LARGEST_CORRECTION = 0.25
+# So it is if the tangent turns by more than this many radians.
+_SHARPEST_TURN = 0.25
+# It may hide a bifurcation if the logarithm of a multiplier changes by more than this.
 _FASTEST_GROWTH = 0.2
+# Only moduli in this range, near the unit circle, matter to that.
 _NEAR_THE_CIRCLE = (0.5, 2)
 # At an obstacle, an orbit has degenerated if the relative error of its period is above this. The
 # search itself gives up at an error of 1.
@@ -34,10 +41,17 @@ _DEGENERATE_ERROR = 0.3
 _DEGENERATE_SHRINKAGE = 100
 
 
-class Stepper:
+class CurveFollower:
     """Follows a curve from its first orbit, along its tangent, and collects what is on it.
 
     A method that moves along the curve returns the reason if the branch ends there, or else None.
+
+    Attributes:
+        start, stop, sense: the range of the parameter, and the sign of `stop - start`.
+        here: the present orbit.
+        points, bifurcations: what has been collected so far.
+        step: the length of the next step, in the curve's metric.
+        successes: how many steps in a row have been accepted.
     """
 
     def __init__(self, curve: Curve, first: CurvePoint, stop: float, max_step: float):
@@ -48,7 +62,7 @@ class Stepper:
         self.sense = np.sign(stop - self.start)
         self.here = first
         self.points = [self.here]
-        self.bifurcations = list[Found]()
+        self.bifurcations: list[LocatedBifurcation] = []
         self.step = _FIRST_STEP
         self.successes = 0
 
@@ -66,7 +80,7 @@ class Stepper:
             blocked = self.step <= self.shortest_step
             reason = self._obstacle() if blocked else self._try_step()
         self._keep(self.here)
-        return reason or "max_points"
+        return "max_points" if reason is None else reason
 
     def _switch_branch(self) -> Reason | None:
         """From a period doubling, moves onto the doubled branch, or to the end of the range."""
@@ -85,50 +99,51 @@ class Stepper:
 
     def _try_step(self) -> Reason | None:
         """Predicts along the tangent and corrects. The step halves or doubles to suit."""
-        curve = self.curve
-        here = self.here
-        tangent = curve.unit(here.tangent)
+        tangent = self.curve.unit(self.here.tangent)
         self.step = min(self.step, _LONGEST_STEP)
         if self.step * abs(tangent[-1]) > self.max_step:
             self.step = self.max_step / abs(tangent[-1])
-        predicted = here.z + self.step * tangent
-        bound = self._bound_passed(here._replace(z=predicted))
-        if bound is not None and bound != here.parameter:
-            # The system may make no sense outside the range, so it is not run there.
-            predicted = here.z + (bound - here.parameter) / tangent[-1] * tangent
-            predicted[-1] = bound
-            there = curve.correct_at_parameter(predicted, tangent, here.orbit.patch)
-        else:
-            there = curve.correct(predicted, tangent, here.orbit.patch)
+        predicted, there = self._predict_and_correct(tangent)
         if there is None or not self._accepts(there, predicted):
-            self.step = self.step / 2
+            self.step /= 2
             self.successes = 0
             return None
         self.successes += 1
-        self.step *= 2 if self.successes > 1 else 1
-        return self._advance(here, there)
+        if self.successes > 1:
+            self.step *= 2
+        return self._advance(self.here, there)
+
+    def _predict_and_correct(self, tangent: np.ndarray) -> tuple[np.ndarray, CurvePoint | None]:
+        """The `z` a step along the unit tangent, and the orbit that the corrector finds from it."""
+        here = self.here
+        predicted = here.z + self.step * tangent
+        bound = self._bound_passed(here._replace(z=predicted))
+        if bound is None or bound == here.parameter:
+            return predicted, self.curve.correct(predicted, tangent, here.orbit.patch)
+        # The system may make no sense outside the range, so it is not run there.
+        predicted = here.z + (bound - here.parameter) / tangent[-1] * tangent
+        predicted[-1] = bound
+        return predicted, self.curve.correct_at_parameter(predicted, tangent, here.orbit.patch)
 
     def _accepts(self, there: CurvePoint, predicted: np.ndarray) -> bool:
         """Whether `there` is on this branch, and near enough that nothing hides in between."""
         curve = self.curve
-        here = self.here
-        near = (
-            curve.length(there.z - predicted) <= _LARGEST_CORRECTION * self.step + curve.resolution
-        )
-        if not near or not there.has_events_of(here):
+        correction = curve.length(there.z - predicted)
+        near = correction <= _LARGEST_CORRECTION * self.step + curve.resolution
+        if not near or not there.has_events_of(self.here):
             return False
         if self.step < curve.short_step:
             return True
-        straight = curve.dot(curve.unit(here.tangent), there.tangent) > np.cos(_SHARPEST_TURN)
-        return straight and self._hides_no_bifurcation(there)
+        cosine = curve.dot(curve.unit(self.here.tangent), there.tangent)
+        return cosine > np.cos(_SHARPEST_TURN) and self._hides_no_bifurcation(there)
 
     def _hides_no_bifurcation(self, there: CurvePoint) -> bool:
-        curve = self.curve
-        here = self.here
-        before, after = (np.clip(point.moduli, *_NEAR_THE_CIRCLE) for point in (here, there))
+        before = np.clip(self.here.moduli, *_NEAR_THE_CIRCLE)
+        after = np.clip(there.moduli, *_NEAR_THE_CIRCLE)
         growth = np.log(after / before)
         # One multiplier could leave the circle unseen while another enters it.
-        changes = _count_unstable(there, curve.resolution) - _count_unstable(here, curve.resolution)
+        margin = self.curve.resolution
+        changes = _count_unstable(there, margin) - _count_unstable(self.here, margin)
         hidden = changes.min() < 0 < changes.max()
         return np.abs(growth).max(initial=0) <= _FASTEST_GROWTH and not hidden
 
@@ -136,7 +151,7 @@ class Stepper:
         """Goes on to `there`, unless the range or the branch ends on the way."""
         merged = merger(self.curve, here, there)
         if merged is not None and self._bound_passed(merged) is None:
-            self._record(Found("period_doubling", merged))
+            self._record(LocatedBifurcation("period_doubling", merged))
             self.here = merged
             return "merged"
         if merged is not None:
@@ -172,24 +187,24 @@ class Stepper:
         self.here = there
         self.curve.widen_metric(there)
         gap = self.curve.length(there.z - self.points[-1].z)
-        if gap >= min(_CLOSEST_POINTS, _CLOSEST_SHARE * self.max_step / self.curve.span):
+        closest = min(_CLOSEST_POINTS, _CLOSEST_SHARE * self.max_step / self.curve.span)
+        if gap >= closest:
             self._keep(there)
         ends = there.parameter in (self.start, self.stop)
         return self._reason_at(there.parameter) if ends else None
 
     def _obstacle(self) -> Reason | None:
         """Finds why the steps have shrunk to nothing, and gets past the cause if it can."""
-        curve = self.curve
-        here = self.here
-        self._keep(here)
-        self.step = curve.short_step
+        self._keep(self.here)
+        self.step = self.curve.short_step
         self.successes = 0
         if self._has_degenerated():
             return "degenerate"
-        if grazing := self._grazing():
-            self._record(Found("grazing", here, grazing))
+        grazing = self._grazing()
+        if grazing is not None:
+            self._record(LocatedBifurcation("grazing", self.here, grazing))
             return self._past_grazing()
-        sides = past_tick(curve, here)
+        sides = past_tick(self.curve, self.here)
         self.step = _FIRST_STEP
         return "stalled" if sides is None else self._advance(*sides)
 
@@ -208,7 +223,8 @@ class Stepper:
         """
         if self.curve.return_map.timing.clocked:
             return False
-        first, last = (extent(self.curve, point) for point in (self.points[0], self.here))
+        first = extent(self.curve, self.points[0])
+        last = extent(self.curve, self.here)
         shrunk = last < first / _DEGENERATE_SHRINKAGE
         return bool(shrunk or self.here.period_error > _DEGENERATE_ERROR)
 
@@ -225,7 +241,7 @@ class Stepper:
         if point.orbit is not self.points[-1].orbit:
             self.points.append(point)
 
-    def _record(self, found: Found) -> None:
+    def _record(self, found: LocatedBifurcation) -> None:
         self.bifurcations.append(found)
         self._keep(found.point)
 
@@ -234,4 +250,6 @@ def _count_unstable(point: CurvePoint, margin: float) -> np.ndarray:
     """How many multipliers are outside the unit circle: to the left, to the right, complex."""
     outside = point.multipliers[point.moduli > 1 + margin]
     real = np.imag(outside) == 0
-    return np.sum([real & (np.real(outside) < 0), real & (np.real(outside) > 0), ~real], axis=1)
+    left = real & (np.real(outside) < 0)
+    right = real & (np.real(outside) > 0)
+    return np.sum([left, right, ~real], axis=1)

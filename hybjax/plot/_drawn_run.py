@@ -1,5 +1,6 @@
 """A solution as the points to draw: its epochs, which are curves, and its jumps."""
 
+import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,18 +10,18 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._engine import Interpolant, Solution, jit
+from .._numerics.tolerances import NOISE
 from .._tables.host import flatten
 
-_ROUNDING = 8  # A sample within this many ulps of an event's time may be on either side of it.
-# Dense output is drawn at one of just two numbers of points, since each number compiles anew. The
-# smaller serves while it gives every step a few points.
+# Dense output is drawn at one of just two numbers of points, since each number compiles anew.
 _FEW_POINTS = 2048
 _MANY_POINTS = 32768
+# The smaller serves while it gives every step this many.
 _POINTS_PER_STEP = 4
 
 
-class Path(NamedTuple):
-    """Each point is a row: the flat state, then the time.
+class DrawnRun(NamedTuple):
+    """One run, as points. Each is a row: the flat state, then the time.
 
     Attributes:
         epochs: the patch and the points of each, from the event before it to the one after.
@@ -35,7 +36,7 @@ class Path(NamedTuple):
     joined: bool
 
 
-def paths(sol: Solution) -> Iterator[Path]:
+def drawn_runs(sol: Solution) -> Iterator[DrawnRun]:
     """One for each member of a batch, whose arrays are on the host."""
     if sol.ts is None and sol._interpolant is None:
         raise ValueError(
@@ -43,38 +44,43 @@ def paths(sol: Solution) -> Iterator[Path]:
             "`dense=True` to hj.simulate."
         )
     for index in np.ndindex(np.shape(sol.t)):
-        yield _path(jax.tree.map(lambda x, i=index: x[i], sol) if index else sol)
+        member = jax.tree.map(operator.itemgetter(index), sol) if index else sol
+        yield _drawn_run(member)
 
 
 def _points(y: PyTree, t: np.ndarray) -> np.ndarray:
     return np.column_stack([flatten(y, 1), t])
 
 
-def _path(sol: Solution) -> Path:
+def _drawn_run(sol: Solution) -> DrawnRun:
     """Cuts the samples of one run at its events, and joins each piece to the events at its ends."""
     points, patches = _samples(sol)
     log = sol.events
-    none = points[:0]
     if log.t is None or not len(points):
         epochs = [(int(patch), points[patches == patch]) for patch in np.unique(patches)]
-        return Path(epochs, none, none, joined=not log.count)
+        no_events = points[:0]
+        return DrawnRun(epochs, no_events, no_events, joined=not log.count)
     t = points[:, -1]
-    first = points[0, -1]
-    last = points[-1, -1]
-    # Samples too near an event are dropped, and the log's two states stand for them.
-    margin = _ROUNDING * np.spacing(np.abs(np.asarray(log.t)))
-    shown = np.flatnonzero(log.mask & (log.t >= first - margin) & (log.t <= last + margin))
-    times = np.asarray(log.t)[shown]
+    event_times = np.asarray(log.t)
+    # A sample within the rounding of an event's time may be on either side of it. It is dropped,
+    # and the log's two states stand for it.
+    margin = NOISE * np.spacing(np.abs(event_times))
+    in_range = (event_times >= t[0] - margin) & (event_times <= t[-1] + margin)
+    shown = np.flatnonzero(log.mask & in_range)
+    times = event_times[shown]
     margin = margin[shown]
-    before, after = (_points(y, np.asarray(log.t))[shown] for y in (log.before, log.after))
+    before = _points(log.before, event_times)[shown]
+    after = _points(log.after, event_times)[shown]
     starts = [0, *np.searchsorted(t, times + margin, side="right")]
     stops = [*np.searchsorted(t, times - margin), len(t)]
-    owners = [*log.source[shown], log.to[shown[-1]] if len(shown) else patches[0]]
-    epochs = [
-        (int(patch), np.concatenate([after[:k][-1:], points[start:stop], before[k : k + 1]]))
-        for k, (patch, start, stop) in enumerate(zip(owners, starts, stops, strict=True))
-    ]
-    return Path(epochs, before, after, joined=True)
+    last_patch = log.to[shown[-1]] if len(shown) else patches[0]
+    owners = [*log.source[shown], last_patch]
+    epochs = []
+    for k, (patch, start, stop) in enumerate(zip(owners, starts, stops, strict=True)):
+        entry = after[:k][-1:]  # Empty for the first epoch,
+        departure = before[k : k + 1]  # and this for the last.
+        epochs.append((int(patch), np.concatenate([entry, points[start:stop], departure])))
+    return DrawnRun(epochs, before, after, joined=True)
 
 
 def _samples(sol: Solution) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +106,8 @@ def _dense_times(sol: Solution) -> np.ndarray:
     steps = np.unique([t0, *anchors.t[anchors.written], sol.t])
     count = _FEW_POINTS if _POINTS_PER_STEP * len(steps) <= _FEW_POINTS else _MANY_POINTS
     stepwise = np.interp(np.linspace(0, len(steps) - 1, count), np.arange(len(steps)), steps)
-    return np.sort(np.concatenate([stepwise, np.linspace(t0, sol.t, count)])).astype(sol.t.dtype)
+    even = np.linspace(t0, sol.t, count)
+    return np.sort(np.concatenate([stepwise, even])).astype(sol.t.dtype)
 
 
 @jit
