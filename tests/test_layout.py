@@ -106,7 +106,9 @@ def late():
 
 
 @pytest.mark.parametrize(
-    "folder", [(), ("_compile",), ("_engine",), ("_analysis",), ("_mechanics",)], ids=str
+    "folder",
+    [(), ("_internals",), ("_compile",), ("_engine",), ("_analysis",), ("_mechanics",)],
+    ids=str,
 )
 def test_imports_have_no_cycle(folder):
     graphlib.TopologicalSorter(imports_among(*folder)).prepare()
@@ -136,7 +138,7 @@ def test_the_compiler_imports_nothing_else_of_the_package():
 
 
 def test_private_interfaces_are_used_in_one_module():
-    assert {module for module, name in uses() if PRIVATE.match(name)} == {("_internals",)}
+    assert {module for module, name in uses() if PRIVATE.match(name)} == {("_internals", "imports")}
 
 
 @pytest.mark.parametrize(
@@ -144,7 +146,8 @@ def test_private_interfaces_are_used_in_one_module():
 )
 def test_a_missing_interface_is_named_with_a_remedy(module, monkeypatch):
     monkeypatch.setitem(sys.modules, module, types.ModuleType(module))
-    spec = importlib.util.spec_from_file_location("hybjax._again", PACKAGE / "_internals.py")
+    path = PACKAGE / "_internals" / "imports.py"
+    spec = importlib.util.spec_from_file_location("hybjax._internals.again", path)
     with pytest.raises(ImportError, match="hybjax needs an interface") as caught:
         spec.loader.exec_module(importlib.util.module_from_spec(spec))
     for fact in (module, f"JAX {jax.__version__}", "Upgrade hybjax"):

@@ -8,13 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._internals import varying, varying_axes
-from .chunks import scan_chunks
+from . import chunks
 
-# Each member has its own gradient in a shared array, and these are then summed. A batch is cut
-# into chunks so that they take at most so many bytes at once. A GPU needs many to be busy.
-_MOST_SUMMANDS = 2**25
-_MOST_SUMMANDS_ON_ACCELERATOR = 2**30
+# A call for a batch: from the batch and its operands to its results.
+BatchFunction = Callable[["Batch", list], list]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,78 +25,62 @@ class Batch:
     batched: tuple[bool, ...]
 
     def shapes(self, results: Sequence) -> list[jax.ShapeDtypeStruct]:
+        """The shapes of its results, from those of one member's."""
         axis = () if self.size is None else (self.size,)
         return [jax.ShapeDtypeStruct(axis + x.shape, x.dtype) for x in results]
 
-    def mapped(
-        self, bind: Callable[["Batch", list], list], operands: Sequence[Array], axes: Sequence
-    ) -> list[Array]:
+    def mapped(self, bind: BatchFunction, operands: Sequence[Array], axes: Sequence) -> list[Array]:
         """The results under one more `vmap`, whose axis is merged with the present one."""
-        pairs = list(zip(operands, axes, strict=True))
-        outer = next(x.shape[axis] for x, axis in pairs if axis is not None)
+        outer = mapped_size(operands, axes)
         both = (outer,) if self.size is None else (outer, self.size)
+        size = math.prod(both)
 
-        def flatten(x: Array, axis: int | None, batched: bool) -> Array:
+        def merge_axes(x: Array, axis: int | None, batched: bool) -> Array:
             if axis is None and not batched:
                 return x
             x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
-            x = x if batched or self.size is None else x[:, None]
+            if self.size is not None and not batched:
+                x = x[:, None]
             member = x.shape[len(both) :]
-            return jnp.broadcast_to(x, both + member).reshape(math.prod(both), *member)
+            return jnp.broadcast_to(x, both + member).reshape(size, *member)
 
         batched = tuple(b or axis is not None for b, axis in zip(self.batched, axes, strict=True))
-        flat = list(map(flatten, operands, axes, self.batched))
-        return [x.reshape(both + x.shape[1:]) for x in bind(Batch(math.prod(both), batched), flat)]
+        results = bind(Batch(size, batched), list(map(merge_axes, operands, axes, self.batched)))
+        return [x.reshape(both + x.shape[1:]) for x in results]
 
     def transposed(
-        self, bind: Callable[["Batch", list], list], operands: list, linear: Sequence, own: Sequence
+        self, bind: BatchFunction, operands: list, linear: Sequence, own: Sequence
     ) -> list[Array]:
         """Calls `bind`, a transposed call, for the cotangents of some operands of the original.
 
-        `linear` has their shapes, and `own` says of each whether every member had its own. The
-        cotangent of a shared one is summed over the members.
+        `linear` has their shapes, and `own` says of each whether every member had its own. Each
+        member has a cotangent of a shared one too. Those are summed a chunk at a time, as all of
+        them might not fit in memory.
         """
         if self.size is None:
             return bind(self, operands)
-        shared = [None if flag else x for x, flag in zip(linear, own, strict=True)]
-        size = sum(x.size * x.dtype.itemsize for x in shared if x is not None)
-        room = _MOST_SUMMANDS if jax.default_backend() == "cpu" else _MOST_SUMMANDS_ON_ACCELERATOR
-        return self.in_chunks(bind, operands, max(1, room // max(size, 1)), shared)
+        summed = [None if is_own else x for x, is_own in zip(linear, own, strict=True)]
+        bytes_each = sum(x.size * x.dtype.itemsize for x in summed if x is not None)
+        size = chunks.size_for_sums(jax.default_backend(), bytes_each)
+        return self.in_chunks(bind, operands, size, summed)
 
     def in_chunks(
-        self,
-        fn: Callable[["Batch", list], list],
-        operands: Sequence[Array],
-        most: int,
-        summed: Sequence,
+        self, fn: BatchFunction, operands: Sequence[Array], size: int, summed: list | None = None
     ) -> list[Array]:
-        """`fn` on at most so many members at a time.
+        """`fn` on at most `size` members at a time. See `chunks.map_chunks` for `summed`."""
+        if self.size is None:
+            return fn(self, list(operands))
+        pairs = list(zip(operands, self.batched, strict=True))
+        shared = [None if batched else x for x, batched in pairs]
+        own = [x if batched else None for x, batched in pairs]
 
-        `summed` has None for each result, or its shape if it is to be summed over the members.
-        """
-        size = self.size
+        def on_chunk(shared: list, chunk: list, width: int) -> list[Array]:
+            whole = [x if part is None else part for x, part in zip(shared, chunk, strict=True)]
+            return list(fn(Batch(width, self.batched), whole))
 
-        def total(x, shape):
-            return x if shape is None else x.sum(0)
+        return chunks.map_chunks(on_chunk, shared, own, self.size, size, summed=summed)
 
-        if not isinstance(size, int) or size <= most:  # `jax.export` can leave it symbolic.
-            return list(map(total, fn(self, list(operands)), summed))
 
-        def one(sums: list, parts: list, real: Array) -> tuple[list, list]:
-            chunk = [x if part is None else part for x, part in zip(operands, parts, strict=True)]
-            pairs = list(zip(sums, fn(Batch(len(real), self.batched), chunk), strict=True))
-
-            def add(s, x):
-                return s + jnp.where(real.reshape(-1, *[1] * s.ndim), x, 0).sum(0)
-
-            sums = [None if s is None else add(s, x) for s, x in pairs]
-            return sums, [x if s is None else None for s, x in pairs]
-
-        parts = [x if own else None for x, own in zip(operands, self.batched, strict=True)]
-
-        def zero(x):
-            return varying(jnp.zeros(x.shape, x.dtype), varying_axes(operands))
-
-        zeros = [None if x is None else zero(x) for x in summed]
-        sums, results = scan_chunks(one, zeros, parts, size, most)
-        return [x if s is None else s for s, x in zip(sums, results, strict=True)]
+def mapped_size(operands: Sequence[Array], axes: Sequence[int | None]) -> int:
+    """The length of the axis that a `vmap` maps over."""
+    return next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)

@@ -1,29 +1,30 @@
-"""The call of a routine as a JAX primitive. Like `jax.jit` it changes no result.
+"""Ways to call a function so that less is done again. Like `jax.jit` they change no result.
 
-A *subroutine* is a part of the program around it, whichever back end takes that. A *compiled* call
-is a kernel of its own, for the work that an analysis does around its runs. They share JAX's rules.
+    traced_once       traces it once for all its uses
+    subroutine        also differentiates and translates it once
+    outlined          makes a subroutine of one use
+    compiled          makes it a kernel of its own
+    on_each_device    hides it from JAX's tracking of devices
+
+All but the first make a `Routine` of its trace, and bind one of the primitives in `routine_call`.
 """
 
-import dataclasses
 import functools
 import weakref
-from collections.abc import Callable, Sequence
-from itertools import compress, islice
+from collections.abc import Callable
+from itertools import islice
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.sharding import AbstractMesh
+from jaxtyping import Array, PyTree
 
 from .. import _internals as internals
-from .._internals import define_primitive, is_linear_input, is_zero, zero_tangent
-from .._native import SUBROUTINE
-from .batches import Batch
-from .fingerprint import Described, Scope
-from .member import Member
 from .partition import Partition, is_array, partition
 from .policy import PREFER_NATIVE
-from .routine import Routine, merged
+from .routine import Routine
+from .routine_call import call
 
 _T = TypeVar("_T")
 _F = TypeVar("_F", bound=Callable)
@@ -32,72 +33,21 @@ _F = TypeVar("_F", bound=Callable)
 _LEAST_EQUATIONS = 150
 
 
-@dataclasses.dataclass(frozen=True)
-class _Call(Described):
-    """`backend` is that of a compiled call, or None for a subroutine, which has no batch."""
-
-    routine: Routine
-    batch: Batch
-    backend: str | None
-
-    @property
-    def jaxpr(self) -> Any:
-        return self.routine.closed
-
-    @property
-    def origins(self) -> tuple:
-        return self.routine.origins
-
-    @property
-    def member(self) -> Member:
-        key = "member", self.backend
-        if key not in self.routine.derived:
-            closed = self.routine.closed
-            member = Member(lambda _: closed, self.routine.results, str(self.backend))
-            self.routine.derived[key] = member
-        return self.routine.derived[key]
-
-    def bind(self, batch: Batch, operands: Sequence) -> list[Array]:
-        primitive = _subroutine if self.backend is None else _compiled
-        return primitive.bind(*operands, spec=_Call(self.routine, batch, self.backend))
-
-    def of(self, routine: Routine, batched: Sequence[bool]) -> "_Call":
-        """The like call of another routine."""
-        return _Call(routine, Batch(self.batch.size, tuple(batched)), self.backend)
-
-    def map_jaxprs(self, change: Callable[[Any], Any]) -> "_Call":
-        origins = tuple(map(change, self.routine.origins))
-        return self.of(Routine(change(self.routine.closed), origins), self.batch.batched)
-
-    def description(self, scope: Scope) -> Any:
-        return self.routine.closed, self.batch, self.backend
-
-    def __repr__(self) -> str:
-        return f"Call({len(self.routine.jaxpr.eqns)} equations, size={self.batch.size})"
-
-
-def call(routine: Routine, operands: Sequence, backend: str | None = None) -> list[Array]:
-    """The routine's results, from a subroutine or, with a back end, from a compiled call."""
-    if routine.jaxpr.effects and backend is None:  # A derivative would repeat them.
-        return routine.inline(*operands)
-    batch = Batch(None, (False,) * len(operands))
-    return _Call(routine, batch, backend).bind(batch, operands)
-
-
 def traced_once(fn: _F) -> _F:
     """`fn`, traced once for all its uses. Its arguments may hold functions, and `args`."""
+    jitted = _jit_of_partition(fn)
 
-    def run(inputs: Partition) -> Any:
-        return inputs.apply(lambda args: fn(*args))
+    @functools.wraps(fn)
+    def called(*args: Any) -> Any:
+        return jitted(partition(args, is_array))
 
-    run.__name__ = fn.__name__
-    jitted = jax.jit(run)
-    return cast(_F, functools.wraps(fn)(lambda *args: jitted(partition(args, is_array))))
+    return cast(_F, called)
 
 
 def subroutine(fn: _F) -> _F:
     """`traced_once`, and also differentiated and compiled once, and not at each use."""
-    jitted = jax.jit(lambda inputs: inputs.apply(lambda args: fn(*args)))
+    jitted = _jit_of_partition(fn)
+    # The routine of each trace, for as long as JAX keeps that.
     routines: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
     @functools.wraps(fn)
@@ -114,13 +64,36 @@ def subroutine(fn: _F) -> _F:
     return cast(_F, called)
 
 
+def _jit_of_partition(fn: Callable) -> Any:
+    """`fn` under `jax.jit`, as a function of the `Partition` of its arguments."""
+
+    def run(inputs: Partition) -> Any:
+        return inputs.apply(lambda args: fn(*args))
+
+    run.__name__ = getattr(fn, "__name__", run.__name__)
+    return jax.jit(run)
+
+
+def _by_routine(
+    run: Callable[[Routine, list], list],
+    fn: Callable[..., _T],
+    args: tuple,
+    trace: Callable = internals.trace,
+) -> _T:
+    """`fn(*args)`, by `run(routine, operands)` with a new routine for this one use.
+
+    The operands are the arrays that `fn` closes over, and then the leaves of its arguments.
+    """
+    jaxpr, consts, shapes = trace(fn, *args)
+    results = run(Routine(internals.as_closed(jaxpr)), [*consts, *jax.tree.leaves(args)])
+    return jax.tree.structure(shapes).unflatten(results)
+
+
 def outlined(fn: Callable[..., _T], *args: Any) -> _T:
     """`fn(*args)` as a subroutine. JAX differentiates a loop's body several times over, once for
     each level around it, and then finds only this call there.
     """
-    jaxpr, consts, shapes = internals.trace(fn, *args)
-    results = call(Routine(internals.as_closed(jaxpr)), [*consts, *jax.tree.leaves(args)])
-    return jax.tree.structure(shapes).unflatten(results)
+    return _by_routine(call, fn, args)
 
 
 def compiled(fn: Callable[..., _T], backend: str) -> Callable[..., _T]:
@@ -128,20 +101,23 @@ def compiled(fn: Callable[..., _T], backend: str) -> Callable[..., _T]:
 
     What cannot be compiled goes to XLA, even with `"native"`: only a run raises then.
     """
+    if backend == "xla" or internals.is_jit_disabled():
+        return fn
+    run = functools.partial(_compile_if_large, PREFER_NATIVE if backend == "native" else backend)
 
     @functools.wraps(fn)
     def called(*args: Any) -> _T:
-        jaxpr, consts, shapes = internals.trace(lambda *args: fn(*args), *args)
-        routine = Routine(internals.as_closed(jaxpr))
-        operands = [*consts, *jax.tree.leaves(args)]
-        size = sum(1 for _ in islice(internals.equations(jaxpr), _LEAST_EQUATIONS))
-        if size < _LEAST_EQUATIONS or jaxpr.effects:
-            results = routine.inline(*operands)
-        else:
-            results = call(routine, operands, PREFER_NATIVE if backend == "native" else backend)
-        return jax.tree.structure(shapes).unflatten(results)
+        # The function is a new one each time, for which JAX has no earlier trace to reuse.
+        return _by_routine(run, lambda *args: fn(*args), args)
 
-    return fn if backend == "xla" or internals.is_jit_disabled() else called
+    return called
+
+
+def _compile_if_large(backend: str, routine: Routine, operands: list) -> list[Array]:
+    size = sum(1 for _ in islice(internals.equations(routine.jaxpr), _LEAST_EQUATIONS))
+    if size < _LEAST_EQUATIONS or routine.jaxpr.effects:
+        return routine.inline(*operands)
+    return call(routine, operands, backend)
 
 
 def on_each_device(fn: Callable[[Any], _T], args: Any) -> _T:
@@ -150,104 +126,34 @@ def on_each_device(fn: Callable[[Any], _T], args: Any) -> _T:
     Inside a `shard_map` JAX would refuse each loop whose carry starts as a constant and then varies
     by device. On an explicit mesh it would ask each gather for a sharding.
     """
-    operands = jax.tree.leaves(args)
-    mesh = internals.mesh_of([x for x in operands if isinstance(x, Array)])
+    mesh = internals.mesh_of([x for x in jax.tree.leaves(args) if isinstance(x, Array)])
     if not (mesh.explicit_axes or internals.tracks_varying_axes()):
         return fn(args)
+    run = functools.partial(_call_on_mesh, mesh)
+    return _by_routine(run, fn, (args,), trace=_trace_ignoring_devices)
+
+
+def _trace_ignoring_devices(fn: Callable, *args: PyTree) -> tuple[Any, list, PyTree]:
     with internals.ignoring_devices():
+        return internals.trace(fn, *jax.tree.map(_type_without_devices, args))
 
-        def kind(x):
-            return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
 
-        kinds = jax.tree.map(lambda x: kind(jax.typeof(x)), args)
-        jaxpr, consts, shapes = internals.trace(fn, kinds)
-    operands = list(map(jnp.asarray, [*consts, *operands]))
+def _type_without_devices(x: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(x)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
-    def replicated(x):
-        return jax.reshard(x, jax.NamedSharding(mesh, jax.P()))
 
-    operands = [replicated(x) if any(jax.typeof(x).sharding.spec) else x for x in operands]
+def _call_on_mesh(mesh: AbstractMesh, routine: Routine, operands: list) -> list[Array]:
+    """Each operand is made whole on each device, and all are made to vary along the same axes."""
+    operands = list(map(jnp.asarray, operands))
+    operands = [_replicated(x, mesh) for x in operands]
     if internals.tracks_varying_axes():
-        indexed = internals.named_axes(jaxpr).intersection(mesh.manual_axes)
-        axes = internals.varying_axes(operands) | indexed
+        used_by_name = internals.named_axes(routine.jaxpr).intersection(mesh.manual_axes)
+        axes = internals.varying_axes(operands) | used_by_name
         operands = [internals.varying(x, axes) for x in operands]
-    results = call(Routine(internals.as_closed(jaxpr)), operands, "xla")
-    return jax.tree.structure(shapes).unflatten(results)
+    return call(routine, operands, "xla")
 
 
-def _jvp(primals: Sequence, tangents: Sequence, *, spec: _Call) -> tuple[list, list]:
-    """Two calls, so that JAX can transpose the first and keep the second. Where both stay, the
-    native back end takes the values from the first.
-    """
-    # A tangent that is never read would only make another copy of the same derivative.
-    moves = tuple(
-        is_read and not is_zero(x) and jnp.issubdtype(x.dtype, jnp.inexact)
-        for x, is_read in zip(tangents, spec.routine.reads(), strict=True)
-    )
-    both, has_tangent = spec.routine.with_tangents(moves)
-    changes = []
-    if any(has_tangent):
-        linear = spec.of(both, [*spec.batch.batched, *compress(spec.batch.batched, moves)])
-        changes = linear.bind(linear.batch, [*primals, *compress(tangents, moves)])
-    results = spec.bind(spec.batch, primals)
-    zeros = [zero_tangent(x) for x, flag in zip(results, has_tangent, strict=True) if not flag]
-    return results, merged(has_tangent, changes[len(results) :], zeros)
-
-
-def _transpose(given: Sequence, *operands: Any, spec: _Call) -> list:
-    linear = tuple(map(is_linear_input, operands))
-    used = tuple(not is_zero(x) for x in given)
-    if not any(used):
-        return [None] * len(operands)
-    known = [not flag for flag in linear]
-    batched = spec.batch.batched
-    flags = [*compress(batched, known), *[spec.batch.size is not None] * sum(used)]
-    adjoint = spec.of(spec.routine.transposed(linear, used), flags)
-    inputs = [*compress(operands, known), *compress(given, used)]
-    shapes = list(compress(spec.routine.inputs, linear))
-    found = adjoint.batch.transposed(adjoint.bind, inputs, shapes, list(compress(batched, linear)))
-    return merged(linear, found, [None] * sum(known))
-
-
-def _batch_compiled(spec: _Call, operands: Sequence[Array], axes: Sequence) -> tuple[list, list]:
-    results = spec.batch.mapped(spec.bind, operands, axes)
-    return results, [0] * len(results)
-
-
-def _batch_subroutine(spec: _Call, operands: Sequence[Array], axes: Sequence) -> tuple[list, list]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    routine = spec.routine.mapped(size, tuple(axis is not None for axis in axes))
-    results = call(routine, [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs])
-    return results, [0] * len(results)
-
-
-def _prune(spec: _Call, used: Sequence[bool]) -> tuple[_Call, Sequence[bool]]:
-    smaller, needed = spec.routine.pruned(tuple(used))
-    return spec.of(smaller, list(compress(spec.batch.batched, needed))), needed
-
-
-def _shapes(spec: _Call, _: Sequence) -> tuple[list, Any]:
-    results = spec.routine.results
-    return results if spec.batch.size is None else spec.batch.shapes(results), spec.jaxpr.effects
-
-
-_compiled = define_primitive(
-    "compiled_call",
-    compute=lambda spec, operands, target: spec.member.compute(spec.batch, operands, target),
-    eager=lambda spec, operands: spec.member.call_eagerly(spec.bind, spec.batch, operands),
-    shapes=_shapes,
-    jvp=_jvp,
-    transpose=_transpose,
-    batch=_batch_compiled,
-    prune=_prune,
-)
-# A subroutine is never pruned, as each set of results would be another copy of its code.
-_subroutine = define_primitive(
-    SUBROUTINE,
-    compute=lambda spec, operands, _: spec.routine.inline(*operands),
-    shapes=_shapes,
-    jvp=_jvp,
-    transpose=_transpose,
-    batch=_batch_subroutine,
-)
+def _replicated(x: Array, mesh: AbstractMesh) -> Array:
+    is_split = any(jax.typeof(x).sharding.spec)
+    return jax.reshard(x, jax.NamedSharding(mesh, jax.P())) if is_split else x

@@ -27,12 +27,14 @@ from .._native import RULES, opened
 NOT_IN_CODE = {"in_code": False}
 # The classes and functions of these are known by name, as their versions are part of every key.
 LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "diffrax", "equinox", "lineax", "optimistix"
+# So are Python's and our own.
 _NAMED = {"builtins", "collections", "copyreg", "functools", "hybjax", *LIBRARIES}
 # The parameters of equations that only say how to differentiate.
 _RULES_OF_DERIVATIVES = {
     "custom_jvp_call": {"jvp_jaxpr_fun"},
     "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
 }
+# JAX's own primitives, which a name is enough to tell apart.
 _JAX_PRIMITIVES = {
     x
     for module in (jex.primitives, jax.lax, jax.lax.linalg)
@@ -156,6 +158,7 @@ class _Describer:
     def _jaxpr(self, jaxpr: Any, consts: Any) -> str:
         if self.scope.lasting and consts:
             raise Opaque("a constant array")
+        # A variable is described by its place in the order of definition.
         numbers: dict[Any, int] = {}
 
         def define(variables: list) -> str:
@@ -180,9 +183,14 @@ class _Describer:
         params = [f"{key}={self(x)}" for key, x in sorted(eqn.params.items()) if key not in rules]
         if rules and self.scope.order:
             params.append(self._rule(eqn))
+        settings = self._settings(eqn)
+        return f"{self(eqn.primitive)}[{','.join(params)}]{settings}"
+
+    def _settings(self, eqn: Any) -> str:
+        """Those of JAX, which many equations hold in one shared context."""
         if id(eqn.ctx) not in self._known:
             self._known[id(eqn.ctx)] = _hash(self(internals.settings_of(eqn))), eqn.ctx
-        return f"{self(eqn.primitive)}[{','.join(params)}]{self(eqn.ctx)}"
+        return self._known[id(eqn.ctx)][0]
 
     def _rule(self, eqn: Any) -> str:
         """A custom derivative is described by its own trace, where one trace covers all uses."""

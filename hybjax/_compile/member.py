@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .. import _internals as internals
 from .. import _native as native
 from .._internals import Target
-from . import policy, store, xla
+from . import chunks, policy, store, xla
 from .batches import Batch
 from .collector import collecting_rarely
 from .fingerprint import AS_IT_IS, Scope, fingerprint
@@ -25,11 +25,9 @@ _logger = logging.getLogger("hybjax")
 
 # A compilation that has lasted so many seconds says that it is still going on.
 SLOW_COMPILATION = 5.0
-# On a CPU, XLA runs so many members side by side. They stay in the cache, and a slow one holds up
-# only its own chunk.
-_XLA_CHUNK = 256
 # A GPU's thread has the tape that a member has among so many, however large its batch is.
 _GPU_BATCH_WIDTH = 128
+# The native back end of each platform.
 _COMPILERS = {"cpu": native.cpu, "cuda": native.gpu}
 # The primitives whose `spec` has a `member` and a `batch`.
 _CALLS_OF_MEMBERS = "hybrid_run", "compiled_call"
@@ -65,6 +63,7 @@ class Member:
         self.results = results
         self.backend = backend
         self._jaxprs: dict[int, Any] = {}
+        # A kernel, or the `Unsupported` that says why there is none.
         self._kernels: dict[tuple, Any] = {}
         self._jitted: dict[Batch, Callable] = {}
 
@@ -75,7 +74,10 @@ class Member:
         return self._jaxprs[batch_width]
 
     def fingerprint(self, scope: Scope = AS_IT_IS) -> str | None:
-        """What cannot be foreseen may be seen in the trace, unless that is to be differentiated."""
+        """That of its code, or None if it is opaque.
+
+        What cannot be foreseen may be seen in the trace, unless that is to be differentiated.
+        """
         foreseen = self._foresee(scope)
         if foreseen or scope.order:
             return foreseen
@@ -105,9 +107,7 @@ class Member:
         if target.platform != "cpu":
             return self._on_accelerator(batch, operands)
         on_cpu = functools.partial(self._on_cpu, exported=target.exported)
-        if batch.size is None:
-            return on_cpu(batch, operands)
-        return batch.in_chunks(on_cpu, operands, _XLA_CHUNK, [None] * len(self.results))
+        return batch.in_chunks(on_cpu, operands, chunks.SIZE_FOR_XLA)
 
     def _natively(self, batch: Batch, operands: Sequence[Array], target: Target) -> list[Array]:
         if target.exported:
@@ -143,7 +143,8 @@ class Member:
                     self._kernels[key] = self._find_or_compile(batched, platform)
             except native.Unsupported as error:
                 self._kernels[key] = error.with_traceback(None)
-        if isinstance(found := self._kernels[key], native.Unsupported):
+        found = self._kernels[key]
+        if isinstance(found, native.Unsupported):
             raise found
         return found
 
@@ -152,16 +153,18 @@ class Member:
         machine = compiler.identity()  # Raises at once where there is no native code.
         force = self.backend == "native"
         program = self.fingerprint()
-        key = program and key_of(program, batched, force, machine)
-        if image := key and store.find(key):
+        key = None if program is None else key_of(program, batched, force, machine)
+        image = None if key is None else store.find(key)
+        if image is not None:
             return compiler.load(image, self.results)
         jaxpr = self.jaxpr(_GPU_BATCH_WIDTH if platform == "cuda" else 1)
         kernel = compiler.compile_jaxpr(jaxpr, batched, force)
-        if key:
+        if key is not None:
             store.keep(key, kernel.image)
         return kernel
 
     def _jaxpr_for(self, batch: Batch) -> Any:
+        """For XLA, which runs all the members of a batch side by side."""
         return self.jaxpr(batch.size if isinstance(batch.size, int) else 1)
 
     def _on_cpu(self, batch: Batch, operands: Sequence[Array], exported: bool) -> list[Array]:
@@ -194,14 +197,15 @@ def _call_from_kernel(eqn: Any, *operands: Any) -> list:
     """The native rule for a run inside a `compiled` analysis. On a CPU it calls the run's own
     kernel. The caller gives up its lanes, and the run's kernel keeps its own.
     """
-    member = eqn.params["spec"].member
-    batch = eqn.params["spec"].batch
+    spec = eqn.params["spec"]
+    member = spec.member
     if member.backend == "xla":
         raise native.Unsupported("a run whose integrator asks for XLA")
     if native.is_for_gpu():
-        return native.expand(eqn, functools.partial(member._in_one_thread, batch), operands)
+        return native.expand(eqn, functools.partial(member._in_one_thread, spec.batch), operands)
     native.require_one_lane()
-    return member.kernel(batch.batched, "cpu").call_from_kernel(eqn, operands, batch.size or 1)
+    kernel = member.kernel(spec.batch.batched, "cpu")
+    return kernel.call_from_kernel(eqn, operands, spec.batch.size or 1)
 
 
 @contextlib.contextmanager

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .reads import is_inert, snapshot
+
+# So many versions are remembered, and the nodes of so many structures.
+_MOST_REMEMBERED = 256
 
 
 def is_array(leaf: Any) -> bool:
@@ -25,6 +28,21 @@ def is_array_or_float(leaf: Any) -> bool:
     return is_array(leaf) or isinstance(leaf, float | complex)
 
 
+class StaticPart(NamedTuple):
+    """All of a pytree but its traced leaves. Compiled code is reused where this is equal.
+
+    Attributes:
+        structure: that of the tree.
+        entries: for each leaf, None if it is traced, or else its type and its value. The type keeps
+            True apart from 1, which compare equal.
+        version: a token that changes with the variables that the tree's functions read.
+    """
+
+    structure: Any
+    entries: tuple[tuple[type, Hashable] | None, ...]
+    version: object
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Partition:
@@ -32,19 +50,17 @@ class Partition:
 
     Attributes:
         traced: the traced leaves, in order.
-        static: the tree's structure; an entry for each leaf: None if it is traced, or else its
-            type and value (the type keeps True apart from 1, which compare equal); and a
-            version: a token that changes with the variables that its functions read.
+        static: the rest, as a `StaticPart`.
     """
 
     traced: list
-    static: tuple[Any, tuple, object] = field(metadata={"static": True})
+    static: Any = field(metadata={"static": True})
 
     def combine(self) -> Any:
         """The original pytree, with the present values of `traced`."""
-        structure, entries, _ = self.static
         traced = iter(self.traced)
-        return structure.unflatten(next(traced) if x is None else _unwrap(x[1]) for x in entries)
+        leaves = (next(traced) if x is None else _unwrap(x[1]) for x in self.static.entries)
+        return self.static.structure.unflatten(leaves)
 
     def apply(self, fn: Callable[[Any], Any]) -> Any:
         """`fn` of the pytree.
@@ -53,25 +69,24 @@ class Partition:
         given this partition's version, so that such a change does not compile again.
         """
         result = fn(self.combine())
-        _version(*self.static[:2])[0] = self.static[2]
+        _version_cell(self.static.structure, self.static.entries).version = self.static.version
         return result
 
     def unhashable(self) -> list:
-        return [x[1].value for x in self.static[1] if x and isinstance(x[1], _Unhashable)]
+        """The static leaves that have no hash."""
+        values = (value for _, value in filter(None, self.static.entries))
+        return [x.value for x in values if isinstance(x, _Unhashable)]
 
     def with_static(self, constants: tuple[int, ...]) -> "Partition":
         """The same, but the leaves at these places in `traced` are static."""
         if not constants:
             return self
-        structure, entries, version = self.static
-        traced = enumerate(self.traced)
-
-        def entry(i, x):
-            return (type(x), x) if i in constants else None
-
-        entries = tuple(x or entry(*next(traced)) for x in entries)
+        entries = list(self.static.entries)
+        places_in_tree = [i for i, entry in enumerate(entries) if entry is None]
+        for i in constants:
+            entries[places_in_tree[i]] = type(self.traced[i]), self.traced[i]
         rest = [x for i, x in enumerate(self.traced) if i not in constants]
-        return Partition(rest, (structure, entries, version))
+        return Partition(rest, self.static._replace(entries=tuple(entries)))
 
 
 def partition(tree: PyTree, is_traced: Callable[[Any], bool] = is_array_or_float) -> Partition:
@@ -83,7 +98,8 @@ def partition(tree: PyTree, is_traced: Callable[[Any], bool] = is_array_or_float
     leaves, structure = jax.tree.flatten(tree)
     entries = tuple(None if is_traced(x) else (type(x), _wrap(x)) for x in leaves)
     traced = [x for x, entry in zip(leaves, entries, strict=True) if entry is None]
-    return Partition(traced, (structure, entries, _version(structure, entries)[0]))
+    version = _version_cell(structure, entries).version
+    return Partition(traced, StaticPart(structure, entries, version))
 
 
 def succeeds(trace: Callable[[Partition], Any], inputs: Partition) -> bool:
@@ -101,7 +117,7 @@ def needed_constants(whole: Partition, trace: Callable[[Partition], Any]) -> tup
     any way. If it fails with all of them static too, that is the error to see.
     """
 
-    def works(constants):
+    def works(constants: tuple[int, ...]) -> bool:
         return succeeds(trace, whole.with_static(constants))
 
     def bisect(held: tuple[int, ...], suspects: tuple[int, ...]) -> tuple[int, ...]:
@@ -111,26 +127,36 @@ def needed_constants(whole: Partition, trace: Callable[[Partition], Any]) -> tup
         first = suspects[: len(suspects) // 2]
         second = suspects[len(suspects) // 2 :]
         found = () if works(held + first) else bisect(held + first, second)
-        return found if found and works(held + found) else found + bisect(held + found, first)
+        if found and works(held + found):
+            return found
+        return found + bisect(held + found, first)
 
     floats = tuple(i for i, x in enumerate(whole.traced) if isinstance(x, float | complex))
     trace(whole.with_static(floats))
     return bisect((), floats)
 
 
-def _version(structure: Any, entries: tuple) -> list[object]:
-    """The token of the present values of all that the static parts read. See `_version_of`."""
-    leaves = (_unwrap(entry[1]) for entry in entries if entry)
-    return _version_of(snapshot([*_in_nodes(structure), *(x for x in leaves if not is_inert(x))]))
+class _VersionCell:
+    """Holds the version of one set of values. It is a new one until `Partition.apply` sets it."""
+
+    def __init__(self) -> None:
+        self.version = object()
 
 
-@functools.lru_cache(256)
-def _version_of(values: tuple) -> list[object]:
-    """A new token for values that were not seen lately, in a list so that it can be replaced."""
-    return [object()]
+def _version_cell(structure: Any, entries: tuple) -> _VersionCell:
+    """The cell of the present values of all that a tree's static parts read."""
+    leaves = (_unwrap(value) for _, value in filter(None, entries))
+    roots = [*_in_nodes(structure), *(x for x in leaves if not is_inert(x))]
+    return _cell_of(snapshot(roots))
 
 
-@functools.lru_cache(256)
+@functools.lru_cache(_MOST_REMEMBERED)
+def _cell_of(values: tuple) -> _VersionCell:
+    """A new cell for values that were not seen lately."""
+    return _VersionCell()
+
+
+@functools.lru_cache(_MOST_REMEMBERED)
 def _in_nodes(structure: Any) -> list:
     """The classes of a tree's nodes and their static fields, which may have code as well."""
 
@@ -148,6 +174,8 @@ def _in_nodes(structure: Any) -> list:
 
 @dataclass(frozen=True, eq=False)
 class _Unhashable:
+    """Stands for a leaf that has no hash, and equals only itself."""
+
     value: Any
 
 

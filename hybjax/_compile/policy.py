@@ -16,10 +16,11 @@ _logger = logging.getLogger("hybjax")
 PREFER_NATIVE = "prefer native"
 
 # A thread of a GPU computes one number after another. XLA spreads each operation over the device,
-# but pays for its launch. These are in numbers that a thread computes meanwhile, at a few
-# nanoseconds each: an equation's share of a launch of a few microseconds, and the engine's own
-# launches for each call of a model's function. They come from counts of launches, not from timing.
+# but pays for its launch. Two costs follow, in numbers that a thread computes meanwhile, at a few
+# nanoseconds each. They come from counts of launches, not from timing.
+# An equation's share of a launch of a few microseconds.
 _LAUNCH_PER_EQUATION = 100
+# The engine's own launches for each call of a model's function.
 _LAUNCHES_PER_CALL = 5000
 # So many threads keep a GPU busy, however much each has to do.
 _FILLING_BATCH = 4096
@@ -37,13 +38,14 @@ def require_gain_on_gpu(members: int, functions: Iterable[Any]) -> None:
 
 
 def _is_wide(jaxpr: Any) -> bool:
+    """Whether one thread would take longer over it than XLA takes over its launches."""
     works = list(map(_work, internals.equations(jaxpr)))
     return sum(works) > _LAUNCHES_PER_CALL + _LAUNCH_PER_EQUATION * len(works)
 
 
 def _work(eqn: Any) -> int:
     """About how many numbers an equation computes, apart from the jaxprs inside it."""
-    if eqn.primitive.name in _NO_WORK or any(True for _ in internals.inner_jaxprs(eqn)):
+    if eqn.primitive.name in _NO_WORK or list(internals.inner_jaxprs(eqn)):
         return 0
     size = sum(math.prod(getattr(var.aval, "shape", ())) for var in eqn.outvars)
     if eqn.primitive.name != "dot_general":

@@ -56,13 +56,17 @@ def _shared(closed: Any, name: str, scope: Scope) -> Callable | None:
     found = fingerprint(program, scope)
     if found is None:
         return None
-    run = _jitted(_Program(name, (found, scope, repr(settings())), program))
+    identity = found, scope, repr(settings())
+    run = _jitted(_Program(name, identity, program))
     return functools.partial(run, *consts)
 
 
 @internals.cache(_MOST_PROGRAMS)
-def _place_for(*signature: Any) -> list:
-    """An empty list the first time, and the same list later."""
+def _memo_for(*signature: Any) -> list:
+    """Where calls with this signature keep their shared function and the structure of its results.
+
+    It is an empty list the first time, and the same list later.
+    """
     return []
 
 
@@ -72,16 +76,16 @@ def call_by_content(jitted: Any, static: Any, operands: list) -> Any:
         return jitted(static, operands)
     # Under a transformation it may be differentiated any number of times.
     scope = Scope(math.inf if internals.is_transformed() else 0, lasting=True)
-    known = _place_for(jitted, static, scope, *map(jax.typeof, operands))
+    memo = _memo_for(jitted, static, scope, *map(jax.typeof, operands))
     tracers = []
-    if known:
-        run, structure = known
+    if memo:
+        run, structure = memo
     else:
         closed, tracers, structure = internals.cached_trace(jitted, static, operands)
         with collecting_rarely():
             run = _shared(closed, jitted.__name__, scope)
-        if not tracers:
-            known[:] = run, structure
+        if not tracers:  # Those belong to this one call.
+            memo[:] = run, structure
     if run is None:
         return jitted(static, operands)
     return structure.unflatten(run(*tracers, *operands))

@@ -23,6 +23,7 @@ _LIBRARIES = sys.stdlib_module_names | set(
     "diffrax equinox flax hybjax jax jaxlib jaxtyping lineax matplotlib numpy optax optimistix "
     "pandas scipy sympy".split()
 )
+# Values that hold no others.
 _PLAIN = (int, float, complex, str, bytes, type(None), np.number, np.bool_)
 # The parts of Python's own callables, which are not in their `__dict__`.
 _PARTS = {
@@ -37,6 +38,7 @@ _PARTS = {
 _REFLECTION = frozenset({"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"})
 # A dataclass has these methods, which name all its fields.
 _BOOKKEEPING = frozenset({"__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__"})
+# The opcodes that read an attribute.
 _ATTRIBUTE_LOADS = "LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"
 # The names of so many functions are cached, which is far more than one model reaches.
 _MOST_FUNCTIONS = 4096
@@ -57,7 +59,9 @@ def _is_library(module: Any) -> bool:
 
 
 class _Names(NamedTuple):
-    """The names that some code loads. `appended` are those used only as `name.append`."""
+    """The names that some code loads. `variables` are those of closures, and `appended` those
+    used only as `name.append`.
+    """
 
     globals: tuple[str, ...]
     attributes: tuple[str, ...]
@@ -86,13 +90,16 @@ def _loads(code: types.CodeType) -> Iterator[tuple[str, str, bool]]:
 def _names(code: types.CodeType) -> _Names:
     loads = list(_loads(code))
 
-    def of(*kinds):
-        return tuple(dict.fromkeys(name for kind, name, _ in loads if kind in kinds))
+    def loaded_by(*opcodes: str) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for opcode, name, _ in loads if opcode in opcodes))
 
     read = {name for _, name, appends in loads if not appends}
-    appended = frozenset(name for _, name, _ in loads) - read
     return _Names(
-        of("LOAD_GLOBAL"), of(*_ATTRIBUTE_LOADS), of("IMPORT_NAME"), of("LOAD_DEREF"), appended
+        globals=loaded_by("LOAD_GLOBAL"),
+        attributes=loaded_by(*_ATTRIBUTE_LOADS),
+        imports=loaded_by("IMPORT_NAME"),
+        variables=loaded_by("LOAD_DEREF"),
+        appended=frozenset(name for _, name, _ in loads) - read,
     )
 
 
@@ -103,17 +110,18 @@ class _Identity:
         self.id = id(x)
         try:
             self.get = weakref.ref(x)
-        except TypeError:
+        except TypeError:  # Not every object allows a weak reference.
             self.get = lambda: x
 
     def __hash__(self) -> int:
         return self.id
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.get() is other.get() is not None
+        x = self.get()
+        return isinstance(other, _Identity) and x is not None and x is other.get()
 
 
-def _fingerprint(x: Any) -> Hashable:
+def _summary(x: Any) -> Hashable:
     """What tells this value from another, leaving aside the values that it holds."""
     if isinstance(x, tuple | list | deque | dict | set):
         return type(x), len(x)
@@ -129,14 +137,14 @@ def _fingerprint(x: Any) -> Hashable:
 
 
 class _Walk:
-    """A search of all that the roots can reach, which collects a fingerprint of each value.
+    """A search of all that the roots can reach, which collects a summary of each value.
 
     An object's attribute is followed only once some code that was reached uses its name. Until then
     it is `waiting`. If any code `reflects`, as with `getattr`, all attributes are followed.
     """
 
     def __init__(self, roots: Iterable):
-        self.fingerprints: list[Hashable] = []
+        self.summaries: list[Hashable] = []
         self.todo = list(roots)
         self.seen: dict[int, Any] = {}
         self.names: set[str] = set()
@@ -150,15 +158,15 @@ class _Walk:
             if id(x) not in self.seen:
                 self.seen[id(x)] = x
                 self.open(x)
-        return tuple(self.fingerprints)
+        return tuple(self.summaries)
 
     def read(self, values: Iterable, name: str = "") -> None:
-        """Fingerprints the values, and queues those that may hold more."""
+        """Summarises the values, and queues those that may hold more."""
         for x in values:
             if isinstance(x, _PLAIN):
-                self.fingerprints.append((name, type(x), x))
+                self.summaries.append((name, type(x), x))
             elif not (isinstance(x, types.ModuleType) and _is_library(x.__name__)):
-                self.fingerprints.append((name, _fingerprint(x)))
+                self.summaries.append((name, _summary(x)))
                 self.todo.append(x)
 
     def open(self, x: Any) -> None:
@@ -188,10 +196,18 @@ class _Walk:
         for name in names.globals:
             self.read_unless_log(names, name, scope.get(name))
         self.read(map(sys.modules.get, names.imports))
+        self.follow_attributes(names)
+
+    def follow_attributes(self, names: _Names) -> None:
+        """Notes the attributes that some code uses, and reads those that were waiting for it."""
         self.reflects |= not _REFLECTION.isdisjoint(names.globals + names.attributes)
         for name in names.attributes:
-            (self.appended if name in names.appended else self.names).add(name)
-        for name in list(self.waiting) if self.reflects else names.attributes:
+            if name in names.appended:
+                self.appended.add(name)
+            else:
+                self.names.add(name)
+        wanted = list(self.waiting) if self.reflects else names.attributes
+        for name in wanted:
             for x in self.waiting.pop(name, ()):
                 self.offer({name: x})
 

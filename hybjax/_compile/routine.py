@@ -43,6 +43,7 @@ class Routine:
         inputs, results: their shapes.
         origins: the jaxprs of which this is the JVP, to any order. Their operands and their results
             are the first of its own.
+        derived: what has been made of it so far, by the name of the method and its arguments.
     """
 
     def __init__(self, closed: Any, origins: tuple = ()):
@@ -63,7 +64,8 @@ class Routine:
     @_derived_once
     def reads(self) -> Flags:
         """Which operands the results depend on."""
-        return tuple(internals.pruned(self.jaxpr, [True] * len(self.results))[1])
+        _, needed = internals.pruned(self.jaxpr, [True] * len(self.results))
+        return tuple(needed)
 
     @_derived_once
     def with_tangents(self, moves: Flags) -> tuple["Routine", Flags]:
@@ -81,12 +83,15 @@ class Routine:
         known = [x for x, flag in zip(self.inputs, linear, strict=True) if not flag]
 
         def transposed(*operands: Array) -> list[Array]:
+            given = operands[: len(known)]
+            cotangents = operands[len(known) :]
+
             def mapping(*varied: Array) -> list[Array]:
-                results = self.inline(*merged(linear, varied, operands[: len(known)]))
+                results = self.inline(*merged(linear, varied, given))
                 return list(compress(results, used))
 
             transpose = jax.linear_transpose(mapping, *compress(self.inputs, linear))
-            return list(transpose(list(operands[len(known) :])))
+            return list(transpose(list(cotangents)))
 
         return Routine(jax.make_jaxpr(transposed)(*known, *compress(self.results, used)))
 
@@ -109,8 +114,9 @@ class Routine:
 
 def merged(flags: Sequence[bool], chosen: Sequence, others: Sequence) -> list:
     """The chosen items where the flags are set, and the others in between."""
-    sources = iter(others), iter(chosen)
-    return [next(sources[flag]) for flag in flags]
+    chosen_left = iter(chosen)
+    others_left = iter(others)
+    return [next(chosen_left if flag else others_left) for flag in flags]
 
 
 def _shapes(variables: Sequence) -> list[jax.ShapeDtypeStruct]:

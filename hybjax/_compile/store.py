@@ -26,6 +26,7 @@ _logger = logging.getLogger("hybjax")
 # Beyond so many bytes, the entries that were used longest ago are deleted.
 MOST_BYTES = 2**28
 _SUFFIX = ".kernel"
+# The pattern of an entry's name. Any other file in the folder is left alone.
 _ENTRIES = "[0-9a-f]" * 64 + _SUFFIX
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _in_memory: dict[str, Image] = {}

@@ -21,6 +21,7 @@ from .. import _internals as internals
 _SMALL = 16
 # A reduction over so few elements is written out, since XLA does not fuse one with its readers.
 _SHORT_REDUCTION = 8
+# The operation that each reduction repeats.
 _REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
@@ -28,6 +29,7 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
+# equinox's reductions over the members of a batch.
 _OVER_MEMBERS = {"unvmap_any": jnp.any, "unvmap_all": jnp.all, "unvmap_max": jnp.max}
 _ELEMENTWISE = set(
     """add add_any sub mul div rem neg abs sign floor ceil round max min clamp select_n
@@ -71,25 +73,29 @@ def apply(eqn: Any, operands: Sequence[Mapped], members: int) -> list[Array]:
         return [_OVER_MEMBERS[name](operands[0].array)]
     shapes = [x.aval.shape for x in (*eqn.invars, *eqn.outvars)]
     if name in _RULES and all(batch_axis(shape) == len(shape) for shape in shapes):
-        result = _RULES[name](eqn, (*shapes[-1], members), *operands)
+        result = _RULES[name](eqn, (*eqn.outvars[0].aval.shape, members), *operands)
         if result is not None:
             return [result]
-    axes = [batch_axis(shape) for shape in shapes]
-    in_axes = tuple(axis if x.batched else None for x, axis in zip(operands, axes, strict=False))
+    pairs = zip(operands, eqn.invars, strict=True)
+    in_axes = tuple(batch_axis(var.aval.shape) if x.batched else None for x, var in pairs)
+    out_axes = [batch_axis(var.aval.shape) for var in eqn.outvars]
 
     def one(*arrays: Array) -> list[Array]:
         return internals.apply(eqn, arrays)
 
-    return jax.vmap(one, in_axes, axes[len(operands) :])(*(x.array for x in operands))
+    return jax.vmap(one, in_axes, out_axes)(*(x.array for x in operands))
 
 
 # Each rule takes the equation, the result's shape and the operands, all with the batch last.
+# One that gives None leaves the equation to `jax.vmap`.
 
 
 def _elementwise(eqn: Any, shape: tuple, *operands: Mapped) -> Array:
     def widened(x: Mapped) -> Array:
-        own = range(x.array.ndim - x.batched)
-        return lax.broadcast_in_dim(x.array, shape, [*own, *[len(shape) - 1] * x.batched])
+        axes = list(range(x.array.ndim))
+        if x.batched:
+            axes[-1] = len(shape) - 1
+        return lax.broadcast_in_dim(x.array, shape, axes)
 
     return eqn.primitive.bind(*map(widened, operands), **eqn.params)
 
@@ -117,9 +123,13 @@ def _join(eqn: Any, shape: tuple, *operands: Mapped) -> Array:
 
 def _reduce(eqn: Any, shape: tuple, x: Mapped) -> Array | None:
     axes = eqn.params["axes"]
-    if len(axes) != 1 or not 0 < x.array.shape[axes[0]] <= _SHORT_REDUCTION:
+    if len(axes) != 1:
         return None
-    rows = [lax.index_in_dim(x.array, i, axes[0], False) for i in range(x.array.shape[axes[0]])]
+    (axis,) = axes
+    length = x.array.shape[axis]
+    if not 0 < length <= _SHORT_REDUCTION:
+        return None
+    rows = [lax.index_in_dim(x.array, i, axis, keepdims=False) for i in range(length)]
     return functools.reduce(_REDUCTIONS[eqn.primitive.name], rows)
 
 

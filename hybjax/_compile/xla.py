@@ -5,7 +5,6 @@ step has dozens of results that share most of their work, so that is done, and c
 over. Here a value that is costly and has several readers is *cut* from them, and so computed once.
 """
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
 from typing import Any
@@ -28,11 +27,11 @@ Flags = Sequence[bool]
 _MOST_REPEATED = 10
 # These cost nothing in a kernel.
 _FREE = set("broadcast_in_dim reshape squeeze slice stop_gradient copy".split())
-# XLA heeds a barrier when it fuses from JAX 0.11 on, and compiles a small loop whole from 0.12 on.
+# From this version on, XLA heeds a barrier when it fuses.
 _HEEDS_BARRIERS = jax.__version_info__ >= (0, 11)
+# And from this one on, it compiles a small loop whole without being asked.
 _COMPILES_LOOPS_WHOLE = jax.__version_info__ >= (0, 12)
-# A program can be one kernel if it has only these operations, which need no runtime, and no array
-# of so many elements that threads would pay.
+# A program can be one kernel if it has only these operations, which need no runtime.
 _SELF_CONTAINED = {
     *vectorising.OPERATIONS,
     *divergence.CALLS,
@@ -40,24 +39,25 @@ _SELF_CONTAINED = {
     *"dynamic_slice dynamic_update_slice gather argmax argmin population_count".split(),
     *(SUBROUTINE, "borrow", "scratch"),
 }
+# Nor may it have an array of more elements than this, for which threads would pay.
 _LARGEST_IN_ONE_KERNEL = 2**15
 
 
 def evaluate(closed: Any, batch: Batch, operands: Sequence[Array], exported: bool) -> list[Array]:
     """The results of a batch, whose axis comes first in them and in the operands."""
-    is_batch = batch.size is not None
     one = None if _HEEDS_BARRIERS or exported else _hidden_one(compress(operands, batch.batched))
     rewriter = _Rewriter(batch.size or 1, one)
-    count = len(opened(closed)[0].outvars)
-    member = rewriter.on_arrays(closed, [], batch.batched, [is_batch] * count)
-    if not is_batch:
-        whole = count and not (_COMPILES_LOOPS_WHOLE or exported) and _can_be_one_kernel(closed)
-        return internals.in_one_kernel(member, list(operands)) if whole else member(list(operands))
+    jaxpr, _ = opened(closed)
+    shapes = [x.aval.shape for x in jaxpr.outvars]
+    results_batched = [batch.size is not None] * len(shapes)
+    rewritten = rewriter.on_arrays(closed, [], batch.batched, results_batched)
+    if batch.size is None:
+        if shapes and not (_COMPILES_LOOPS_WHOLE or exported) and _can_be_one_kernel(closed):
+            return internals.in_one_kernel(rewritten, list(operands))
+        return rewritten(list(operands))
     pairs = zip(operands, batch.batched, strict=True)
-    results = member(
-        [jnp.moveaxis(x, 0, batch_axis(x.shape[1:])) if own else x for x, own in pairs]
-    )
-    shapes = [x.aval.shape for x in opened(closed)[0].outvars]
+    moved = [jnp.moveaxis(x, 0, batch_axis(x.shape[1:])) if own else x for x, own in pairs]
+    results = rewritten(moved)
     return [jnp.moveaxis(x, batch_axis(shape), 0) for x, shape in zip(results, shapes, strict=True)]
 
 
@@ -79,6 +79,7 @@ def _hidden_one(operands: Iterable[Array]) -> Array | None:
 
 
 def _identity(atom: Any) -> Any:
+    """What is equal for two operands if they are the same variable or the same literal."""
     return np.asarray(atom.val).tobytes() if isinstance(atom, internals.Literal) else atom
 
 
@@ -91,8 +92,27 @@ def _fresh(values: Sequence[Mapped]) -> list[Mapped]:
     return [Mapped(x.array, x.batched) for x in values]
 
 
+def _stack_axes(var: Any) -> tuple[int, int]:
+    """The batch's axis in a stack that is scanned: as a whole array, and as a stack of rows."""
+    shape = var.aval.shape
+    return batch_axis(shape), 1 + batch_axis(shape[1:])
+
+
+def _as_rows(x: Mapped, var: Any) -> Array:
+    whole, in_rows = _stack_axes(var)
+    return jnp.moveaxis(x.array, whole, in_rows) if x.batched else x.array
+
+
+def _as_whole(x: Mapped, var: Any) -> Array:
+    whole, in_rows = _stack_axes(var)
+    return jnp.moveaxis(x.array, in_rows, whole) if x.batched else x.array
+
+
 class _Rewriter:
-    """Evaluates jaxprs on so many members. Those that the members share stay unbatched."""
+    """Evaluates jaxprs on so many members. Values that the members share stay unbatched.
+
+    `one` is from `_hidden_one`, or None if values are to be cut by barriers.
+    """
 
     def __init__(self, members: int, one: Array | None):
         self.members = members
@@ -100,6 +120,7 @@ class _Rewriter:
         self._subroutines: dict[tuple, Callable] = {}
 
     def arrays(self, values: Sequence[Mapped], batched: Flags) -> list[Array]:
+        """The values as plain arrays, with a batch axis wherever `batched` asks for one."""
         pairs = zip(values, batched, strict=True)
         return [vectorising.spread(x, self.members) if flag else x.array for x, flag in pairs]
 
@@ -169,16 +190,20 @@ class _Rewriter:
         """The rule for a call, or for a loop or a branch on which all members agree."""
         name = eqn.primitive.name
         if name == "while":
-            tested = divergence.while_operands(eqn, _flags(operands))[0]
+            tested, _, _ = divergence.while_operands(eqn, _flags(operands))
             test = eqn.params["cond_jaxpr"]
-            agree = not divergence.varying(test, (*tested, *batched))[0]
-            return self._while if agree and not test.out_avals[0].shape else None
+            (members_differ,) = divergence.varying(test, (*tested, *batched))
+            is_scalar = not test.out_avals[0].shape
+            return self._while if is_scalar and not members_differ else None
         if name == "cond":
             return None if operands[0].batched else self._cond
         return {"scan": self._scan, SUBROUTINE: self._subroutine}.get(name)
 
     def on_arrays(self, closed: Any, given: list[Mapped], flags: Flags, wanted: Flags) -> Callable:
-        """The jaxpr as a function of a list: its operands after those that are given."""
+        """The jaxpr as a function of a list: its operands after those that are given.
+
+        `flags` says which of those are batched, and `wanted` which of the results are to be.
+        """
 
         def apply(arrays: list[Array]) -> list[Array]:
             return self.arrays(self.run(closed, [*given, *map(Mapped, arrays, flags)]), wanted)
@@ -186,16 +211,18 @@ class _Rewriter:
         return apply
 
     def _subroutine(self, eqn: Any, operands: list[Mapped], batched: Flags) -> list[Array]:
-        key = divergence.called(eqn), _flags(operands)
-        if key not in self._subroutines:
-            self._subroutines[key] = jax.jit(self.on_arrays(key[0], [], key[1], batched))
-        return self._subroutines[key]([x.array for x in operands])
+        closed = divergence.called(eqn)
+        flags = _flags(operands)
+        if (closed, flags) not in self._subroutines:
+            self._subroutines[closed, flags] = jax.jit(self.on_arrays(closed, [], flags, batched))
+        return self._subroutines[closed, flags]([x.array for x in operands])
 
     def _cond(self, eqn: Any, operands: list[Mapped], batched: Flags) -> list[Array]:
         index, *given = operands
         arms = [self.on_arrays(x, given, [], batched) for x in eqn.params["branches"]]
         if platforms := eqn.params.get("branches_platforms"):
-            return arms[[names is None or "cpu" in names for names in platforms].index(True)]([])
+            suits_cpu = [names is None or "cpu" in names for names in platforms]
+            return arms[suits_cpu.index(True)]([])
         return lax.switch(index.array, arms, [])
 
     def _while(self, eqn: Any, operands: list[Mapped], batched: Flags) -> list[Array]:
@@ -214,13 +241,8 @@ class _Rewriter:
             results = body([*carry, *rows])
             return results[: len(first)], results[len(first) :]
 
-        def moved(x: Array, flag: bool, var: Any, back: bool = False) -> Array:
-            axes = batch_axis(var.aval.shape), 1 + batch_axis(var.aval.shape[1:])
-            return jnp.moveaxis(x, *(axes[::-1] if back else axes)) if flag else x
-
-        inputs = eqn.invars[len(given) + len(first) :]
-        rows = [moved(x.array, x.batched, var) for x, var in zip(scanned, inputs, strict=True)]
+        rows = list(map(_as_rows, scanned, eqn.invars[len(given) + len(first) :]))
         options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
         last, stacks = lax.scan(step, self.arrays(first, carried), rows, **options)
-        moved_back = functools.partial(moved, back=True)
-        return [*last, *map(moved_back, stacks, batched[len(first) :], eqn.outvars[len(first) :])]
+        stacked = map(Mapped, stacks, batched[len(first) :])
+        return [*last, *map(_as_whole, stacked, eqn.outvars[len(first) :])]

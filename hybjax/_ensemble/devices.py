@@ -10,22 +10,28 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from .._compile import chunks
+
+# An array whose members are divided among the devices.
 MEMBERS = PartitionSpec("members")
+# An array of which each device holds all.
 WHOLE = PartitionSpec()
 
 Device = Any  # jax.Device is not a class that a type checker can see.
 
 
-def mesh_of(devices: Device | Sequence[Device] | Mesh) -> Mesh:
+def as_mesh(devices: Device | Sequence[Device] | Mesh) -> Mesh:
     """The devices as a mesh of one axis, sorted so that each process has consecutive members."""
-    listed = list(np.ravel(np.array(devices.devices if isinstance(devices, Mesh) else devices)))
+    given = devices.devices if isinstance(devices, Mesh) else devices
+    listed = list(np.array(given).ravel())
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         raise TypeError(f"`devices` must hold JAX devices, as jax.devices() does, not {devices!r}.")
     if len(set(listed)) < len(listed):
         raise ValueError("`devices` names a device more than once.")
     if all(device.process_index != jax.process_index() for device in listed):
         raise ValueError("`devices` must include a device of the process that calls the ensemble.")
-    return Mesh(np.array(sorted(listed, key=lambda device: device.process_index)), ("members",))
+    by_process = sorted(listed, key=lambda device: device.process_index)
+    return Mesh(np.array(by_process), ("members",))
 
 
 def default_device() -> Device:
@@ -39,7 +45,7 @@ def mesh_holding(arrays: list) -> Mesh | None:
     devices = {device for x in placed for device in x.sharding.device_set}
     if devices <= {default_device()}:
         return None
-    return mesh_of(sorted(devices, key=lambda device: device.id))
+    return as_mesh(sorted(devices, key=lambda device: device.id))
 
 
 def without_callers_mesh() -> AbstractContextManager:
@@ -66,7 +72,7 @@ def spread(
 
 def own_share(mesh: Mesh, count: int) -> range:
     """The members of this process. Each device gets as many, so the range may pass `count`."""
-    each = -(-count // mesh.size)
+    each = chunks.divide_up(count, mesh.size)
     first = list(mesh.devices).index(mesh.local_devices[0])
     return range(first * each, (first + len(mesh.local_devices)) * each)
 

@@ -8,23 +8,17 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
-from .._compile.partition import needed_constants, partition, succeeds
+from .._compile import chunks
+from .._compile.partition import Partition, needed_constants, partition, succeeds
 from .._internals import is_jit_disabled, is_transformed
-from .devices import Device, default_device, mesh_holding, mesh_of, without_callers_mesh
+from .devices import Device, as_mesh, default_device, mesh_holding, without_callers_mesh
 from .eager import run_eagerly
 from .member import count_members, member_bytes
 from .staged import run_staged
 
 Results = TypeVar("Results")
-
-# The most members in a default chunk, and the most bytes of their arguments and results. A CPU
-# wants chunks that stay in cache and spread over the cores; an accelerator wants to be filled.
-_CPU_CHUNK = 128, 2**25
-_ACCELERATOR_CHUNK = 2**20, 2**30
-# A batch is padded to a whole chunk. So on an accelerator the chunk is halved for a small batch,
-# down to this size, which takes little longer than one member does.
-_LEAST_ACCELERATOR_CHUNK = 2**15
 
 
 def ensemble(
@@ -76,18 +70,15 @@ def ensemble(
         ```
     """
     _check_options(fn, chunk_size, progress)
-    chosen = None if devices is None else mesh_of(devices)
+    chosen = None if devices is None else as_mesh(devices)
     if isinstance(fn, functools.partial) and not isinstance(fn, jax.tree_util.Partial):
         fn = eqx.Partial(fn.func, *fn.args, **fn.keywords)  # A pytree, so its arrays are traced.
 
     def mapped(*args: Any, **kwargs: Any) -> Results:
         count = count_members(args, kwargs)
         batch = (args, kwargs)
-        member, measure = partition(fn), lambda member: member_bytes(member, batch)
-        if not succeeds(measure, member):
-            # `fn` may need the value of one of its own floats, which jax.vmap would let it have.
-            member = member.with_static(needed_constants(member, measure))
-        size_on = functools.partial(_chunk_size, chunk_size, count, measure(member))
+        member, bytes_each = _traceable(fn, batch)
+        size_on = functools.partial(_chunk_size, chunk_size, count, bytes_each)
         if is_transformed() or is_jit_disabled() or count == 0:
             return run_staged(member, batch, size_on(chosen), chosen)
         mesh = mesh_holding(jax.tree.leaves((member, batch))) if chosen is None else chosen
@@ -97,18 +88,22 @@ def ensemble(
     return mapped
 
 
-def _chunk_size(chunk_size: int | None, count: int, bytes_each: int, mesh: Mesh | None) -> int:
-    if chunk_size is not None:
-        return int(chunk_size)
-    device = default_device() if mesh is None else mesh.devices[0]
-    members, most_bytes = _CPU_CHUNK if device.platform == "cpu" else _ACCELERATOR_CHUNK
-    if isinstance(count, int):  # `jax.export` can leave it symbolic.
-        share = count / (1 if mesh is None else mesh.size)
-        while members > _LEAST_ACCELERATOR_CHUNK and members // 2 >= share:
-            members //= 2
-    while members > 1 and members * bytes_each > most_bytes:
-        members //= 2
-    return members
+def _traceable(fn: Callable, batch: PyTree) -> tuple[Partition, int]:
+    """`fn` with as many of its leaves traced as can be, and the bytes that one member takes."""
+    measure = functools.partial(member_bytes, batch=batch)
+    member = partition(fn)
+    if not succeeds(measure, member):
+        # `fn` may need the value of one of its own floats, which jax.vmap would let it have.
+        member = member.with_static(needed_constants(member, measure))
+    return member, measure(member)
+
+
+def _chunk_size(chosen: int | None, count: int, bytes_each: int, mesh: Mesh | None) -> int:
+    """The user's choice, or else the default for these devices."""
+    if chosen is not None:
+        return int(chosen)
+    devices = [default_device()] if mesh is None else mesh.devices
+    return chunks.size_for_ensemble(devices[0].platform, count, len(devices), bytes_each)
 
 
 def _check_options(fn: Any, chunk_size: Any, progress: Any) -> None:

@@ -7,7 +7,7 @@ import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._compile.chunks import length, pad, scan_chunks
+from .._compile import chunks
 from .._compile.partition import Partition
 from .devices import WHOLE, sharding, spread
 from .member import run_all
@@ -15,21 +15,24 @@ from .member import run_all
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def run_staged(fn: Partition, batch: PyTree, chunk_size: int, mesh: Mesh | None) -> PyTree:
-    count = length(batch)
-    if not isinstance(count, int) or count == 0:  # jax.export can leave the count symbolic.
+    """The results of a batch, whose members the devices share equally."""
+    count = chunks.length(batch)
+    if not chunks.is_known(count) or count == 0:
         return run_all(fn, batch)
     run = functools.partial(_loop_over_chunks, chunk_size)
     # JAX allows one mesh at a time. So the caller's takes the place of `mesh`, whether it comes
     # from `jax.set_mesh` or from the sharding of the arguments.
     layouts = [jax.typeof(x).sharding for x in jax.tree.leaves(batch)]
-    if sharded := [layout for layout in layouts if layout.spec[0] is not None]:
+    sharded = [layout for layout in layouts if layout.spec[0] is not None]
+    if sharded:
         return _run_in_place(sharded[0], run, fn, batch)
     meshes = jax.sharding.get_abstract_mesh(), *(layout.mesh for layout in layouts)
     if mesh is None or any(not other.empty for other in meshes):
         return run(fn, batch)
-    batch = pad(_whole_on_each_host(batch, mesh), count + -count % mesh.size)
+    share = chunks.divide_up(count, mesh.size)
+    batch = chunks.pad(_whole_on_each_host(batch, mesh), share * mesh.size)
     results = spread(run, mesh)(fn, batch)
-    return _whole_on_each_host(jax.tree.map(lambda x: x[:count], results), mesh)
+    return _whole_on_each_host(chunks.unpad(results, count), mesh)
 
 
 def _run_in_place(layout: NamedSharding, run: Callable, fn: Partition, batch: PyTree) -> PyTree:
@@ -41,12 +44,11 @@ def _run_in_place(layout: NamedSharding, run: Callable, fn: Partition, batch: Py
 
 
 def _loop_over_chunks(chunk_size: int, fn: Partition, batch: PyTree) -> PyTree:
-    count = length(batch)
-    if count <= chunk_size:
-        return run_all(fn, batch)
-    # The backward pass runs each chunk again, and so holds the steps of one chunk at a time.
-    run = jax.checkpoint(functools.partial(run_all, fn), prevent_cse=False)
-    return scan_chunks(lambda _, chunk, __: (None, run(chunk)), None, batch, count, chunk_size)[1]
+    """One device's share. The backward pass holds the steps of only one chunk at a time."""
+    count = chunks.length(batch)
+    return chunks.map_chunks(
+        lambda fn, chunk, _: run_all(fn, chunk), fn, batch, count, chunk_size, recompute=True
+    )
 
 
 def _whole_on_each_host(tree: PyTree, mesh: Mesh) -> PyTree:

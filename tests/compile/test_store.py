@@ -11,6 +11,7 @@ import pytest
 
 from hybjax._compile import collecting_rarely, keys, store
 from hybjax._native import Image, ObjectFile, cpu
+from hybjax._native.machine import machine
 
 FILES = ObjectFile("inner", ("sin",), b"\n\0code"), ObjectFile("outer", (), bytes(1000))
 IMAGE, KEY, OTHER = Image("kernel", 4, 128, FILES), "a" * 64, "b" * 64
@@ -137,7 +138,7 @@ def test_a_key_covers_the_batch_the_settings_the_versions_and_the_processor(monk
         assert key() == found[0]
     monkeypatch.setattr(keys, "_versions", lambda: ["others"])
     found.append(key())
-    monkeypatch.setattr(keys.machine(), "identity", "another")
+    monkeypatch.setattr(machine(), "identity", "another")
     found.append(key())
     assert len(set(found)) == len(found)
 

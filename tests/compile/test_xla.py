@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 import pytest
-from hybjax._engine.model.lockstep import borrow, when_any
 from jax import lax
 
 from hybjax._compile import Batch, subroutine, xla
 from hybjax._internals import any_member
+from hybjax._numerics.lockstep import borrow, when_any
 from tests.native.harness import MEMBERS, assert_same, integers, normal, spiked
 
 

@@ -1,15 +1,12 @@
 """When a GPU gets a kernel of ours, and what the user is told when it does not."""
 
-import types
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import hybjax as hj
-from hybjax._compile import store
-from hybjax._ensemble import ensemble
+from hybjax._compile import chunks, store
 from hybjax._native import gpu, probe
 from hybjax._native.machine import PtxCompiler
 from tests.systems import close
@@ -126,6 +123,5 @@ def test_the_branch_for_the_platform_is_taken(as_gpu):
         (2**18, 2**20, 2**10),
     ],
 )
-def test_a_chunk_of_an_ensemble_holds_its_batch_if_that_fits(monkeypatch, count, bytes_each, chunk):
-    monkeypatch.setattr(ensemble, "default_device", lambda: types.SimpleNamespace(platform="gpu"))
-    assert ensemble._chunk_size(None, count, bytes_each, None) == chunk
+def test_a_chunk_of_an_ensemble_holds_its_batch_if_that_fits(count, bytes_each, chunk):
+    assert chunks.size_for_ensemble("gpu", count, 1, bytes_each) == chunk

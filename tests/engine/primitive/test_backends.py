@@ -16,7 +16,7 @@ import pytest
 from jax.experimental import serialize_executable
 
 import hybjax as hj
-from hybjax._compile import batches, compiled, member
+from hybjax._compile import chunks, compiled, member
 from hybjax._native.machine import Machine
 from tests.systems import BALL, DROP, ball, close
 
@@ -143,7 +143,7 @@ def test_batches_in_a_scan_and_in_each_other():
 
 
 def test_a_shared_gradient_is_summed_a_few_members_at_a_time(monkeypatch):
-    monkeypatch.setattr(batches, "_MOST_SUMMANDS", 3 * 8)
+    monkeypatch.setattr(chunks, "_MOST_BYTES_ON_CPU", 3 * 8)
     drops = jnp.tile(DROP, (11, 1))
     total = lambda e: jax.vmap(lambda drop: height(e, drop=drop))(drops).sum()
     assert "stablehlo.while" in jax.jit(jax.grad(total)).lower(0.5).as_text()
