@@ -107,11 +107,10 @@ def late():
 
 @pytest.mark.parametrize(
     "folder",
-    [(), ("_internals",), ("_compile",), ("_engine",), ("_analysis",), ("_mechanics",)],
-    ids=str,
+    ["", *"_native _internals _compile _engine _engine/model _analysis _mechanics".split()],
 )
 def test_imports_have_no_cycle(folder):
-    graphlib.TopologicalSorter(imports_among(*folder)).prepare()
+    graphlib.TopologicalSorter(imports_among(*Path(folder).parts)).prepare()
 
 
 def test_the_parts_import_in_their_order():

@@ -26,7 +26,7 @@ from ..._numerics.tolerances import least_scale
 from ..orbits.periodic_orbit import assemble
 from ..orbits.result import Orbit
 from ..orbits.return_map import Outputs, ReturnMap
-from ..orbits.search import FOUND, Search, period_error, search
+from ..orbits.search import FOUND, OrbitSearch, period_error, search
 
 
 class CurvePoint(NamedTuple):
@@ -145,7 +145,7 @@ def solve_in_planes(
     sizes = planes.spans + least_scale(planes.origin[n:], rtol)
     equations = _CurveEquations(fn, args_at, condition, planes, n, sizes)
 
-    def solve() -> Search:
+    def solve() -> OrbitSearch:
         stages, evaluations = limits
         return search(equations.linearise, planes.origin, patch, rtol, stages, evaluations)
 

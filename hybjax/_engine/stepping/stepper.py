@@ -337,16 +337,16 @@ def _terms(solver: Any, field: Any, y: Any) -> Any:
     solver = innermost(solver)
     if isinstance(solver, diffrax.SemiImplicitEuler):
 
-        def positions(s: Array, speeds: PyTree, _: None) -> PyTree:
+        def positions(s: Any, speeds: PyTree, _: None) -> PyTree:
             return field(s, (y[0], speeds), None)[0]
 
-        def speeds(s: Array, positions: PyTree, _: None) -> PyTree:
+        def speeds(s: Any, positions: PyTree, _: None) -> PyTree:
             return field(s, (positions, y[1]), None)[1]
 
         return _HalfTerm(positions), _HalfTerm(speeds)
     if isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau):
 
-        def nothing(s: Array, y: PyTree, _: None) -> PyTree:
+        def nothing(s: Any, y: PyTree, _: None) -> PyTree:
             return jax.tree.map(jnp.zeros_like, y)
 
         return diffrax.MultiTerm(diffrax.ODETerm(nothing), diffrax.ODETerm(field))

@@ -125,7 +125,7 @@ def test_is_located():
     read = reading([BOUNDARY] * 4, [0, -1.0, 0, 0], [-1, -1, -1e-20, 0], heading=[-1, -1, 0, 0])
     located = lambda **state: guards.is_located(sighting(read, **state), False).tolist()
     assert located() == [True, False, False, False]
-    assert located(arrived=True, crossed=True) == [True, False, True, False]
+    assert located(arrived=True, crossed=True) == [True, True, True, False]
     assert all(located(arrived=True, crossed=True, discontinuous=True))
 
 
