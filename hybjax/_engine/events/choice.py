@@ -59,7 +59,9 @@ class Choice(NamedTuple):
 def choose(
     config: Config, system: System, state: RunState, reading: Reading, due: Due
 ) -> tuple[RunState, Choice]:
-    """The run ends here if its events have piled up with no way out, or its budget is spent."""
+    """Picks the guard that fires. The run ends here instead if its events have piled up with no way
+    out, or its budget is spent.
+    """
     ahead = jnp.zeros_like(due.components)
     if system.atlas.has(Kind.IN_FIELD):
         first = reading.of_guard(system.first_guard(reading.codes, due.components))

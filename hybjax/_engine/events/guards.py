@@ -11,22 +11,27 @@ own. Its *depth* is its value times its `side`, and so is positive where the tra
     crossed    crossed            the last flow ended at its root
     pending    pending            it has to fire, and waits for its turn
 
+The first three exclude each other, as a slack matters only where there is a side. The last two are
+flags beside those.
+
     from              when                                  to          rule
     --------------    ----------------------------------    --------    ------------------------
-    any               it is read inside, or heading in      armed       `side_of`, `slack_of`
+    any               it is inside, or heads in from zero   armed       `side_of`, `slack_of`
     any               it is read on its zero, or beyond     on zero     `side_of`, `slack_of`
     on zero           a step ends inside                    armed       `loop.flow._end_of`
     on zero, armed    a step holds its root                 crossed     `loop.landing.land`
     any but pending   a rule that `latches` holds           pending     `RULES`
-    pending           it fires, or its patch is left        not so      `after_jump`
+    pending           it fires, or the next patch lacks it  not so      `after_jump`
 
 A guard is *due* if it has to fire before the run flows on. `RULES` says when, with a row for each
 kind. Only one guard fires in a turn, and then all are read again. So most kinds need no memory. But
 a crossing or a tick could not be recognised after another guard's reset, and so it *latches*.
 
-A new kind of guard needs a bit in `model.guards.Kind`, its function in `model`, and a row in
-`RULES`. If it is searched for roots it needs a side from `side_of`, and if it is a known time a
-place in `loop.epoch.horizon`.
+A new kind of guard needs a class in `_atlas.boundary`, a bit in `model.guards.Kind` and in the masks
+beside that, its value in `model.entry`, and a row in `RULES`. If it is searched for roots it needs
+a side from `side_of`, and a look at `detect.with_flips` and `start.first_guards`. If it is a known
+time it needs a place in `loop.epoch.horizon`. Whatever it remembers goes in `model.context`, which
+derivatives pass through, and not in `GuardState`, which they do not.
 """
 
 import dataclasses

@@ -10,6 +10,8 @@ Its `when` conditions select an *action*, and where that leads decides what the 
     FLIP        the flip of a switch       no       no          no           goes on: see `flips`
     STUCK       none that applies          no       no          no           ends: `no_transition`
 
+A Zeno transition that is `STUCK` ends the run as `zeno`.
+
 An event is counted, and watched for Zeno behaviour. A reset that is not finite is not applied, and
 ends the run. A run that is starting fires nothing, but enters its patch through the same code.
 """
@@ -61,7 +63,7 @@ class _Taken(NamedTuple):
     Attributes:
         number: the action's.
         y, mode: just after it.
-        entered: the patch that it or the start has entered, or -1.
+        entered_patch: the patch that it or the start has entered, or -1.
         ticks: whether the section's next tick was computed.
         again: whether it leads back to its own patch.
         row: its row in the log, or -1.
@@ -73,7 +75,7 @@ class _Taken(NamedTuple):
     nonfinite: Array
     y: Vector
     mode: Mode
-    entered: Array
+    entered_patch: Array
     ticks: Array
     again: Array
     row: Array
@@ -159,7 +161,7 @@ def _for_tape(
         rate=timing.rate,
         action=jnp.where(taken.effects.resets, taken.number, -1),
         fired=choice.fired,
-        to=taken.entered,
+        to=taken.entered_patch,
         ticks=taken.ticks,
         row=taken.row,
         slope=reading.f if config.stepper.stiff else None,

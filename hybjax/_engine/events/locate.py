@@ -94,7 +94,9 @@ def first_root(
 def _parabola_root(start: Array, slope: Array, end: Array) -> Array:
     """The root of the parabola with these values and this first slope, free of cancellation."""
     scale = 1 / (start - end + jnp.abs(slope))
-    start, slope, bend = start * scale, slope * scale, (end - start - slope) * scale
+    bend = (end - start - slope) * scale
+    start = start * scale
+    slope = slope * scale
     width = jnp.sqrt(slope**2 - 4 * bend * start) + jnp.abs(slope)
     root = jnp.where(slope > 0, -0.5 * width, 2 * start) / jnp.where(slope > 0, bend, width)
     return jnp.where((root >= 0) & (root <= 1), root, 0.5)

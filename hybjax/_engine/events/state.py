@@ -10,16 +10,18 @@ A run is in one *phase*, which says how it came to the point where it stands. Ea
                    or the first, if none is left     FALLING_BACK (a guess only)
     FALLING_BACK   finds the point in the chart      JUMPED
 
-    JUMPED,        fires a guard that is due         JUMPED                events.jump
-    ARRIVED,       which flips a guard's switch      SWITCHED (not from JUMPED)
-    SWITCHED       or finds none due, and flows      FLOWING               loop.driver
+    any of JUMPED, ARRIVED and SWITCHED:
+                   fires a guard that is due         JUMPED                events.jump
+                   which flips a guard's switch      SWITCHED (not from JUMPED)
+                   or finds none due, and flows      FLOWING               loop.driver
 
     FLOWING        reaches a root or the horizon     ARRIVED               loop.landing
                    or stops short of both            FLOWING
 
 The three in the middle differ in what a guard at its zero means. On arrival the motion has brought
-it there. After a jump a reset has put it there, so it has crossed nothing. After a flip it may have
-jumped there with its switch. In any phase the run may end, and its `status` is then a result.
+it there. After a reset, the start or a flip in the field it was put there, so it has crossed
+nothing. After a flip in a guard it may have jumped there with its switch. In any phase the run may
+end, and its `status` is then a result.
 """
 
 import enum
@@ -87,7 +89,7 @@ class Flips(NamedTuple):
     """What is remembered of the switches. `flips` has the reasons.
 
     Attributes:
-        latest, repeats: when one last flipped, and how many have at that time.
+        latest, repeats: when one last flipped, and how many had before it at that time.
         early: whether one has flipped at this instant, ahead of an event or of the run's end.
         counted: `early` as it was when this epoch, or this resumed run, began at this instant.
     """

@@ -30,7 +30,9 @@ from .reading import Reading
 from .state import RunState
 
 
-class Timing(NamedTuple):
+class EventTiming(NamedTuple):
+    """The columns `timing` and `rate` of the table above."""
+
     follows: Array
     rate: Array
 
@@ -49,20 +51,22 @@ def exact_time(
 
 def timing_of(
     system: System, problem: Problem, state: RunState, reading: Reading, choice: Choice
-) -> Timing:
+) -> EventTiming:
     located = choice.active & choice.has_root
     if state.flips is not None:
         located &= ~flips.is_counted(state.flips, reading, choice)
-    timing = Timing(
+    timing = EventTiming(
         follows=jnp.where(located, choice.guard, INHERITED),
         rate=jnp.where(located, choice.at_root(reading.rate), -1),
     )
     jumped = located & state.guards.discontinuous & (state.guards.crossed & choice.is_root).any()
 
-    def of_jump(timing: Timing) -> Timing:
+    def of_jump(timing: EventTiming) -> EventTiming:
         with_time = jumped & _jumps_with_time(system, state, reading, choice, jumped)
         unknown = timing._replace(rate=jnp.where(jumped, jnp.nan, timing.rate))
-        return select(with_time, Timing(jnp.int32(FIXED), -jnp.ones_like(timing.rate)), unknown)
+        return select(
+            with_time, EventTiming(jnp.int32(FIXED), -jnp.ones_like(timing.rate)), unknown
+        )
 
     timing = when_any(jumped, of_jump, timing)
     grazes, rests = degeneracy(system, problem, state, reading, choice)

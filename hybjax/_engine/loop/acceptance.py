@@ -9,8 +9,8 @@
     lets a guard sink from its zero, and is short   again, but longer
     (any other)                                     it is accepted, and the cap doubles
 
-Each row but the last two of those counts as a failure, as does a longer attempt. Limits on the
-failures in a row keep any of them from repeating for ever.
+Each "again" counts as a failure. Limits on the failures in a row keep any of them from repeating
+for ever.
 """
 
 import math

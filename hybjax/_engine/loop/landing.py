@@ -7,7 +7,7 @@ there. That is the only way in which a run is held back, for any of these reason
 
     the quintic is not to be trusted                        the step is retaken to end
     ----------------------------------------------------    --------------------------
-    inside a step of a solver that is more accurate         just past the root
+    inside a step of any solver but Tsit5 and Dopri5        just past the root
     beside a cusp, where a tangent needs error control      just short of it
     where it has drifted off the surface of a constraint    just short of it
 """
