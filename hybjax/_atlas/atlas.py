@@ -1,7 +1,8 @@
 """Patches, and the atlas that names them."""
 
+import contextlib
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +22,11 @@ class Enclosing(eqx.Module):
     """
 
     args: Any
+
+    @contextlib.contextmanager
+    def unwrapped(self) -> Iterator[Any]:
+        """The run's `args`, for as long as one of the user's functions is called with them."""
+        yield self.args
 
 
 def _named(items: Any, what: str) -> OrderedDict:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .reads import is_inert, snapshot
+from .reads import is_inert, snapshot, within_one_call
 
 # So many versions are remembered, and the nodes of so many structures.
 _MOST_REMEMBERED = 256
@@ -68,7 +68,8 @@ class Partition:
         `fn` may change a variable that it reads, such as a count of its calls. The new values are
         given this partition's version, so that such a change does not compile again.
         """
-        result = fn(self.combine())
+        with within_one_call():
+            result = fn(self.combine())
         _version_cell(self.static.structure, self.static.entries).version = self.static.version
         return result
 
@@ -161,11 +162,11 @@ def _in_nodes(structure: Any) -> list:
     """The classes of a tree's nodes and their static fields, which may have code as well."""
 
     def parts(x: Any) -> Iterator:
-        if isinstance(x, tuple | list):
+        if isinstance(x, tuple):  # A list may change, and so is not taken apart here.
             for item in x:
                 yield from parts(item)
         elif isinstance(x, jax.tree_util.PyTreeDef):
-            yield from parts([x.node_data(), *x.children()])
+            yield from parts((x.node_data(), *x.children()))
         elif not is_inert(x):
             yield x
 

@@ -18,6 +18,8 @@ from .model import calls
 from .model.integrand import Integrand, check_integrand
 from .records.results import RESULTS, code, is_ok, name_of
 from .stepping.integrator import Integrator, check_integrator, tolerances_of
+from .switches.derivable import without_cusps
+from .switches.finding import has_jump
 
 __all__ = [
     "DEFAULT",
@@ -39,6 +41,7 @@ __all__ = [
     "fired_names",
     "float_type",
     "go_on",
+    "has_jump",
     "has_values",
     "is_ok",
     "jit",
@@ -59,4 +62,5 @@ __all__ = [
     "to_section",
     "tolerances_of",
     "traceable",
+    "without_cusps",
 ]

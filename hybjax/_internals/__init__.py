@@ -40,7 +40,12 @@ from .jaxprs import (
     without_constants,
 )
 from .primitives import Target, define_primitive, is_zero, zero_tangent
-from .rewriting import with_batched_callbacks, with_precise_products, without_lineax_errors
+from .rewriting import (
+    with_batched_callbacks,
+    with_equations,
+    with_precise_products,
+    without_lineax_errors,
+)
 from .sharding import ignoring_devices, mesh_of, tracks_varying_axes, varying, varying_axes
 from .solvers import prepare_solver
 from .tracing import (
@@ -97,6 +102,7 @@ __all__ = [
     "varying",
     "varying_axes",
     "with_batched_callbacks",
+    "with_equations",
     "with_precise_products",
     "with_tangents",
     "without_constants",

@@ -63,6 +63,11 @@ def _sequential(_: Any, params: dict) -> dict:
 
 def _with_params(jaxpr: Any, change: Callable[[Any, dict], dict]) -> Any:
     """The jaxpr with `change(primitive, params)` as each equation's parameters, at any depth."""
+    return with_equations(jaxpr, lambda eqn: eqn.replace(params=change(eqn.primitive, eqn.params)))
+
+
+def with_equations(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
+    """The jaxpr with `change(equation)` in the place of each, at any depth."""
     # By the `id` of the original, so that what several equations share stays shared.
     copies: dict[int, Any] = {}
 
@@ -83,6 +88,6 @@ def _with_params(jaxpr: Any, change: Callable[[Any, dict], dict]) -> Any:
 
     def copy_equation(eqn: Any) -> Any:
         params = {name: copy_param(x) for name, x in eqn.params.items()}
-        return eqn.replace(params=change(eqn.primitive, params))
+        return change(eqn.replace(params=params))
 
     return copy_param(jaxpr)

@@ -21,25 +21,30 @@ class Contact(eqx.Module):
             contact an element.
         restitution: Newton's coefficient: the speed of rebound over the speed of approach.
         slip: `(t, q, args) -> length`, shaped like the gap. Its rate is the sliding speed: for a
-            wheel on the ground it is `x - radius * angle`.
+            wheel on the ground it is `x - radius * angle`. With one more last axis, of length 2,
+            the contact slides in a plane, and friction has Coulomb's round cone.
         friction: Coulomb's coefficient, which needs `slip`. With `jnp.inf` the contact sticks
             for as long as it has a normal force. With none it is open, and may slide.
+        static_friction: the coefficient while the contact sticks. By default it is `friction`.
 
-    `restitution` and `friction` are numbers, arrays like the gap or functions `(t, q, args)`.
+    The coefficients are numbers, arrays like the gap or functions `(t, q, args)`.
     """
 
     gap: Callable
     restitution: ArrayLike | Callable = eqx.field(default=0.0, kw_only=True)
     slip: Callable | None = eqx.field(default=None, kw_only=True)
     friction: ArrayLike | Callable = eqx.field(default=0.0, kw_only=True)
+    static_friction: ArrayLike | Callable | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_function(self.gap, "A contact's `gap`", _ARGUMENTS)
         _check_coefficient(self.restitution, "A contact's `restitution`", allow_infinity=False)
         _check_coefficient(self.friction, "A contact's `friction`", allow_infinity=True)
+        if self.static_friction is not None:
+            _check_static_friction(self.static_friction, self.friction)
         if self.slip is not None:
             check_function(self.slip, "A contact's `slip`", _ARGUMENTS)
-        elif _may_be_nonzero(self.friction):
+        elif _may_be_nonzero(self.friction) or _may_be_nonzero(self.static_friction):
             raise ValueError(
                 "A contact with `friction` needs `slip`: a function (t, q, args) whose rate is "
                 "the sliding speed."
@@ -48,6 +53,15 @@ class Contact(eqx.Module):
 
 def _may_be_nonzero(value: Any) -> bool:
     return callable(value) or not is_concrete(value) or bool(np.any(value))
+
+
+def _check_static_friction(static: Any, sliding: Any) -> None:
+    _check_coefficient(static, "A contact's `static_friction`", allow_infinity=True)
+    are_numbers = all(is_concrete(x) and np.isscalar(x) for x in (static, sliding))
+    if are_numbers and static < sliding:
+        raise ValueError(
+            f"A contact's `static_friction`, {static}, is below its `friction`, {sliding}."
+        )
 
 
 def _check_coefficient(value: Any, what: str, *, allow_infinity: bool) -> None:

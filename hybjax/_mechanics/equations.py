@@ -4,8 +4,8 @@ With the mass matrix `M` and the forces `λ` of the contacts, Lagrange's equatio
 
     M v' = h + Wᵀ λ,    h = ∂L/∂q - (∂/∂t + v ∂/∂q) ∂L/∂v + force.
 
-`W` has a *row* for each contact's gap, which is its gradient, and then, if any contact has a
-`slip`, one for each contact's slip. The rates of those are `γ = W v + ∂/∂t`. So
+`W` has a *row* for each gap, each slip, each constraint and each joint that may stick, in the order
+of a `RowLayout`. A row is a gradient in `q`, and the rates are `γ = W v + ∂/∂t`. So
 
     γ' = G λ + b,    G = W M⁻¹ Wᵀ,
 
@@ -14,27 +14,25 @@ where `b` is `γ'` if no contact acts. `dynamics` gives `G`, as a `Response`, an
 function here takes the `MechanismState` `at` which it is evaluated.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._compile import subroutine, traced_once
-from .._engine import calls
+from .._engine import calls, has_jump, without_cusps
 from .._internals import in_forward_mode
+from .._numerics.reactions import Contacts, Mask, Response, Rows
 from .contact import Contact
+from .forces import applied_force, plain_force
+from .state import Coordinates, Form, Matrix, MechanismState
 
-Contacts = Float[Array, " contacts"]
-Mask = Bool[Array, " contacts"]
-Rows = Float[Array, " rows"]
-Coordinates = Float[Array, " coordinates"]
-Matrix = Float[Array, "coordinates coordinates"]
 # The name of one of a `Contact`'s fields.
-ContactField = Literal["gap", "slip", "restitution", "friction"]
+ContactField = Literal["gap", "slip", "restitution", "friction", "static_friction"]
 
 
 class Mechanism(eqx.Module):
@@ -43,63 +41,62 @@ class Mechanism(eqx.Module):
     lagrangian: Callable
     contacts: Mapping[str, Contact]
     force: Callable | None
+    constraints: Callable | None = None
+
+    def state(self, args: Any, t: Array, y: PyTree, form: Form | None = None) -> MechanismState:
+        """With no contact closed and no joint stuck. The `form` is found unless it is given."""
+        at = MechanismState.of(self, args, form or Form(), t, y)
+        form = form or _form_of(at)
+        closed = jnp.zeros(form.layout.contacts, bool) if form.reads_contacts else None
+        stuck = jnp.zeros(form.joints, bool) if form.joints else None
+        return at._replace(form=form, closed=closed, stuck=stuck)
 
 
-class MechanismState(NamedTuple):
-    """A mechanism in some state, with `q` and `v` flattened.
+def _form_of(at: MechanismState) -> Form:
+    """Only shapes are computed, as values would add switches for the engine to watch."""
+    gaps = tuple(gap.shape for gap in jax.eval_shape(lambda: gaps_by_name(at)))
+    tangents = [
+        count_tangents(at, name, shape)
+        for name, shape in zip(at.mechanism.contacts, gaps, strict=True)
+    ]
+    form = Form(gaps, max(tangents, default=0), jax.eval_shape(lambda: constraints(at)).size)
+    readers = []
 
-    `like` has the structure and the shapes of the user's `q`.
-    """
+    def force(v: Coordinates) -> Coordinates:
+        closed = jnp.zeros(form.layout.contacts, bool)
+        return plain_force(at._replace(form=form, v=v, closed=closed), readers)
 
-    mechanism: Mechanism
-    args: Any
-    like: PyTree
-    t: Array
-    q: Coordinates
-    v: Coordinates
-
-    @staticmethod
-    def of(mechanism: Mechanism, args: Any, t: Array, y: PyTree) -> "MechanismState":
-        is_pair = isinstance(y, tuple | list) and len(y) == 2
-        if not is_pair or _shapes(y[0]) != _shapes(y[1]):
-            raise ValueError(
-                "The state of a mechanical system must be a tuple (q, v) whose two parts have the "
-                f"same structure and shapes, but its shapes are {_shapes(y)}."
-            )
-        q, _ = ravel_pytree(y[0])
-        v, _ = ravel_pytree(y[1])
-        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), q.dtype), y[0])
-        return MechanismState(mechanism, args, like, jnp.asarray(t, q.dtype), q, v)
-
-    def unravel(self, x: Coordinates) -> PyTree:
-        """A vector in the structure of the user's `q`."""
-        _, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, self.like))
-        return unravel(x)
-
-    def as_pytree(self, y: PyTree) -> PyTree:
-        """`(q, v)` in the structure of `y`."""
-        leaves = jax.tree.leaves((self.unravel(self.q), self.unravel(self.v)))
-        return jax.tree.structure(y).unflatten(leaves)
-
-    def call(self, fn: Any, what: str, *vectors: Coordinates) -> Any:
-        """The value of a user's function of `(t, *vectors, args)`, or of a constant."""
-        with calls.blame(what):
-            return fn(self.t, *map(self.unravel, vectors), self.args) if callable(fn) else fn
+    may_stick = has_jump(force, at.v) and bool(at.mechanism.contacts)
+    return dataclasses.replace(form, joints=len(at.v) * may_stick, reads_contacts=bool(readers))
 
 
-def _shapes(tree: PyTree) -> PyTree:
-    return jax.tree.map(jnp.shape, tree)
+def count_tangents(at: MechanismState, name: str, gap_shape: tuple[int, ...]) -> int:
+    if at.mechanism.contacts[name].slip is None:
+        return 0
+    return (
+        2 if jax.eval_shape(lambda: _of_contact(at, name, "slip")).shape == (*gap_shape, 2) else 1
+    )
 
 
 # The contacts' own functions, as vectors with an element for each contact.
 
 
+def _real(at: MechanismState, fn: Any, what: str, *vectors: Coordinates) -> Array:
+    """The value of a user's function that is to be differentiated, or of a constant."""
+
+    def value(t: Array, *vectors: Coordinates) -> Array:
+        return calls.real(at._replace(t=t).call(fn, what, *vectors), what, at.t)
+
+    return without_cusps(value, at.t, *vectors) if callable(fn) else value(at.t, *vectors)
+
+
 def _of_contact(at: MechanismState, name: str, field: ContactField) -> Array:
     """The value of one field of the named contact. A `slip` that was not given is zero."""
-    what = f"Contact {name!r}: `{field}`"
-    given = getattr(at.mechanism.contacts[name], field)
-    value = at.call(0.0 if given is None else given, what, at.q)
-    return calls.real(value, what, at.t)
+    contact = at.mechanism.contacts[name]
+    given = getattr(contact, field)
+    if given is None:
+        given = contact.friction if field == "static_friction" else 0.0
+    return _real(at, given, f"Contact {name!r}: `{field}`", at.q)
 
 
 @traced_once
@@ -113,53 +110,50 @@ def gaps_by_name(at: MechanismState) -> list[Array]:
     return in_forward_mode(gaps_at, at.t, at.q)
 
 
-def gap_shapes(at: MechanismState) -> list[tuple[int, ...]]:
-    """The gaps' shapes. Evaluating them would add switches for the engine to watch."""
-    return [gap.shape for gap in jax.eval_shape(lambda: gaps_by_name(at))]
-
-
-def _by_contact(
-    at: MechanismState, value_of: Callable[[str], Array], field: ContactField
-) -> Contacts:
+def _by_contact(at: MechanismState, values: list[Array], field: ContactField) -> Contacts:
     """Values that are scalars or shaped like the gaps, as one vector."""
     parts = [
-        calls.fit(value_of(name), shape, f"Contact {name!r}: `{field}`", "gap").ravel()
-        for name, shape in zip(at.mechanism.contacts, gap_shapes(at), strict=True)
+        calls.fit(value, shape, f"Contact {name!r}: `{field}`", "gap").ravel()
+        for name, value, shape in zip(at.mechanism.contacts, values, at.form.gaps, strict=True)
     ]
-    return _joined(at, parts)
-
-
-def _joined(at: MechanismState, parts: list[Array]) -> Contacts:
-    """The parts as one vector.
-
-    A mechanism with no contacts gets one whose gap is always 1, so that no matrix is empty.
-    """
     return jnp.concatenate(parts) if any(x.size for x in parts) else jnp.ones(1, at.q.dtype)
 
 
 @traced_once
 def coefficient(at: MechanismState, field: ContactField) -> Contacts:
-    """Each contact's `"restitution"` or `"friction"`."""
-    return _by_contact(at, lambda name: _of_contact(at, name, field), field)
+    """Each contact's restitution, or one of its frictions."""
+    return _by_contact(at, [_of_contact(at, name, field) for name in at.mechanism.contacts], field)
 
 
 def has_slip(at: MechanismState) -> Mask:
     """The contacts that were given a `slip`."""
-
-    def is_given(name: str) -> Array:
-        return jnp.asarray(at.mechanism.contacts[name].slip is not None, at.q.dtype)
-
-    return _by_contact(at, is_given, "slip") != 0
+    given = [jnp.asarray(x.slip is not None, at.q.dtype) for x in at.mechanism.contacts.values()]
+    return _by_contact(at, given, "slip") != 0
 
 
 def has_friction(mechanism: Mechanism) -> bool:
-    """Whether any contact has a `slip`, so that there are two rows for each."""
     return any(contact.slip is not None for contact in mechanism.contacts.values())
 
 
 @traced_once
 def gaps(at: MechanismState) -> Contacts:
-    return _joined(at, [gap.ravel() for gap in gaps_by_name(at)])
+    return _by_contact(at, gaps_by_name(at), "gap")
+
+
+def _slips(at: MechanismState) -> list[Contacts]:
+    """One vector for each tangent. A contact that slips along a line has zero in the second."""
+    pairs = []
+    for name, shape in zip(at.mechanism.contacts, at.form.gaps, strict=True):
+        slip = _of_contact(at, name, "slip")
+        is_in_plane = slip.shape == (*shape, 2)
+        pairs.append((slip[..., 0], slip[..., 1]) if is_in_plane else (slip, jnp.zeros_like(slip)))
+    return [_by_contact(at, [pair[i] for pair in pairs], "slip") for i in range(at.form.tangents)]
+
+
+def constraints(at: MechanismState) -> Array:
+    if at.mechanism.constraints is None:
+        return at.q[:0]
+    return _real(at, at.mechanism.constraints, "The constraints", at.q).ravel()
 
 
 # The rows: their positions, and the derivatives of those.
@@ -167,15 +161,12 @@ def gaps(at: MechanismState) -> Contacts:
 
 @traced_once
 def _positions(at: MechanismState) -> Rows:
-    """The gaps, and then the slips if there is friction."""
-    if not has_friction(at.mechanism):
-        return gaps(at)
-
-    def slips(t: Array, q: Coordinates) -> Contacts:
+    def others(t: Array, q: Coordinates) -> list[Array]:
         moved = at._replace(t=t, q=q)
-        return _by_contact(at, lambda name: _of_contact(moved, name, "slip"), "slip")
+        return [*(_slips(moved) if at.form.tangents else ()), constraints(moved)]
 
-    return jnp.concatenate([gaps(at), in_forward_mode(slips, at.t, at.q)])
+    joints = at.q[: at.form.joints]
+    return jnp.concatenate([gaps(at), *in_forward_mode(others, at.t, at.q), joints])
 
 
 def _along(fn: Callable[[MechanismState], Any], at: MechanismState) -> tuple[Any, Any]:
@@ -195,7 +186,7 @@ def rates(at: MechanismState) -> Rows:
 
 @traced_once
 def rows(at: MechanismState) -> Float[Array, "rows coordinates"]:
-    """`W`: the gradients of the gaps, and then of the slips."""
+    """`W`: the gradient of each row's position."""
     return jax.jacfwd(lambda q: _positions(at._replace(q=q)))(at.q)
 
 
@@ -228,8 +219,7 @@ def _lagrangian_gradients(at: MechanismState) -> tuple[Coordinates, Coordinates]
 
     def lagrangian(q: Coordinates, v: Coordinates) -> Array:
         what = "The Lagrangian"
-        value = calls.real(at.call(at.mechanism.lagrangian, what, q, v), what, at.t)
-        return calls.fit(value, (), what)
+        return calls.fit(_real(at, at.mechanism.lagrangian, what, q, v), (), what)
 
     return jax.grad(lagrangian, (0, 1))(at.q, at.v)
 
@@ -257,43 +247,7 @@ def mass_and_bias(at: MechanismState) -> tuple[Matrix, Coordinates]:
     return _hessian(at), by_q - momentum_rate
 
 
-def _applied_force(at: MechanismState) -> Coordinates:
-    """The user's `force`, checked and flattened."""
-    if at.mechanism.force is None:
-        return jnp.zeros_like(at.q)
-    force = at.call(at.mechanism.force, "The force", at.q, at.v)
-    flat, _ = ravel_pytree(force)
-    shapes = _shapes(force)
-    wanted = jax.tree.map(lambda x: x.shape, at.like)
-    # A list of numbers may stand for a vector, and a vector for a list, but neither for a dict.
-    is_flat = _is_list_of_numbers(force) or shapes == flat.shape
-    stands_for_q = is_flat and flat.shape == at.q.shape and not isinstance(at.like, Mapping)
-    if shapes != wanted and not stands_for_q:
-        raise ValueError(
-            f"The force must have the structure and shapes of q, {wanted}, but it has {shapes}."
-        )
-    return calls.real(flat, "The force", at.t)
-
-
-def _is_list_of_numbers(x: Any) -> bool:
-    return isinstance(x, tuple | list) and all(map(jnp.isscalar, x))
-
-
 # The two together: `G` and `b`.
-
-
-class Response(NamedTuple):
-    """How the contacts' forces, or impulses, act.
-
-    Attributes:
-        of_v: `M⁻¹ Wᵀ`, their effect on the acceleration.
-        rows: `W`. Their effect on the contacts' own is `G = W M⁻¹ Wᵀ`, the Delassus matrix.
-        friction: the coefficients.
-    """
-
-    of_v: Float[Array, "coordinates rows"]
-    rows: Float[Array, "rows coordinates"]
-    friction: Contacts
 
 
 class FreeMotion(NamedTuple):
@@ -311,19 +265,30 @@ class FreeMotion(NamedTuple):
 
 
 def response(at: MechanismState) -> Response:
-    """The `Response` alone, which is all that an impact or a projection needs."""
-    return _response(at, mass_matrix(at))
+    """The `Response` alone, which is all that an impact or a projection needs. Friction in a joint
+    gives no impulse.
+    """
+    return _response(at, mass_matrix(at), jnp.zeros(at.form.joints, at.q.dtype))
 
 
-def _response(at: MechanismState, mass: Matrix) -> Response:
+def _response(at: MechanismState, mass: Matrix, joint_limits: Array) -> Response:
     gradients = rows(at)
-    of_v = jnp.linalg.solve(mass, gradients.T)
-    return Response(of_v, gradients, coefficient(at, "friction"))
+    has_static = any(x.static_friction is not None for x in at.mechanism.contacts.values())
+    limits = jnp.append(jnp.full(at.form.constraints, jnp.inf, at.q.dtype), joint_limits)
+    return Response(
+        of_v=jnp.linalg.solve(mass, gradients.T),
+        rows=gradients,
+        friction=coefficient(at, "friction"),
+        static_friction=coefficient(at, "static_friction") if has_static else None,
+        limits=limits if len(limits) else None,
+    )
 
 
 def dynamics(at: MechanismState) -> tuple[Response, FreeMotion]:
     """All that the contacts' forces depend on."""
     mass, bias = mass_and_bias(at)
-    force = bias + _applied_force(at)
+    applied, joint_limits = applied_force(at)
+    force = bias + applied
     of_v = jnp.linalg.solve(mass, force)
-    return _response(at, mass), FreeMotion(of_v, _accelerations(at, of_v), force @ of_v)
+    free = FreeMotion(of_v, _accelerations(at, of_v), force @ of_v)
+    return _response(at, mass, joint_limits), free

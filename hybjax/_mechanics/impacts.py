@@ -6,14 +6,17 @@ Impulses `Λ` change the velocity by `M⁻¹ Wᵀ Λ`, and so the contacts' rate
     w = γ⁺ + e γ⁻ = G Λ + (1 + e) γ⁻.
 
 Newton's law asks for `w = 0` where there is an impulse, and `w ≥ 0` where there is none. That is a
-`ContactProblem`. `_choose_impact` finds its basis, and `_collide`, which alone is differentiated,
+`Complementarity`. `_choose_impact` finds its basis, and `_collide`, which alone is differentiated,
 applies it.
+
+A *jam* is an impact with no approach, where sliding has no consistent force. It is the limit of
+time stepping: `w` also gets what the free forces add in a very short time, which rules out `Λ = 0`.
 
     event          reset         what it does                                fails first if
     impact         strike        an impact by Newton's law                   is_invalid,
                                                                              cannot_strike
     zeno           collapse      an impact in which nothing rebounds         cannot_collapse
-    jam            stop_sliding  the same, with the epoch's own basis        the mode is a failure
+    jam            stop_sliding  the same, as the limit of time stepping     cannot_jam
     liftoff, slip  pass_event    moves a tolerance along the motion
     corner         pass_event    the same                                    meets_a_step
     stick          come_to_rest  the same, and makes the sliding speed zero
@@ -23,58 +26,56 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._compile import subroutine, traced_once
 from .._numerics.derivatives import frozen
-from . import equations as eq
-from .complementarity import Basis, ContactProblem, basis_of, choose_states, join, row_scale, split
-from .equations import Coordinates, Mask, MechanismState, Response, Rows
-from .mode import ContactMode, mode_at
-from .motion import EpochArgs, accelerate
-from .projection import corrector, without_drift
-from .tolerances import (
-    CORNER,
-    LEAST_SIZE,
-    is_touching,
-    just_after,
-    present_gaps,
-    sizes_at,
-    tolerance,
+from .._numerics.pivoting import Complementarity, choose_states
+from .._numerics.reactions import (
+    Basis,
+    Mask,
+    Response,
+    Rows,
+    States,
+    basis_of,
+    reaction_solver,
+    relinearised,
+    row_scale,
 )
+from .._numerics.tolerances import precision, tolerance
+from . import equations as eq
+from .mode import ContactMode, first_states, has_valid_friction, mode_at, without_loose_joints
+from .motion import EpochArgs, accelerate
+from .projection import corrector, position_errors, without_drift
+from .state import Coordinates, MechanismState
+from .tolerances import CORNER, LEAST_SIZE, is_touching, just_after, present_gaps, sizes_at
+
+# The headings of an impact take so many steps of Newton's method after they have been chosen. That
+# makes the derivatives exact beyond the fourth order.
+_NEWTON_STEPS = 2
+# The impulse of a jam is at least so many times what the free forces give.
+_LEAST_JAM = 100
 
 # The resets with an impulse.
 
 
 def strike(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> PyTree:
     """The reset of an impact, by Newton's law."""
-    return _after_impact(epoch.state(t, y), epoch.mode, fired, plastic=False).as_pytree(y)
+    at = epoch.state(t, y)
+    return _after(at, _of_strike(at, epoch.mode, fired)).as_pytree(y)
 
 
 def collapse(t: Array, y: PyTree, epoch: EpochArgs) -> PyTree:
     """The end of impacts that pile up: a plastic one at every contact that touches."""
-    mode = epoch.mode
-    return _after_impact(epoch.state(t, y), mode, _no_contacts(mode), plastic=True).as_pytree(y)
+    at = epoch.state(t, y)
+    return _after(at, _of_collapse(at, epoch.mode)).as_pytree(y)
 
 
 def stop_sliding(t: Array, y: PyTree, epoch: EpochArgs) -> PyTree:
-    """Infinite friction stops a sliding contact at once."""
-    mode = epoch.mode
+    """The reset of a jam."""
     at = epoch.state(t, y)
-    q, v = _collide(at, mode.basis, _no_contacts(mode))
-    return at._replace(q=q, v=v).as_pytree(y)
-
-
-def _no_contacts(mode: ContactMode) -> Mask:
-    return jnp.zeros_like(mode.rough)
-
-
-def _after_impact(
-    at: MechanismState, mode: ContactMode, fired: Mask, *, plastic: bool
-) -> MechanismState:
-    impact = _choose_impact(just_after(frozen(at)), mode, fired, jnp.asarray(plastic))
-    q, v = _collide(at, impact.basis, impact.rebounds)
-    return _without_hops(at._replace(q=q, v=v))
+    return _after(at, _of_jam(at, epoch.mode)).as_pytree(y)
 
 
 class _Impact(NamedTuple):
@@ -85,54 +86,88 @@ class _Impact(NamedTuple):
     solved: Array
 
 
+def _of_strike(at: MechanismState, mode: ContactMode, fired: Mask) -> _Impact:
+    no_forces = jnp.zeros_like(mode.basis.scale)
+    return _choose_impact(just_after(frozen(at)), mode, fired, jnp.array(False), no_forces)
+
+
+def _of_collapse(at: MechanismState, mode: ContactMode, pushes: Rows | None = None) -> _Impact:
+    none = jnp.zeros_like(mode.rough)
+    pushes = jnp.zeros_like(mode.basis.scale) if pushes is None else pushes
+    return _choose_impact(just_after(frozen(at)), mode, none, jnp.array(True), pushes)
+
+
+def _of_jam(at: MechanismState, mode: ContactMode) -> _Impact:
+    _, free = eq.dynamics(just_after(frozen(at)))
+    return _of_collapse(at, mode, jnp.where(mode.solved, 0, free.of_rates))
+
+
+def _after(at: MechanismState, impact: _Impact) -> MechanismState:
+    q, v = _collide(at, impact.basis, impact.rebounds)
+    return _without_hops(at._replace(q=q, v=v))
+
+
 @subroutine
-def _choose_impact(at: MechanismState, mode: ContactMode, fired: Mask, plastic: Array) -> _Impact:
+def _choose_impact(
+    at: MechanismState, mode: ContactMode, fired: Mask, plastic: Array, pushes: Rows
+) -> _Impact:
     """Which contacts get an impulse. If `plastic`, none rebounds, and all in touch take part.
 
     Otherwise a contact that is parting takes no part, or the impact could gain energy. One that
     approaches is struck too if it touches, and an impulse at a contact that `fired` would move it.
     Any other has its own event.
+
+    `pushes` are the free accelerations in a jam, and else zero.
     """
+    layout = at.layout
     sizes = sizes_at(at)
     response = eq.response(at)
     scale = row_scale(response)
-    parting, _ = mode.basis.split(eq.rates(at))
-    parting_size, _ = mode.basis.split(sizes.rate)
-    parting_tolerance = tolerance(at.q) * parting_size
+    parting = layout.split(eq.rates(at)).normal
+    parting_tolerance = tolerance(at.q) * layout.split(sizes.rate).normal
     approaches = parting < -parting_tolerance
     is_still = abs(parting) <= parting_tolerance
     touches = is_touching(eq.gaps(at), sizes.gap)
 
     struck = fired | (touches & is_coupled(response, scale, fired) & approaches)
-    candidates = struck | mode.basis.closed | (touches & (is_still | plastic))
+    candidates = struck | mode.basis.states.closed | (touches & (is_still | plastic))
     rebounds = struck & (parting < 0) & ~plastic
+    takes_part = layout.of_contacts(candidates, True)
+    size = jnp.where(takes_part, scale * sizes.rate, 0).max()
+    pressure = jnp.where(takes_part, abs(scale * pushes), 0).max()
+    push = math.sqrt(precision(size)) * size
+    free = _free_rates(at, rebounds) + jnp.where(pressure > 0, push / pressure * pushes, 0)
 
-    candidate_rows = mode.basis.join(candidates, candidates)
-    problem = ContactProblem(
-        response,
-        free=_free_rates(at, mode.basis, rebounds),
-        size=jnp.where(candidate_rows, scale * sizes.rate, 0).max(),
-        candidates=candidates,
-        likely=approaches,  # The others open if they can, as a walker's trailing foot does.
-        sliding=jnp.where(mode.rough, 0, jnp.ones_like(parting)),  # Any with a `slip` may stick.
-    )
-    basis, solved = choose_states(problem)
-    return _Impact(basis, rebounds, solved)
+    # Those that do not approach open if they can, as a walker's trailing foot does. Any contact
+    # with a `slip` may stick, and has its static friction if it has been sticking.
+    likely = approaches | (pressure > 0)
+    direction = jnp.where(mode.rough, 0, jnp.ones_like(parting))
+    first = first_states(at, response, likely, direction, ~mode.basis.states.sticks)
+    problem = Complementarity(response, free, size, candidates, first, _least_give(size))
+    basis, solved = choose_states(without_loose_joints(problem))
+    impulse = abs(reaction_solver(basis, response)(free).unknowns).max()
+    return _Impact(basis, rebounds, solved & ((pressure == 0) | (impulse > _LEAST_JAM * push)))
+
+
+def _least_give(like: Array) -> float:
+    return math.sqrt(precision(like))
 
 
 def is_coupled(response: Response, scale: Rows, fired: Mask) -> Mask:
-    """The contacts that an impulse at those which `fired` would move: where `G` is not zero."""
+    """The contacts that an impulse at those which `fired` would move: where `G` is not zero.
+    Constraints may pass it on to any.
+    """
+    layout = response.layout
     couplings = abs(scale[:, None] * (response.rows @ response.of_v) * scale[None, :])
-    fired_rows = join(fired, fired, len(scale)).astype(scale.dtype)
-    normal, tangential = split(couplings @ fired_rows, len(fired))
-    return normal + tangential > tolerance(scale)
+    passes_on = False if response.limits is None else response.limits > 0
+    moved = layout.split(couplings @ layout.of_contacts(fired, passes_on).astype(scale.dtype))
+    return moved.normal + moved.along + moved.across > tolerance(scale)
 
 
-def _free_rates(at: MechanismState, basis: Basis, rebounds: Mask) -> Rows:
+def _free_rates(at: MechanismState, rebounds: Mask) -> Rows:
     """`(1 + e) γ⁻`, which is `w` if there is no impulse."""
-    parting, sliding = basis.split(eq.rates(at))
     restitution = jnp.where(rebounds, eq.coefficient(at, "restitution"), 0)
-    return basis.join(parting * (1 + restitution), sliding)
+    return eq.rates(at) * (1 + at.layout.join(restitution))
 
 
 @subroutine
@@ -141,14 +176,28 @@ def _collide(at: MechanismState, basis: Basis, rebounds: Mask) -> tuple[Coordina
     gap = present_gaps(at)
     at = just_after(at)
     response = eq.response(at)
-    free = _free_rates(at, basis, rebounds)
+    free = _free_rates(at, rebounds)
+    basis = _with_exact_headings(basis, response, free)
     correction = corrector(basis, response)
     v = at.v + correction(free)
-    q = at.q + correction(basis.join(gap, jnp.zeros_like(gap)))
+    q = at.q + correction(position_errors(at, gap))
+
     # Refine once: the rounding of the speeds before may be large beside the speeds after.
     after = eq.rates(frozen(at._replace(q=q, v=v)))
     restituted = frozen(free - eq.rates(at))  # e γ⁻
-    return q, v + correction(after + restituted)
+    return q, v + correction(jnp.where(basis.acts, after + restituted, 0))
+
+
+def _with_exact_headings(basis: Basis, response: Response, free: Rows) -> Basis:
+    if basis.states.heading is None:
+        return basis
+
+    def newton(_: Array, states: States) -> States:
+        now = basis._replace(states=states)
+        reaction = reaction_solver(now, response)(free)
+        return relinearised(now, response, reaction, free, _least_give(free))
+
+    return basis._replace(states=lax.fori_loop(0, _NEWTON_STEPS, newton, basis.states))
 
 
 def _without_hops(at: MechanismState) -> MechanismState:
@@ -166,7 +215,8 @@ def _without_hops(at: MechanismState) -> MechanismState:
 
 def _with_sticking(basis: Basis, sticking: Mask, response: Response) -> Basis:
     """The same contacts are closed, and of those these stick too."""
-    return basis_of(basis.closed, jnp.where(sticking, 0, basis.direction), response)
+    states = basis.states
+    return basis_of(states._replace(direction=jnp.where(sticking, 0, states.direction)), response)
 
 
 # The resets without one.
@@ -194,7 +244,7 @@ def _past_event(at: MechanismState, basis: Basis) -> MechanismState:
     has to be that of the far side.
     """
     fixed = frozen(at)
-    acceleration, _ = accelerate(fixed, basis)
+    acceleration = accelerate(fixed, basis).of_v
     state = jnp.concatenate([fixed.q, fixed.v])
     rate = jnp.concatenate([fixed.v, acceleration])
     q_change, v_change = jnp.split(nudge(state, rate), 2)
@@ -220,8 +270,7 @@ def is_invalid(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> Array:
 
 def _has_valid_coefficients(at: MechanismState) -> Mask:
     restitution = eq.coefficient(at, "restitution")
-    friction = eq.coefficient(at, "friction")
-    return (restitution >= 0) & (restitution < jnp.inf) & (friction >= 0)
+    return (restitution >= 0) & (restitution < jnp.inf) & has_valid_friction(eq.response(at))
 
 
 def _mass_depends_on_velocity(at: MechanismState) -> Array:
@@ -233,18 +282,18 @@ def _mass_depends_on_velocity(at: MechanismState) -> Array:
 
 def cannot_strike(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> Array:
     """Whether no impulses solve this impact, or the gap has jumped past zero."""
-    at = frozen(just_after(epoch.state(t, y)))
-    plastic = jnp.asarray(False)
-    impact = _choose_impact(at, epoch.mode, fired, plastic)
+    impact = _of_strike(epoch.state(t, y), epoch.mode, fired)
     return ~impact.solved | meets_a_step(t, y, epoch, fired)
 
 
 def cannot_collapse(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
     """Whether no impulses solve the impact of `collapse`."""
-    mode = epoch.mode
-    at = just_after(frozen(epoch.state(t, y)))
-    plastic = jnp.asarray(True)
-    return ~_choose_impact(at, mode, _no_contacts(mode), plastic).solved
+    return ~_of_collapse(epoch.state(t, y), epoch.mode).solved
+
+
+def cannot_jam(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
+    """Whether no impulses end a jam, as when obstacles crush a body."""
+    return ~_of_jam(epoch.state(t, y), epoch.mode).solved
 
 
 def meets_a_step(t: Array, y: PyTree, epoch: EpochArgs, _: Mask) -> Array:

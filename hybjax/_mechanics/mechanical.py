@@ -17,9 +17,10 @@ from .._atlas.transition import Fail, Transition
 from .._engine import as_state, calls, jit, traceable
 from . import impacts, motion
 from .contact import Contact
-from .equations import Mechanism, MechanismState, gap_shapes, has_friction
-from .motion import EpochArgs
-from .report import ContactState, report
+from .equations import Mechanism, has_friction
+from .forces import IN_FORCE
+from .motion import IN_EPOCH, EpochArgs
+from .report import ContactState, report, report_in_epoch, report_to_force
 
 PATCH = "motion"
 # The boundaries whose guards have an element for each contact.
@@ -39,30 +40,43 @@ class Mechanical(Atlas):
     def contacts(self, t: ArrayLike, y: PyTree, args: Any = None) -> dict[str, ContactState]:
         """The gap, the forces and the mode of each contact, by name.
 
+        A run's integrand and its boundaries may call it too. So may the mechanism's own `force`,
+        which can read only `gap` and `closed`.
+
         Args:
             t: a time, or an array of times such as `sol.ts`.
             y: the state `(q, v)` then. Its leaves begin with the axes of `t`, as in `sol.ys`.
             args: those of the run.
         """
+        return dict(zip(self._mechanism.contacts, self._reports(t, y, args), strict=True))
+
+    def _reports(self, t: ArrayLike, y: PyTree, args: Any) -> list:
+        if call := IN_FORCE.get():
+            call.readers.append(self)
+            return report_to_force(call.at)
+        if epoch := IN_EPOCH.get():
+            return report_in_epoch(epoch.state(jnp.asarray(t), y), epoch.mode)
         if calls.IS_TRACING.get():
             raise TypeError(
-                "`contacts` cannot be called from an integrand or another function of a run, whose "
-                "trial states are slightly off the contacts. Call it on `sol.ts` and `sol.ys`."
+                "Within a run, `contacts` can be called only from the integrand, and from the "
+                "mechanism's own `force` and `boundaries`. Or call it on `sol.ts` and `sol.ys`."
             )
-        found = _report(self._mechanism, jnp.asarray(t, float), traceable(y), args)
-        return dict(zip(self._mechanism.contacts, found, strict=True))
+        return _report(self._mechanism, jnp.asarray(t, float), traceable(y), args)
 
     def _element_names(self, t: Any, y: PyTree, args: Any) -> ElementNames:
         """The contact that each element of a guard belongs to, for the event log."""
-        shapes = gap_shapes(MechanismState.of(self._mechanism, args, t, as_state(y)))
+        form = self._mechanism.state(args, t, as_state(y)).form
         names = tuple(
             f"{name}{list(index)}" if index else name
-            for name, shape in zip(self._mechanism.contacts, shapes, strict=True)
+            for name, shape in zip(self._mechanism.contacts, form.gaps, strict=True)
             for index in np.ndindex(shape)
         )
-        boundaries = self.patches[PATCH].boundaries
-        by_boundary = tuple(names if label in _OF_CONTACTS else () for label in boundaries)
-        return (by_boundary,)
+        by_label = dict.fromkeys(_OF_CONTACTS, names)
+        intervals = [f"constraint[{i}]" for i in range(form.constraints)]
+        intervals += [f"joint[{i}]" for i in range(form.joints)]
+        if intervals:
+            by_label["corner"] = (*(names or [""]), *intervals)
+        return (tuple(by_label.get(label, ()) for label in self.patches[PATCH].boundaries),)
 
 
 @jit
@@ -71,7 +85,7 @@ def _report(mechanism: Mechanism, t: Array, y: PyTree, args: Any) -> list[Contac
         raise ValueError(f"Each array in `y` must begin with the shape of `t`, {t.shape}.")
 
     def at_one_time(t: Array, y: PyTree) -> list[ContactState]:
-        return report(MechanismState.of(mechanism, args, t, y))
+        return report(mechanism.state(args, t, y))
 
     at_all_times = at_one_time
     for _ in range(t.ndim):
@@ -85,7 +99,8 @@ class _WithArgs(eqx.Module):
     fn: Callable
 
     def __call__(self, t: Array, y: PyTree, epoch: EpochArgs, *fired: Array) -> Any:
-        return self.fn(t, y, epoch.args, *fired)
+        with epoch.unwrapped() as args:
+            return self.fn(t, y, args, *fired)
 
 
 def _is_singular(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
@@ -97,7 +112,7 @@ def _is_invalid(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
 
 
 def _is_unsolved(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
-    return ~epoch.mode.solved
+    return impacts.cannot_jam(t, y, epoch)
 
 
 def _boundaries(mechanism: Mechanism) -> dict[str, Boundary]:
@@ -162,6 +177,7 @@ def mechanical(
     force: Callable | None = None,
     boundaries: Mapping[str, Boundary | Trigger] | None = None,
     state_names: Sequence[str] | None = None,
+    constraints: Callable | None = None,
 ) -> Mechanical:
     """The atlas of rigid bodies that make and break contact. Its state is the tuple `(q, v)`.
 
@@ -171,11 +187,14 @@ def mechanical(
     `contacts(t, y, args)` gives the forces and the modes.
 
     Args:
-        lagrangian: `(t, q, v, args) -> scalar`. `q` is a number, an array or any pytree.
+        lagrangian: `(t, q, v, args) -> scalar`. `q` is a number, an array or any pytree. It may
+            hold `Discrete` parts, in whose place `v` and the force have None.
         contacts: `{name: Contact}`.
         force: `(t, q, v, args)` to the generalised force, shaped like `q`: damping and control.
         boundaries: events of your own, as for a `Patch`, such as a `Stop` when a walker falls.
         state_names: a name for each element of `q`, and then of `v`.
+        constraints: `(t, q, args)` to a number or an array that stays zero, as in a closed
+            linkage. Its elements may be redundant.
 
     Example:
         ```python
@@ -190,9 +209,11 @@ def mechanical(
     check_function(lagrangian, "The Lagrangian", "t, q, v, args")
     if force is not None:
         check_function(force, "The force", "t, q, v, args")
+    if constraints is not None:
+        check_function(constraints, "The constraints", "t, q, args")
     if not _is_dict_of_contacts(contacts):
         raise TypeError("`contacts` must be a dict {name: hj.Contact(...)}.")
-    mechanism = Mechanism(lagrangian, OrderedDict(contacts), force)
+    mechanism = Mechanism(lagrangian, OrderedDict(contacts), force, constraints)
     patch = Patch(
         motion.Field(),
         _boundaries(mechanism) | _added(boundaries),

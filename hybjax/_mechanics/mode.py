@@ -5,43 +5,56 @@ guards.
 
 1. Positions and speeds say which contacts *rest*: they touch, and neither part nor approach. Only
    those may close. They also say which *slide*, and so have their direction of friction already.
-2. Forces decide among the resting contacts, as a `ContactProblem`. Its solution is the `Basis`.
+2. Forces decide among the resting contacts, as a `Complementarity`. Its solution is the `Basis`.
 3. Each guard gets an *offset*. The states were chosen within tolerances, so a guard may begin at
    zero or a little below. Its offset raises it to zero, and then adds a margin.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from .._compile import subroutine
-from .._numerics.tolerances import rounding
-from . import equations as eq
-from .complementarity import (
+from .._numerics.pivoting import Complementarity, choose_states
+from .._numerics.reactions import (
     Basis,
-    ContactProblem,
-    choose_states,
+    Contacts,
+    Mask,
+    Response,
+    RowLayout,
+    Rows,
+    States,
     cone_margins,
-    reaction_solver,
+    interval_margins,
+    magnitude,
+    react,
     row_scale,
-    split,
 )
-from .equations import Contacts, Coordinates, Mask, Matrix, MechanismState, Rows
+from .._numerics.tolerances import precision, rounding, tolerance
+from . import equations as eq
+from .forces import stuck_joints
+from .state import Coordinates, Matrix, MechanismState
 from .tolerances import (
     CORNER,
+    LEAST_SIZE,
     Sizes,
     is_buried,
     is_touching,
     just_after,
-    precision,
     present_gaps,
     sizes_at,
-    tolerance,
+    sliding_speeds,
 )
 
 # A speed below so many tolerances counts as rest. That is more than any reset leaves.
 _REST_TOLERANCES = 4
+
+# A contact that creeps yields across its heading by at least this `give`. Several would otherwise
+# lock a body if their headings disagreed by mere rounding.
+_CREEPING_GIVE = 1e-3
 # The guard of a contact that is leaving its surface begins this share of a rounding above zero,
 # which is more than the noise of the projection.
 _LEAVING_MARGIN = 0.125
@@ -55,13 +68,15 @@ class Offsets(NamedTuple):
     slip: Contacts
     stick: Contacts
     corner: Contacts
+    joints: Any = None
 
 
 class ContactMode(NamedTuple):
     """What stays the same during an epoch.
 
     A pickled solution holds these arrays as a plain list, so their order, shapes and types are
-    fixed, and so are those of a `Basis`, `Offsets` and `Sizes`.
+    fixed, and so are those of a `Basis`, `Offsets` and `Sizes`. A new one has to be None in a
+    mechanism that does not need it.
 
     Attributes:
         basis: the state of each contact.
@@ -73,6 +88,7 @@ class ContactMode(NamedTuple):
         solved: whether any forces obey the laws.
         regular: whether the mass matrix is definite.
         valid: whether the friction is zero or more wherever there is touch.
+        stuck: as in a `MechanismState`.
     """
 
     basis: Basis
@@ -86,6 +102,7 @@ class ContactMode(NamedTuple):
     solved: Array
     regular: Array
     valid: Array
+    stuck: Any = None
 
 
 class Kinematics(NamedTuple):
@@ -93,7 +110,8 @@ class Kinematics(NamedTuple):
 
     Attributes:
         gap: the distance.
-        sliding: the tangential speed.
+        sliding: the tangential speed, which in a plane is never negative.
+        heading: its direction in a plane, or None.
         rest_speed: the normal speed up to which a contact rests.
         sliding_tolerance: the tangential speed that cannot be told from zero.
         pressure: the largest scaled free acceleration of any contact that touches.
@@ -102,10 +120,12 @@ class Kinematics(NamedTuple):
         approaches: those that touch, and are closing too fast to rest.
         rests: those that touch, and neither part nor approach.
         slides: those whose tangential speed is more than rest.
+        creeps: those that slide in a plane, and very slowly.
     """
 
     gap: Contacts
     sliding: Contacts
+    heading: Any
     rest_speed: Contacts
     sliding_tolerance: Contacts
     pressure: Array
@@ -114,42 +134,71 @@ class Kinematics(NamedTuple):
     approaches: Mask
     rests: Mask
     slides: Mask
+    creeps: Mask
 
 
 @subroutine
 def mode_at(at: MechanismState) -> ContactMode:
-    """Chooses the contacts' states for an epoch that begins here, and its guards' offsets."""
+    """Chooses the contacts' states for an epoch that begins here, and its guards' offsets.
+
+    A force that depends on which contacts are closed is tried first with all that touch, and then
+    with those that close, until the two agree.
+    """
+    if at.closed is None:
+        return _mode_under_force(at)
+
+    def try_again(carry: tuple[Mask, ContactMode, Array]) -> tuple[Mask, ContactMode, Array]:
+        _, mode, count = carry
+        told = mode.basis.states.closed
+        return told, _mode_under_force(at._replace(closed=told)), count + 1
+
+    def disagrees(carry: tuple[Mask, ContactMode, Array]) -> Array:
+        told, mode, count = carry
+        return (told != mode.basis.states.closed).any() & (count <= len(told))
+
+    touches = is_touching(eq.gaps(at), sizes_at(at).gap)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _mode_under_force(at)))
+    first = blank._replace(
+        basis=blank.basis._replace(states=blank.basis.states._replace(closed=touches))
+    )
+    told, mode, _ = lax.while_loop(disagrees, try_again, (~touches, first, jnp.int32(0)))
+    return mode._replace(solved=mode.solved & (told == mode.basis.states.closed).all())
+
+
+def _mode_under_force(at: MechanismState) -> ContactMode:
     gap = present_gaps(at)
     at = just_after(at)
-    rates = eq.rates(at)
     sizes = sizes_at(at)
+    if at.stuck is not None:
+        is_still = abs(at.v) <= joint_rest_speed(at.v)
+        at = at._replace(stuck=stuck_joints(at, is_still & is_touching(gap, sizes.gap).any()))
     response, free = eq.dynamics(at)
     rough = eq.has_slip(at)
     mass, _ = eq.mass_and_bias(at)
 
     scale = row_scale(response)
     scaled_free = scale * free.of_rates
-    start = kinematics(gap, rates, sizes, scale, scaled_free)
-
+    start = kinematics(at.layout, gap, eq.rates(at), sizes, scale, scaled_free)
     force_size = jnp.sqrt(abs(free.square)) + start.pressure
-    problem = ContactProblem(
-        response,
-        free.of_rates,
-        force_size,
-        candidates=start.rests,
-        likely=_is_not_pulled_apart(scaled_free[: len(gap)], force_size),
-        sliding=forced_direction(start, rough, response.friction),
+    likely = _is_not_pulled_apart(scaled_free[: len(gap)], force_size)
+    first = first_states(at, response, likely, forced_direction(start, rough), start.slides)
+    if start.heading is not None:
+        give = jnp.where(start.creeps & (first.friction(response) > 0), _CREEPING_GIVE, 1)
+        first = first._replace(heading=start.heading, give=give.astype(gap.dtype))
+    problem = Complementarity(
+        response, free.of_rates, force_size, start.rests, first, _CREEPING_GIVE
     )
-    basis, solved = choose_states(problem)
+    basis, solved = choose_states(without_loose_joints(problem))
 
     reach = _reach(start, sizes, basis)
-    liftoff, slip = _force_offsets(problem, basis)
+    liftoff, slip, joints = _force_offsets(problem, basis)
     offsets = Offsets(
         impact=impact_offset(start, sizes.gap),
         liftoff=liftoff,
         slip=slip,
-        stick=stick_offset(start, basis.direction),
+        stick=stick_offset(start, sliding_along(basis, eq.rates(at))),
         corner=_corner_offset(at, basis, reach),
+        joints=joints[at.form.constraints :] if at.form.joints else None,
     )
     masses = abs(jnp.diagonal(mass))
     return ContactMode(
@@ -163,7 +212,9 @@ def mode_at(at: MechanismState) -> ContactMode:
         masses=masses,
         solved=solved,
         regular=_is_regular(mass, masses),
-        valid=_is_friction_valid(response.friction, start.touches),
+        valid=~(start.touches & ~has_valid_friction(response)).any()
+        & ~jnp.isnan(response.friction).any(),
+        stuck=at.stuck,
     )
 
 
@@ -171,20 +222,37 @@ def mode_at(at: MechanismState) -> ContactMode:
 
 
 def kinematics(
-    gap: Contacts, rates: Rows, sizes: Sizes, scale: Rows, scaled_free: Rows
+    layout: RowLayout, gap: Contacts, rates: Rows, sizes: Sizes, scale: Rows, scaled_free: Rows
 ) -> Kinematics:
     """Sorts the contacts. `scaled_free` is their acceleration if none acts, times the `scale`."""
-    count = len(gap)
-    parting, sliding = split(rates, count)
-    parting_tolerance, sliding_tolerance = split(tolerance(sizes.rate) * sizes.rate, count)
+    parting, sliding, sideways, _ = layout.split(rates)
+    size = layout.split(sizes.rate)
+    sliding_tolerance = tolerance(gap) * size.along
+    slides = abs(sliding) > _REST_TOLERANCES * sliding_tolerance
+    creeps = jnp.zeros_like(slides)
+    heading = None
+    if layout.tangents == 2:
+        # The guards fire at these speeds, so a factor of two makes the next mode plain.
+        stopped, creeping = sliding_speeds(size.along + size.across)
+        speed = magnitude(sliding, sideways)
+        slides = speed > 2 * stopped + magnitude(0 * speed, 0 * speed)
+        creeps = slides & (speed < creeping / 2)
+        heading = jnp.stack(
+            [jnp.where(slides, sliding / speed, 1), jnp.where(slides, sideways / speed, 0)]
+        )
+        sliding = speed
+        sliding_tolerance = tolerance(gap) * (size.along + size.across)
+
     buried = is_buried(gap, sizes.gap)
     touches = is_touching(gap, sizes.gap) & ~buried
-    pressure = _largest_pressure(scaled_free, touches)
-    too_slow_to_hop = hop_speed(sizes.gap, pressure, scale[:count])
-    rest_speed = _REST_TOLERANCES * parting_tolerance + too_slow_to_hop
+    by_contact = jnp.stack(layout.split(abs(scaled_free))[:3])
+    pressure = jnp.where(touches[None], by_contact, 0).max(initial=0)
+    too_slow_to_hop = hop_speed(sizes.gap, pressure, scale[: len(gap)])
+    rest_speed = _REST_TOLERANCES * tolerance(gap) * size.normal + too_slow_to_hop
     return Kinematics(
         gap=gap,
         sliding=sliding,
+        heading=heading,
         rest_speed=rest_speed,
         sliding_tolerance=sliding_tolerance,
         pressure=pressure,
@@ -192,14 +260,14 @@ def kinematics(
         touches=touches,
         approaches=touches & (parting < -rest_speed),
         rests=touches & (abs(parting) <= rest_speed),
-        slides=abs(sliding) > _REST_TOLERANCES * sliding_tolerance,
+        slides=slides,
+        creeps=creeps,
     )
 
 
-def _largest_pressure(scaled_free: Rows, touches: Mask) -> Array:
-    """The largest free acceleration, normal or tangential, of any contact that touches."""
-    by_contact = jnp.stack(split(abs(scaled_free), len(touches)))
-    return jnp.where(touches[None], by_contact, 0).max(initial=0)
+def joint_rest_speed(v: Coordinates) -> float:
+    """The speed up to which a joint is at rest."""
+    return _REST_TOLERANCES * tolerance(v) * LEAST_SIZE
 
 
 def hop_speed(gap_size: Contacts, pressure: Array, scale: Contacts) -> Contacts:
@@ -210,7 +278,7 @@ def hop_speed(gap_size: Contacts, pressure: Array, scale: Contacts) -> Contacts:
     return jnp.sqrt(2 * tolerance(gap_size) * gap_size * pressure / scale)
 
 
-# Stage 2: what the `ContactProblem` is told.
+# Stage 2: what the problem is told.
 
 
 def _is_not_pulled_apart(scaled_normal: Contacts, force_size: Array) -> Mask:
@@ -218,15 +286,37 @@ def _is_not_pulled_apart(scaled_normal: Contacts, force_size: Array) -> Mask:
     return scaled_normal <= tolerance(force_size) * force_size
 
 
-def forced_direction(start: Kinematics, rough: Mask, friction: Contacts) -> Contacts:
+def forced_direction(start: Kinematics, rough: Mask) -> Contacts:
     """The direction in which each contact has to slip if it closes, or 0 if it may stick.
 
-    Sliding fixes the direction of friction, unless that is infinite: then the contact may stick.
-    One that has no `slip` cannot stick, and gets the direction 1.
+    Sliding fixes the direction of friction. One that has no `slip` cannot stick, and gets 1.
     """
-    keeps_sliding = start.slides & ~jnp.isinf(friction)
-    direction = jnp.where(keeps_sliding, jnp.sign(start.sliding), 0)
-    return jnp.where(rough, direction, 1)
+    return jnp.where(rough, jnp.where(start.slides, jnp.sign(start.sliding), 0), 1)
+
+
+def first_states(
+    at: MechanismState, response: Response, likely: Mask, direction: Contacts, slides: Mask
+) -> States:
+    """Those with which the search begins. An interval holds, unless it is a joint with no limit."""
+    states = States(likely, direction)
+    if response.limits is not None:
+        states = states._replace(sides=jnp.where(response.limits > 0, 0, 1).astype(at.q.dtype))
+    if response.static_friction is not None:
+        states = states._replace(is_static=~slides)
+    if at.form.tangents == 2:
+        ones = jnp.ones_like(direction)
+        states = states._replace(heading=jnp.stack([ones, 0 * ones]), give=ones)
+    return states
+
+
+def without_loose_joints(problem: Complementarity) -> Complementarity:
+    """A joint with no limit has no law to obey, and so gets no rate."""
+    response = problem.response
+    if response.limits is None:
+        return problem
+    counts = response.layout.of_contacts(jnp.ones_like(problem.candidates), response.limits > 0)
+    response = response._replace(rows=jnp.where(counts[:, None], response.rows, 0))
+    return problem._replace(response=response, free=jnp.where(counts, problem.free, 0))
 
 
 # Stage 3: the offsets.
@@ -250,27 +340,41 @@ def impact_offset(start: Kinematics, gap_size: Contacts) -> Contacts:
     return jnp.where(start.touches, to_zero + margin * gap_size, 0)
 
 
-def _force_offsets(problem: ContactProblem, basis: Basis) -> tuple[Contacts, Contacts]:
-    """Those of `liftoff` and of `slip`, whose margins are one tolerance of the forces and two."""
-    reaction = reaction_solver(basis, problem.response)(problem.free)
+def _force_offsets(problem: Complementarity, basis: Basis) -> tuple[Contacts, Contacts, Array]:
+    """Those of `liftoff`, of `slip` and of the intervals. Their margins are one tolerance of the
+    forces, and two for the others. A contact that creeps is allowed twice its force across.
+    """
+    response = problem.response
+    reaction = react(basis, response, problem.free)
     size = problem.size + abs(reaction.unknowns).max(initial=0)
     margin = tolerance(size) * size
-    normal, _ = basis.split(reaction.unknowns)
-    inside_cone = cone_margins(basis, problem.response.friction, reaction.forces)
-    return _shortfall(normal) + margin, _shortfall(inside_cone) + 2 * margin
+    normal, _, across, _ = basis.layout.split(reaction.unknowns)
+    inside_cone = cone_margins(basis, response, reaction.forces)
+    slip = jnp.where(basis.states.slips, 2 * abs(across), _shortfall(inside_cone))
+    intervals = _shortfall(interval_margins(basis, response, reaction.forces))
+    return _shortfall(normal) + margin, slip + 2 * margin, intervals + 2 * margin
 
 
-def stick_offset(start: Kinematics, direction: Contacts) -> Contacts:
+def sliding_along(basis: Basis, rates: Rows) -> Contacts:
+    """Each contact's speed the way that it slips."""
+    return basis.states.direction * basis.layout.split(basis.turned(rates)).along
+
+
+def stick_offset(start: Kinematics, speed: Contacts) -> Contacts:
     """One that only begins to slip gets a margin of a tolerance. One under way stops at zero."""
-    speed = direction * start.sliding
     margin = jnp.where(speed > start.sliding_tolerance, 0, start.sliding_tolerance)
     return _shortfall(speed) + margin
 
 
 def _reach(start: Kinematics, sizes: Sizes, basis: Basis) -> Sizes:
     """The share `CORNER` of each size. A rate may also be off by what passed for zero."""
-    passed_for_zero = basis.join(start.rest_speed, start.sliding_tolerance)
-    return Sizes(CORNER * sizes.gap, CORNER * sizes.rate + passed_for_zero)
+    layout = basis.layout
+    sliding = start.sliding_tolerance
+    if layout.tangents == 2:
+        size = layout.split(sizes.rate)
+        sliding = 2 * sliding_speeds(size.along + size.across)[0]
+    reach = jax.tree.map(lambda size: CORNER * size, sizes)
+    return reach._replace(rate=reach.rate + layout.join(start.rest_speed, sliding, sliding))
 
 
 def _corner_offset(at: MechanismState, basis: Basis, reach: Sizes) -> Contacts:
@@ -280,11 +384,12 @@ def _corner_offset(at: MechanismState, basis: Basis, reach: Sizes) -> Contacts:
 
 def departure(at: MechanismState, basis: Basis, reach: Sizes) -> Contacts:
     """How far each contact is from what its state asks, squared, in units of the reach."""
-    parting, sliding = basis.split(_squared_ratio(basis.acts, eq.rates(at), reach.rate))
-    return _squared_ratio(basis.closed, eq.gaps(at), reach.gap) + parting + sliding
+    of_rates = basis.layout.split(squared_ratio(basis.acts, eq.rates(at), reach.rate))
+    of_gap = squared_ratio(basis.states.closed, eq.gaps(at), reach.gap)
+    return of_gap + of_rates.normal + of_rates.along + of_rates.across
 
 
-def _squared_ratio(applies: Array, x: Array, unit: Array) -> Array:
+def squared_ratio(applies: Array | bool, x: Array, unit: Array) -> Array:
     """`(x / unit)²` where it applies and the unit is not zero, and 0 elsewhere."""
     divisor = jnp.where(unit == 0, 1, unit)
     return jnp.where(applies & (unit != 0), x / divisor, 0) ** 2
@@ -307,6 +412,8 @@ def _is_regular(mass: Matrix, masses: Coordinates) -> Array:
     return (definiteness(mass, masses) > 0) | ~jnp.isfinite(mass).all()
 
 
-def _is_friction_valid(friction: Contacts, touches: Mask) -> Array:
-    wrong = jnp.isnan(friction) | (touches & (friction < 0))
-    return ~wrong.any()
+def has_valid_friction(response: Response) -> Mask:
+    is_valid = response.friction >= 0
+    if response.static_friction is None:
+        return is_valid
+    return is_valid & (response.static_friction >= response.friction)

@@ -7,15 +7,22 @@ During an epoch each contact is in one of three states, which the `Basis` record
     sticking   yes     0          gap = 0, sliding speed = 0   inside Coulomb's cone
     slipping   yes     ±1         gap = 0                      on the cone's edge, against direction
 
+In a plane a slipping contact has a heading. Its friction *follows* the sliding as that turns. But
+one that slips from rest has no direction of sliding yet, so it *creeps*: it keeps the heading that
+its first forces gave it, as if in a groove, until it has some speed or leans on the groove.
+
 The guards watch the inequalities that those states need. The resets are in `impacts`.
 
     boundary  watches   fires when                       reset         as a rule leads to
     impact    open      the gap falls to zero            strike        a rebound, or closed
     liftoff   closed    the normal force falls to zero   pass_event    open
     slip      sticking  the force leaves the cone        pass_event    slipping
+              creeping  it is fast, or leans too much    pass_event    following its sliding
     stick     slipping  the sliding speed falls to zero  come_to_rest  sticking, or slipping back
     corner    closed    the gap or a rate jumps          pass_event    open, or an impact
-    jam       sticking  it slides, at infinite friction  stop_sliding  sticking
+              closed    the force grows without bound    pass_event    a jam
+              a joint   it gives way, and then moves     pass_event    a switch of the engine's
+    jam       (a timer) the epoch cannot flow            stop_sliding  an impulse, or a failure
     singular            the mass matrix is not definite                a failure
 
 A reset changes only `(q, v)`. After every event `Enter` chooses the states of all contacts anew,
@@ -31,13 +38,18 @@ terms that cancel in a gap or a speed: see `tolerances`.
     slides          its speed is over a few tolerances    a reset leaves less than that
     meets a corner  its gap or a rate is off by `CORNER`  drift is far less, and is projected away
 
-What rounding cannot decide is settled by hysteresis. Each guard has an offset, so that one which
-begins on its zero fires a tolerance beyond it, where the next mode is plain.
+What rounding cannot decide is settled by hysteresis. A contact's guard has an offset, so that
+one which begins on its zero fires a tolerance beyond it, where the next mode is plain.
 """
 
-from typing import Any
+import contextlib
+import contextvars
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -45,12 +57,39 @@ from .._atlas.atlas import Enclosing
 from .._atlas.filippov import Constrained
 from .._compile import subroutine
 from .._numerics.derivatives import frozen
+from .._numerics.pivoting import largest_force, most_lean
+from .._numerics.reactions import (
+    Basis,
+    Contacts,
+    Mask,
+    Reaction,
+    cone_margins,
+    friction_along,
+    interval_margins,
+    magnitude,
+    react,
+)
+from .._numerics.tolerances import precision
 from . import equations as eq
-from .complementarity import Basis, Reaction, cone_margins, reaction_solver
-from .equations import Contacts, Coordinates, Mask, Mechanism, MechanismState
-from .mode import ContactMode, definiteness, departure, mode_at
-from .projection import without_drift
-from .tolerances import Sizes
+from .equations import Mechanism
+from .mode import (
+    ContactMode,
+    definiteness,
+    departure,
+    joint_rest_speed,
+    mode_at,
+    sliding_along,
+    squared_ratio,
+)
+from .projection import along_sliding, without_drift
+from .state import Coordinates, Form, MechanismState
+from .tolerances import CORNER, sliding_speeds
+
+# A guard fires at so many times the `largest_force`, so that the next mode is sure to refuse it.
+_OVERLOAD = 8
+
+# The epoch whose integrand or boundary, of the user's, is being traced.
+IN_EPOCH: contextvars.ContextVar["EpochArgs | None"] = contextvars.ContextVar("epoch", default=None)
 
 
 class EpochArgs(Enclosing):
@@ -58,6 +97,7 @@ class EpochArgs(Enclosing):
 
     mechanism: Mechanism
     chosen: ContactMode
+    form: Form = eqx.field(static=True)
 
     @property
     def mode(self) -> ContactMode:
@@ -65,7 +105,17 @@ class EpochArgs(Enclosing):
         return frozen(self.chosen)
 
     def state(self, t: Array, y: PyTree) -> MechanismState:
-        return MechanismState.of(self.mechanism, self.args, t, y)
+        at = self.mechanism.state(self.args, t, y, self.form)
+        closed = self.chosen.basis.states.closed if self.form.reads_contacts else None
+        return at._replace(closed=closed, stuck=self.chosen.stuck)
+
+    @contextlib.contextmanager
+    def unwrapped(self) -> Iterator[Any]:
+        token = IN_EPOCH.set(self)
+        try:
+            yield self.args
+        finally:
+            IN_EPOCH.reset(token)
 
 
 class Enter(eqx.Module):
@@ -74,16 +124,40 @@ class Enter(eqx.Module):
     mechanism: Mechanism
 
     def __call__(self, t: Array, y: PyTree, args: Any) -> EpochArgs:
-        at = MechanismState.of(self.mechanism, args, t, y)
-        return EpochArgs(args, self.mechanism, mode_at(frozen(at)))
+        at = self.mechanism.state(args, t, y)
+        return EpochArgs(args, self.mechanism, mode_at(frozen(at)), at.form)
+
+
+class Acceleration(NamedTuple):
+    """`v'`, the contacts' forces, and what their guards need of those.
+
+    Attributes:
+        inside_cone, inside_limits, along: as in `reactions`.
+        load: the square of the size of the free forces.
+    """
+
+    of_v: Coordinates
+    reaction: Reaction
+    inside_cone: Contacts
+    inside_limits: Array
+    along: Contacts
+    load: Array
 
 
 @subroutine
-def accelerate(at: MechanismState, basis: Basis) -> tuple[Coordinates, Reaction]:
-    """`v'`, and the forces of the contacts."""
+def accelerate(at: MechanismState, basis: Basis) -> Acceleration:
     response, free = eq.dynamics(at)
-    reaction = reaction_solver(basis, response)(free.of_rates)
-    return free.of_v + reaction.of_v, reaction
+    basis = along_sliding(basis, at)
+    reaction = react(basis, response, free.of_rates)
+    pressures = jnp.where(basis.acts, basis.scale * free.of_rates, 0)
+    return Acceleration(
+        of_v=free.of_v + reaction.of_v,
+        reaction=reaction,
+        inside_cone=cone_margins(basis, response, reaction.forces),
+        inside_limits=interval_margins(basis, response, reaction.forces),
+        along=friction_along(basis, response, reaction.unknowns),
+        load=free.square + pressures @ pressures,
+    )
 
 
 class Field(Constrained):
@@ -91,8 +165,7 @@ class Field(Constrained):
 
     def __call__(self, t: Array, y: PyTree, epoch: EpochArgs) -> PyTree:
         at = epoch.state(t, y)
-        acceleration, _ = accelerate(at, epoch.mode.basis)
-        return at._replace(q=at.v, v=acceleration).as_pytree(y)
+        return at._replace(q=at.v, v=accelerate(at, epoch.mode.basis).of_v).as_rate(y)
 
     def project(self, t: Array, y: PyTree, args: EpochArgs) -> PyTree:
         mode = args.mode
@@ -100,12 +173,12 @@ class Field(Constrained):
 
     def attract(self, t: Array, y: PyTree, args: EpochArgs) -> PyTree:
         mode = args.mode
-        any_distance = Sizes(mode.reach.gap + jnp.inf, mode.reach.rate + jnp.inf)
+        any_distance = jax.tree.map(lambda reach: reach + jnp.inf, mode.reach)
         return without_drift(args.state(t, y), mode.basis, any_distance).as_pytree(y)
 
 
-def _watching(watched: Mask, guard: Contacts) -> Contacts:
-    """The guard of the contacts that are watched. The others get 1, and so never fire."""
+def _watching(watched: Array, guard: Array) -> Array:
+    """The guard of those that are watched. The others get 1, and so never fire."""
     return jnp.where(watched, guard, 1)
 
 
@@ -113,39 +186,81 @@ def impact_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     """The gaps of the open contacts. A closed one gets 1."""
     mode = epoch.mode
     gap = eq.gaps(epoch.state(t, y))
-    return jnp.where(mode.basis.closed, 1, gap + mode.offsets.impact)
+    return jnp.where(mode.basis.states.closed, 1, gap + mode.offsets.impact)
 
 
 def liftoff_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     """The normal forces of the closed contacts."""
-    mode = epoch.mode
-    _, reaction = accelerate(epoch.state(t, y), mode.basis)
-    normal, _ = mode.basis.split(reaction.unknowns)
-    return _watching(mode.basis.closed, normal + mode.offsets.liftoff)
+    basis = epoch.mode.basis
+    unknowns = basis.layout.split(accelerate(epoch.state(t, y), basis).reaction.unknowns)
+    return _watching(basis.states.closed, unknowns.normal + epoch.mode.offsets.liftoff)
+
+
+def _follows(mode: ContactMode) -> Mask:
+    """The contacts in a plane that are under way, and do not creep."""
+    return mode.slides & (mode.basis.states.give == 1)
+
+
+def _speeds(at: MechanismState, mode: ContactMode) -> tuple[Contacts, Contacts, Contacts]:
+    """Each contact's speed in its plane, and its two `sliding_speeds`."""
+    rates = at.layout.split(eq.rates(at))
+    reach = at.layout.split(mode.reach.rate)
+    # The reach is a share of the size, plus twice the speed at which sliding has stopped.
+    size = (reach.along + reach.across) / (CORNER + 4 * math.sqrt(precision(at.q)))
+    return magnitude(rates.along, rates.across), *sliding_speeds(size)
 
 
 def slip_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
-    """How far the force of each sticking contact is inside its cone."""
+    """How far the force of each sticking contact is inside its cone, and how long one may creep."""
     mode = epoch.mode
+    states = mode.basis.states
     at = epoch.state(t, y)
-    friction = eq.coefficient(at, "friction")
-    _, reaction = accelerate(at, mode.basis)
-    inside_cone = cone_margins(mode.basis, friction, reaction.forces)
-    return _watching(mode.basis.sticks, inside_cone + mode.offsets.slip)
+    found = accelerate(at, mode.basis)
+    guard = _watching(states.sticks, found.inside_cone + mode.offsets.slip)
+    if states.heading is None:
+        return guard
+    creeps = states.slips & mode.rough & ~_follows(mode)
+    speed, _, fastest = _speeds(at, mode)
+    across = at.layout.split(found.reaction.unknowns).across
+    most_across = magnitude(most_lean(across) * found.along, mode.offsets.slip)
+    used = squared_ratio(creeps, speed, fastest) + squared_ratio(creeps, across, most_across)
+    return jnp.where(creeps, 1 - used, guard)
 
 
 def stick_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     """The sliding speeds of the slipping contacts. One that has no `slip` never sticks."""
     mode = epoch.mode
-    _, sliding = mode.basis.split(eq.rates(epoch.state(t, y)))
-    speed = mode.basis.direction * sliding
-    return _watching(mode.basis.slips & mode.rough, speed + mode.offsets.stick)
+    at = epoch.state(t, y)
+    guard = sliding_along(mode.basis, eq.rates(at)) + mode.offsets.stick
+    if mode.basis.states.heading is not None:
+        speed, stopped, _ = _speeds(at, mode)
+        guard = jnp.where(_follows(mode), speed - stopped, guard)
+    return _watching(mode.basis.states.slips & mode.rough, guard)
 
 
-def corner_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
-    """It jumps below zero where a closed contact's gap or slip has a step or a kink."""
+def corner_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
+    """It jumps below zero where a closed contact's gap or slip has a step or a kink.
+
+    An element for each interval follows those of the contacts. A constraint's can only be below
+    zero at the start, as its drift is projected away.
+    """
     mode = epoch.mode
-    return mode.offsets.corner - departure(epoch.state(t, y), mode.basis, mode.reach)
+    at = epoch.state(t, y)
+    found = accelerate(at, mode.basis)
+    guard = mode.offsets.corner - departure(at, mode.basis, mode.reach)
+    if at.form.tangents:
+        force = at.layout.split(found.reaction.unknowns).normal
+        most = _OVERLOAD * largest_force(magnitude(found.load, 0 * found.load) ** 0.5)
+        guard -= mode.offsets.corner * squared_ratio(mode.basis.states.slips, force, most)
+    parts = [guard]
+    if at.form.constraints:
+        parts.append(1 - squared_ratio(True, eq.constraints(at), mode.reach.constraint))
+    if at.form.joints:
+        holds = mode.basis.states.holds[at.form.constraints :]
+        inside = found.inside_limits[at.form.constraints :] + mode.offsets.joints
+        is_slow = 1 - (at.v / (2 * joint_rest_speed(at.v))) ** 2
+        parts.append(_watching(mode.stuck, jnp.where(holds, inside, is_slow)))
+    return jnp.concatenate(parts)
 
 
 def singular_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
@@ -158,9 +273,13 @@ def singular_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
 def time_to_jam(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
     """The duration of the timer `"jam"`: zero if this epoch cannot flow, and else infinite.
 
-    It cannot if its mode is a failure, or if infinite friction has to stop a sliding contact first.
+    It cannot if no forces obey the laws, or if the velocity breaks a constraint.
     """
     mode = epoch.mode
-    must_stop = (mode.basis.sticks & mode.slides).any()
-    can_flow = mode.solved & mode.regular & mode.valid & ~must_stop
+    at = epoch.state(t, y)
+    can_flow = mode.solved & mode.regular & mode.valid
+    if at.form.constraints:
+        share = math.sqrt(precision(at.q)) / CORNER
+        breaks = at.layout.split(abs(eq.rates(at)) > share * mode.reach.rate).intervals
+        can_flow &= ~breaks[: at.form.constraints].any()
     return jnp.where(can_flow, jnp.inf, 0)

@@ -12,9 +12,9 @@ from jaxtyping import Array
 
 from .._compile import subroutine
 from .._numerics.derivatives import frozen
+from .._numerics.reactions import Basis, Response, Rows, magnitude, reaction_solver
 from . import equations as eq
-from .complementarity import Basis, reaction_solver
-from .equations import Coordinates, MechanismState, Response, Rows
+from .state import Coordinates, MechanismState
 from .tolerances import Sizes
 
 # The steps of Newton's method that remove the drift. Each doubles the correct digits.
@@ -27,8 +27,19 @@ def corrector(basis: Basis, response: Response) -> Callable[[Rows], Coordinates]
     return lambda error: react(error).of_v
 
 
+def along_sliding(basis: Basis, at: MechanismState) -> Basis:
+    """The basis with the present direction of each contact whose friction follows its sliding."""
+    states = basis.states
+    if states.heading is None:
+        return basis
+    _, first, second, _ = at.layout.split(eq.rates(at))
+    sliding = jnp.stack([first, second]) / magnitude(first, second)[None]
+    heading = jnp.where((states.slips & (states.give == 1))[None], sliding, states.heading)
+    return basis._replace(states=states._replace(heading=heading))
+
+
 def without_drift(at: MechanismState, basis: Basis, reach: Sizes) -> MechanismState:
-    """The state, moved onto the closed contacts. An error far beyond `reach` is left."""
+    """The state, moved onto the closed contacts. A contact's error far beyond `reach` is left."""
     q, v = _remove_drift(at, basis, reach)
     return at._replace(q=q, v=v)
 
@@ -41,16 +52,24 @@ def _remove_drift(
 
     The errors are zero along a run, so the matrix that removes them needs no derivative.
     """
-    correction = corrector(basis, eq.response(frozen(at)))
+    layout = at.layout
+    correction = corrector(along_sliding(basis, frozen(at)), eq.response(frozen(at)))
     q = at.q
     for _ in range(_NEWTON_STEPS):
-        error = _drift(eq.gaps(at._replace(q=q)), reach.gap)
-        q += correction(basis.join(error, jnp.zeros_like(error)))
+        moved = at._replace(q=q)
+        q += correction(position_errors(moved, _drift(eq.gaps(moved), reach.gap)))
     v = at.v
+    rate_reach = reach.rate + layout.join(0 * reach.gap, intervals=jnp.inf)
     for _ in range(_NEWTON_STEPS):
-        error = _drift(eq.rates(at._replace(q=q, v=v)), reach.rate)
-        v += correction(error)
+        error = _drift(eq.rates(at._replace(q=q, v=v)), rate_reach)
+        v += correction(jnp.where(basis.acts, error, 0))
     return q, v
+
+
+def position_errors(at: MechanismState, gaps: Array) -> Rows:
+    """The gaps and the constraints. A slip or a joint may be at any position."""
+    intervals = jnp.pad(eq.constraints(at), (0, at.form.joints))
+    return at.layout.join(gaps, intervals=intervals)
 
 
 def _drift(error: Array, reach: Array) -> Array:

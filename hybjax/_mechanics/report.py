@@ -1,18 +1,19 @@
 """What the contacts do in a given state."""
 
+import itertools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.derivatives import frozen
+from .._numerics.reactions import Basis, Mask, Rows
+from .._numerics.tolerances import tolerance
 from . import equations as eq
-from .complementarity import Basis
-from .equations import Coordinates, Mask, MechanismState
-from .mode import mode_at
+from .mode import ContactMode, mode_at
 from .motion import accelerate
-from .tolerances import tolerance
+from .state import Coordinates, MechanismState
 
 
 class ContactState(NamedTuple):
@@ -21,7 +22,8 @@ class ContactState(NamedTuple):
     Attributes:
         gap: the distance.
         normal: the force that keeps the gap from closing.
-        tangential: the force of friction, positive where it makes `slip` grow.
+        tangential: the force of friction, positive where it makes `slip` grow. In a plane it has
+            that one's last axis.
         closed: whether it touches and stays in touch.
         slipping: whether it is closed and slides, or is beginning to. One that has no `slip` never
             counts as slipping.
@@ -36,29 +38,65 @@ class ContactState(NamedTuple):
     slipping: Bool[Array, "..."]
 
 
+class ContactWithoutForces(NamedTuple):
+    """What a mechanism's own `force` may know of a contact."""
+
+    gap: Float[Array, "..."]
+    closed: Bool[Array, "..."]
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"A mechanism's `force` can read a contact's `gap` and `closed`, but not `{name}`, "
+            "which depends on that force itself."
+        )
+
+
 def report(at: MechanismState) -> list[ContactState]:
     """The state of each `Contact`, in the order of their names.
 
     A redundant contact may be at the limit of its force, and yet be held still by the others. So
     `closed` and `slipping` are read from the accelerations too, and not from the basis alone.
     """
-    fixed = frozen(at)
-    mode = mode_at(fixed)
-    basis = mode.basis
-    _, reaction = accelerate(at, basis)
-    lifts, begins_to_slide = _is_accelerating(fixed, basis, frozen(reaction.of_v))
-    closed = basis.closed | (mode.rests & ~lifts)
-    slipping = closed & ~basis.sticks & (mode.slides | begins_to_slide)
-
+    mode = mode_at(frozen(at))
+    states = mode.basis.states
+    at = at._replace(closed=None if at.closed is None else states.closed, stuck=mode.stuck)
+    reaction = accelerate(at, mode.basis).reaction
+    lifts, begins_to_slide = _is_accelerating(frozen(at), mode.basis, frozen(reaction.of_v))
+    closed = states.closed | (mode.rests & ~lifts)
+    slipping = closed & ~states.sticks & (mode.slides | begins_to_slide)
     forces = jnp.where(mode.solved & mode.regular, reaction.forces, jnp.nan)
-    normal, tangential = basis.split(forces)
-    columns = normal, tangential, closed, slipping
+    return _by_name(at, forces, closed, slipping)
+
+
+def report_in_epoch(at: MechanismState, mode: ContactMode) -> list[ContactState]:
+    """The same with the epoch's own mode, as a step's trial states are off the contacts."""
+    states = mode.basis.states
+    forces = accelerate(at, mode.basis).reaction.forces
+    return _by_name(at, forces, states.closed, states.slips & mode.rough)
+
+
+def report_to_force(at: MechanismState) -> list[ContactWithoutForces]:
+    return list(map(ContactWithoutForces, eq.gaps_by_name(at), _like_gaps(at, at.closed)))
+
+
+def _like_gaps(at: MechanismState, x: Array) -> list[Array]:
+    """Values by contact, cut into those of each `Contact`."""
+    stops = itertools.accumulate(map(math.prod, at.form.gaps))
+    return [
+        x[stop - math.prod(shape) : stop].reshape(shape)
+        for stop, shape in zip(stops, at.form.gaps, strict=True)
+    ]
+
+
+def _by_name(at: MechanismState, forces: Rows, closed: Mask, slipping: Mask) -> list[ContactState]:
+    normal, first, second, _ = at.layout.split(forces)
+    columns = (_like_gaps(at, x) for x in (normal, first, second, closed, slipping))
     states = []
-    start = 0
-    for gap in eq.gaps_by_name(at):
-        own = (x[start : start + gap.size].reshape(gap.shape) for x in columns)
-        states.append(ContactState(gap, *own))
-        start += gap.size
+    for name, gap, *own in zip(at.mechanism.contacts, eq.gaps_by_name(at), *columns, strict=True):
+        push, along, across, *modes = own
+        is_in_plane = eq.count_tangents(at, name, gap.shape) == 2
+        tangential = jnp.stack([along, across], -1) if is_in_plane else along
+        states.append(ContactState(gap, push, tangential, *modes))
     return states
 
 
@@ -72,4 +110,5 @@ def _is_accelerating(
     _, free = eq.dynamics(at)
     accelerations = basis.scale * (eq.rows(at) @ by_contacts + free.of_rates)
     size = jnp.sqrt(abs(free.square)) + abs(basis.scale * free.of_rates).max(initial=0)
-    return basis.split(abs(accelerations) > math.sqrt(tolerance(size)) * size)
+    is_clear = at.layout.split(abs(accelerations) > math.sqrt(tolerance(size)) * size)
+    return is_clear.normal, is_clear.along | is_clear.across

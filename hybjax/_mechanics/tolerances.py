@@ -7,49 +7,41 @@ those. So each gap and each rate has a *size*, the sum of its terms to first ord
     size of a rate = |W| |v| + |t ∂γ/∂t| + |γ at v = 0|
 
 A value counts as zero within one *tolerance*: `tolerance` times its size. Forces have their size
-from the `ContactProblem` that they solve.
+from the `Complementarity` problem that they solve.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.derivatives import frozen
-from .._numerics.tolerances import CLEAR_OF_ROUNDING
+from .._numerics.reactions import Contacts, Mask, Rows
+from .._numerics.tolerances import precision, tolerance
 from . import equations as eq
-from .equations import Contacts, Mask, MechanismState, Rows
+from .state import MechanismState
 
-# The tolerance is at least so many roundings, which matters in float32.
-_LEAST_ROUNDINGS = 128
 # This is added to each `|q|` and `|v|` in a size. A gap also holds constants, such as a radius,
 # whose rounding does not vanish with the coordinates.
 LEAST_SIZE = 0.125
 # A closed contact has met a corner if its gap or a rate changes by this share of its size.
 CORNER = 3e-4
+# A contact creeps while its speed is under `eps` to this power, as a share of its size.
+_CREEPING = 1 / 5
+
 # The mode is chosen so many roundings of the time later. An event at a jump in time is located just
 # short of it, and the mode has to be that of the far side.
 _LOOK_AHEAD = 8
 
 
-def precision(x: Array) -> float:
-    """One rounding in the type of this array, relative to the value."""
-    return float(jnp.finfo(x.dtype).eps)
-
-
-def tolerance(x: Array) -> float:
-    """The relative size below which a gap, a speed or a force of this type counts as zero."""
-    eps = precision(x)
-    return max(eps**CLEAR_OF_ROUNDING, _LEAST_ROUNDINGS * eps)
-
-
 class Sizes(NamedTuple):
-    """A magnitude for each gap, and one for each rate."""
+    """A magnitude for each gap and each rate, and for each constraint if there are any."""
 
     gap: Contacts
     rate: Rows
+    constraint: Any = None
 
 
 def sizes_at(at: MechanismState) -> Sizes:
@@ -57,10 +49,21 @@ def sizes_at(at: MechanismState) -> Sizes:
     slopes = abs(eq.rows(at))
     position_by_time, rate_by_time = eq.obstacle_motion(at)
     obstacle_rate = eq.rates(at._replace(v=jnp.zeros_like(at.v)))
-    position = slopes @ (abs(at.q) + LEAST_SIZE) + abs(position_by_time)
-    gap = position[: len(eq.gaps(at))]
+    position = _finite_or_zero(slopes @ (abs(at.q) + LEAST_SIZE) + abs(position_by_time))
+    gap, _, _, intervals = at.layout.split(position)
     rate = slopes @ (abs(at.v) + LEAST_SIZE) + abs(rate_by_time) + abs(obstacle_rate)
-    return Sizes(_finite_or_zero(gap), _finite_or_zero(rate))
+    constraint = intervals[: at.form.constraints] if at.form.constraints else None
+    return Sizes(gap, _finite_or_zero(rate), constraint)
+
+
+def sliding_speeds(size: Contacts) -> tuple[Contacts, Contacts]:
+    """For sliding in a plane: the speed at which it has stopped, and that up to which it creeps.
+
+    The direction of sliding settles in a time that is in proportion to the speed, so the steps
+    would shrink without limit at either end of a slide.
+    """
+    eps = precision(size)
+    return math.sqrt(eps) * size, eps**_CREEPING * size
 
 
 def _finite_or_zero(x: Array) -> Array:

@@ -8,6 +8,7 @@ It knows nothing of hybrid systems. From the top down:
     gpu                   what XLA launches on a GPU
     entry                 what those two share
     linking               a kernel as object files, which are compiled meanwhile
+    interrupts            Ctrl-C
     machine, symbols      LLVM, and the libraries that a kernel calls
     interpreter, rules/   the table from primitive to rule
     jacobi                the singular value decomposition, without LAPACK
@@ -27,6 +28,7 @@ from .cpu import count_cores
 from .divergence import SUBROUTINE, scan_operands
 from .entry import Image
 from .interpreter import RULES, expand, opened, rule, schedule, source_of
+from .interrupts import note_handler
 from .ir import FasterOnXLA, Unsupported, is_for_gpu
 from .linking import ObjectFile
 from .rules.calls import require_one_lane
@@ -44,6 +46,7 @@ __all__ = [
     "expand",
     "gpu",
     "is_for_gpu",
+    "note_handler",
     "opened",
     "probe",
     "require_one_lane",

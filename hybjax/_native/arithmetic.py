@@ -1,6 +1,7 @@
 """Arithmetic on scalars with XLA's meaning, simplified as it is emitted.
 
-These are all the simplifications. `c` and `d` are constants, and `ones` has every bit set.
+These are all the simplifications. `c` and `d` are constants, and `ones` has every bit set. The
+sign of a zero may differ from IEEE's.
 
     asked for                 emitted               where
     ----------------------------------------------------------------------------------------------

@@ -1,5 +1,6 @@
 """From LLVM's text to machine code, and from that into this process, or to PTX for a GPU."""
 
+import ctypes
 import functools
 import importlib
 import os
@@ -66,6 +67,8 @@ class Machine:
         self.engine = llvm.create_mcjit_compiler(empty, target.create_target_machine(**options))
         runtime = Path(__file__).with_name("runtime.ll").read_text()
         self.load(self.compile(runtime), "hybjax_serve")
+        address = self.engine.get_global_value_address("hybjax_may_interrupt")
+        self.may_interrupt = ctypes.c_bool.from_address(address)
 
     def compile(self, text: str) -> bytes:
         """An object file."""

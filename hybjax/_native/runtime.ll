@@ -8,8 +8,9 @@
 %Buffer = type { i64, ptr, i32, ptr, i64, ptr }                ; 3: data, 5: dimensions
 %Extension = type { i64, i32, ptr, ptr }                       ; 1: kind, 3: metadata
 %Metadata = type { i64, i64, ptr, i32, i32, i32 }              ; 2 to 4: the version, 5: traits
-; 4: functions, of which 2 frees an error, 11 schedules a task, 13 makes a future and 14 sets it
-%Api = type { i64, ptr, [3 x i64], ptr, [15 x ptr] }
+; 4: functions, of which 0 makes an error and 2 frees it, 11 schedules a task, 13 makes a future,
+; 14 sets it and 15 gives it an error
+%Api = type { i64, ptr, [3 x i64], ptr, [16 x ptr] }
 ; The arguments of each of those: their size, an extension, and up to three pointers.
 %Request = type { i64, ptr, ptr, ptr, ptr }
 
@@ -17,6 +18,53 @@
 ; 0: next member, 1: next workspace, 2: threads at work, 3: members, 4: lanes, 5: kernel,
 ; 6: workspaces, 7: the size of each, 8: api, 9: future, 10: the data of each operand and result
 %Job = type { i64, i64, i64, i64, i64, ptr, ptr, i64, ptr, ptr, [0 x ptr] }
+
+; Twice the number of jobs under way, plus 1 if Ctrl-C has come since there was none. Every `while`
+; loop of a kernel ends once that bit is set, and its job then fails.
+@hybjax_activity = global i32 0
+; Python clears this while the program has a handler of its own for Ctrl-C.
+@hybjax_may_interrupt = global i8 1
+; Python's handler of the signal. It only notes it, for the interpreter to act on later.
+@previous.handler = private global ptr null
+@interrupted = private constant [44 x i8] c"KeyboardInterrupt: Ctrl-C stopped this run.\00"
+
+declare i32 @sigaction(i32, ptr, ptr)
+
+define private void @on_interrupt(i32 %signal, ptr %info, ptr %context) {
+  %may = load volatile i8, ptr @hybjax_may_interrupt
+  %bit = zext i8 %may to i32
+  atomicrmw or ptr @hybjax_activity, i32 %bit seq_cst
+  %previous = load ptr, ptr @previous.handler
+  call void %previous(i32 %signal, ptr %info, ptr %context)
+  ret void
+}
+
+; Puts `on_interrupt` before the handler that was first seen, as Python may have set that anew. Any
+; other is left alone, as it may call ours. The handler comes first in a `struct sigaction`.
+define private void @begin_job() {
+entry:
+  %action = alloca [256 x i8], align 16
+  cmpxchg ptr @hybjax_activity, i32 1, i32 0 seq_cst seq_cst
+  atomicrmw add ptr @hybjax_activity, i32 2 seq_cst
+  call i32 @sigaction(i32 2, ptr null, ptr %action)
+  %present = load ptr, ptr %action
+  %is.function = icmp ugt ptr %present, inttoptr (i64 1 to ptr)
+  br i1 %is.function, label %remember, label %done
+
+remember:
+  cmpxchg ptr @previous.handler, ptr null, ptr %present seq_cst seq_cst
+  %previous = load ptr, ptr @previous.handler
+  %is.known = icmp eq ptr %present, %previous
+  br i1 %is.known, label %install, label %done
+
+install:
+  store ptr @on_interrupt, ptr %action
+  call i32 @sigaction(i32 2, ptr %action, ptr null)
+  br label %done
+
+done:
+  ret void
+}
 
 define ptr @hybjax_serve(ptr %frame, ptr %kernel, i64 %lanes) {
 entry:
@@ -40,6 +88,7 @@ describe:
   ret ptr null
 
 prepare:
+  call void @begin_job()
   %operands = getelementptr %Frame, ptr %frame, i64 0, i32 5
   %results = getelementptr %Frame, ptr %frame, i64 0, i32 6
   %job.buffer = call %Buffer @from_the_end(ptr %results, i64 1)
@@ -90,7 +139,7 @@ hire:
 
 stand.in:
   call ptr @ask(ptr %api, i64 2, ptr %request, ptr %error, ptr null, ptr null)
-  call void @work(ptr %job)
+  call ptr @work(ptr %job)
   br label %hired.one
 
 hired.one:
@@ -99,12 +148,13 @@ hired.one:
   br i1 %enough, label %join, label %hire
 
 join:
-  call void @work(ptr %job)
-  ret ptr null
+  %outcome = call ptr @work(ptr %job)
+  ret ptr %outcome
 }
 
 ; Takes one group of lanes after another, so that a slow member holds up only its own group.
-define private void @work(ptr %job) {
+; It returns the job's error, if there is one and no future to take it.
+define private ptr @work(ptr %job) {
 entry:
   %request = alloca %Request
   %workspace.count = getelementptr %Job, ptr %job, i64 0, i32 1
@@ -137,15 +187,34 @@ leave:
   %were.at.work = atomicrmw sub ptr %at.work, i64 1 acq_rel
   %is.last = icmp eq i64 %were.at.work, 1
   %has.future = icmp ne ptr %future, null
-  %reports = and i1 %is.last, %has.future
-  br i1 %reports, label %report, label %done
+  br i1 %is.last, label %end.job, label %done
+
+end.job:
+  %activity = atomicrmw sub ptr @hybjax_activity, i32 2 seq_cst
+  %is.interrupted = trunc i32 %activity to i1
+  br i1 %is.interrupted, label %fail, label %succeed
+
+succeed:
+  br i1 %has.future, label %report, label %done
 
 report:
   call ptr @ask(ptr %api, i64 14, ptr %request, ptr %future, ptr null, ptr null)
   br label %done
 
+fail:
+  ; XLA's code 1 means "cancelled".
+  %error = call ptr @ask(ptr %api, i64 0, ptr %request, ptr @interrupted, ptr inttoptr (i64 1 to ptr), ptr null)
+  br i1 %has.future, label %report.error, label %return.error
+
+report.error:
+  call ptr @ask(ptr %api, i64 15, ptr %request, ptr %future, ptr %error, ptr null)
+  br label %done
+
+return.error:
+  ret ptr %error
+
 done:
-  ret void
+  ret ptr null
 }
 
 ; Calls one of XLA's functions.

@@ -17,6 +17,9 @@ EQUAL = 4 * NOISE
 # dozens in float32, and yet negligible beside it.
 CLEAR_OF_ROUNDING = 0.75
 
+# A constraint's `tolerance` is at least so many roundings, which matters in float32.
+_LEAST_ROUNDINGS = 4 * EQUAL
+
 # A run of many steps gathers up to about this many times the tolerance of one.
 ERROR_GROWTH = 100
 # And a share so small of `atol` counts as no error at all.
@@ -49,3 +52,14 @@ def rounding(like: Any) -> Any:
 def least_scale(value: Any, rtol: Any) -> Any:
     """The smallest scale for `value` at which `rtol` times that scale exceeds its rounding."""
     return rounding(value) * jnp.abs(value) / rtol
+
+
+def precision(like: Any) -> float:
+    """One rounding in the type of this array, relative to the value."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tolerance(like: Any) -> float:
+    """The relative size below which a constraint's gap, rate or force counts as zero."""
+    eps = precision(like)
+    return max(eps**CLEAR_OF_ROUNDING, _LEAST_ROUNDINGS * eps)

@@ -346,6 +346,15 @@ def test_a_boundary_in_pieces_and_its_tolerance():
 def test_a_guard_with_a_loop_has_its_transversality():
     doubled = lambda x: jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (1, 2 * c[1]), (0, x))[1]
     wall = hj.Boundary(lambda t, y, _: doubled(y[0]), hj.Stop())
-    atlas = hj.Atlas({"along": hj.Patch(lambda t, y, _: jnp.array([-0.01, 1]), {"wall": wall})})
-    sol = hj.simulate(atlas, 0.0, 2.0, jnp.array([0.01, 0]))
+    atlas = hj.Atlas({"along": hj.Patch(lambda t, y, _: jnp.array([y[1], -1]), {"wall": wall})})
+    sol = hj.simulate(atlas, 0.0, 2.0, jnp.array([0.01**2 / 2, 0]))
     close(sol.events.transversality[0], 0.01 / np.hypot(0.01, 1))
+
+
+def test_transversality_ignores_what_does_not_concern_the_guard():
+    """Each of 200 neurons meets its threshold head on."""
+    spike = hj.Boundary(lambda t, v, _: 1 - v, hj.Stop())
+    neurons = hj.Atlas({"on": hj.Patch(lambda t, v, _: 2 - v, {"spike": spike})})
+    close(hj.simulate(neurons, 0.0, 2.0, jnp.linspace(0, 0.9, 200)).events.transversality[0], 1)
+    with pytest.raises(RuntimeError, match=r"outside_patch.*element \[1, 0\] of boundary 'spike'"):
+        hj.simulate(neurons, 0.0, 2.0, jnp.array([[0, 0], [2, 0]]))

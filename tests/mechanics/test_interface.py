@@ -77,9 +77,3 @@ def test_a_mass_matrix_that_becomes_singular_ends_the_run():
     sol = hj.simulate(polar, 0.0, 2.0, (jnp.array([1.0, 0]), jnp.array([-1.0, 0])), throw=False)
     assert sol.result == hj.RESULTS.singular_mass
     assert_allclose(sol.t, 1, atol=1e-6)
-
-
-def test_the_forces_are_refused_inside_a_run():
-    load = lambda t, y, g: BALL.contacts(t, y, g)["floor"].normal
-    with pytest.raises(TypeError, match="cannot be called from an integrand"):
-        hj.simulate(BALL, 0.0, 1.0, (0.0, 0.0), 10.0, integrand=load)

@@ -25,5 +25,5 @@ def test_its_cost_its_log_and_its_gradient_in_the_gains():
     lowest = lambda q: legs.SOLE.gap(0.0, q, None).min()
     height, normal = jax.value_and_grad(lowest)(legs.LEG_START)
     speed = np.sqrt(2 * height * legs.G)
-    squareness = speed / (np.linalg.norm(normal) * np.hypot(speed, legs.G))
+    squareness = speed / np.hypot(np.linalg.norm(normal) * speed, legs.G)
     assert_allclose([sol.events.t[0], sol.events.transversality[0]], [speed / legs.G, squareness])

@@ -6,9 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hybjax._mechanics import impacts, mode
-from hybjax._mechanics.complementarity import row_scale
-from hybjax._mechanics.equations import Response
 from hybjax._mechanics.tolerances import LEAST_SIZE, Sizes
+from hybjax._numerics.reactions import Response, RowLayout, row_scale
 
 EPS = 2.0**-52
 TOLERANCE = 2.0**-39  # EPS ** (3 / 4), or about 2e-12.
@@ -21,7 +20,8 @@ def ball(gap=0.0, parting=0.0, sliding=0.0):
     sizes = Sizes(jnp.ones(1), jnp.ones(2))
     scale = jnp.full(2, 2.0)
     rates = jnp.array([parting, sliding])
-    return mode.kinematics(jnp.array([gap]), rates, sizes, scale, scale * jnp.array([-G, 0]))
+    free = scale * jnp.array([-G, 0])
+    return mode.kinematics(RowLayout(1, 1, 0), jnp.array([gap]), rates, sizes, scale, free)
 
 
 @pytest.mark.parametrize(
@@ -43,17 +43,11 @@ def test_a_ball_rests_if_it_touches_and_cannot_hop_a_tolerance(gap, parting, exp
 
 
 @pytest.mark.parametrize(
-    ("sliding", "rough", "friction", "direction"),
-    [
-        (-1.0, True, 0.5, -1),
-        (5 * TOLERANCE, True, 0.5, 1),
-        (3 * TOLERANCE, True, 0.5, 0),
-        (-1.0, True, np.inf, 0),
-        (0.0, False, 0.0, 1),
-    ],
+    ("sliding", "rough", "direction"),
+    [(-1.0, True, -1), (5 * TOLERANCE, True, 1), (3 * TOLERANCE, True, 0), (0.0, False, 1)],
 )
-def test_sliding_fixes_the_direction_of_finite_friction(sliding, rough, friction, direction):
-    found = mode.forced_direction(ball(sliding=sliding), jnp.array([rough]), jnp.array([friction]))
+def test_sliding_fixes_the_direction_of_friction(sliding, rough, direction):
+    found = mode.forced_direction(ball(sliding=sliding), jnp.array([rough]))
     assert found.tolist() == [direction]
 
 
@@ -76,8 +70,9 @@ def test_where_the_guard_of_an_impact_begins(gap, parting, guard):
     ("sliding", "guard"), [(-2.0, 2.0), (0.0, TOLERANCE), (TOLERANCE / 2, TOLERANCE)]
 )
 def test_only_a_contact_that_begins_to_slip_has_a_margin(sliding, guard):
-    backwards = -jnp.ones(1)
-    assert_allclose(-sliding + mode.stick_offset(ball(sliding=sliding), backwards), guard)
+    assert_allclose(
+        -sliding + mode.stick_offset(ball(sliding=sliding), jnp.array([-sliding])), guard
+    )
 
 
 def test_definiteness_is_the_share_of_a_mass_that_its_coupling_leaves():

@@ -47,11 +47,22 @@ def test_a_rimless_wheel_finds_its_gait():
     assert_allclose(after[-1, 2] ** 2, square, rtol=1e-7)
 
 
-@pytest.mark.parametrize(("mu", "solvable"), [(1.33, True), (1.34, False)])
-def test_painleves_rod_has_no_motion_beyond_a_friction_of_four_thirds(mu, solvable):
+@pytest.mark.parametrize(("mu", "jams"), [(1.33, False), (1.34, True)])
+def test_painleves_rod_jams_beyond_a_friction_of_four_thirds(mu, jams):
     angle, rod = np.arctan(0.5), polygon([[0, -1]], 1 / 3, mu=mu)
     sol = run(POLYGON, 1e-4, [0, np.cos(angle), angle], [-5, 0, 0], rod)
-    assert sol.result == (hj.RESULTS.successful if solvable else hj.RESULTS.no_contact_solution)
+    _, kinds, _, (_, after) = log(sol)
+    assert sol.ok and kinds[:1] == ["jam"] * jams
+    if jams:  # The tip stops, and the angular momentum about it is kept.
+        assert_allclose(after[0, 2], -5 * np.cos(angle) / (4 / 3))
+
+
+@pytest.mark.parametrize("mu", [8.0, np.inf])
+def test_a_square_that_cannot_slide_tips_about_its_front_corner(mu):
+    sol = run(POLYGON, 1e-3, [0, 0.05, 0], [6, 0, 0], box(0.05, 0.05, mu=mu, g=9.81))
+    t, kinds, _, (_, after) = log(sol)
+    assert sol.ok and kinds[0] == "jam" and t[0] == 0
+    assert_allclose(after[0], [2.25, 2.25, 45])
 
 
 def energy(state, p):

@@ -3,9 +3,19 @@
 Each field is `y' = -k y`, so that `y(1) = exp(-k)`.
 """
 
+import array
+import collections
+import contextvars
 import dataclasses
 import functools
+import math
+import operator
+import os
+import sys
+import threading
 import types
+import weakref
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -157,6 +167,79 @@ def test_every_way_to_read_a_value(way, monkeypatch):
         change(value)
         assert run(read) == run(read) == value
     assert len(traces) == 2
+
+
+@dataclasses.dataclass
+class Gains:
+    k: float
+
+
+class Table(collections.UserDict):
+    pass
+
+
+def _obscure_ways(folder):
+    """As `_ways`. Some cannot be seen through, and so are traced at every call."""
+    put = lambda owner, name: functools.partial(setattr, owner, name)
+    item = lambda owner, key: functools.partial(owner.__setitem__, key)
+    set_global = lambda value: globals().update(RATE=value)
+    gains, plain, file = Gains(1.0), {"k": 1.0}, folder / "k"
+    mappings = collections.UserDict(k=1.0), Table(k=1.0), collections.ChainMap(plain)
+    proxy, get, local = types.MappingProxyType(plain), plain.get, threading.local()
+    variable, numbers, objects = contextvars.ContextVar("k"), array.array("d", [1]), np.ones(1, "O")
+    getter, reference, alias = operator.attrgetter("k"), weakref.ref(gains), getattr
+    holder = Holder([1.0])
+
+    def matched():
+        match gains:
+            case Gains(value):
+                return value
+
+    def in_a_class():
+        class Local:
+            value = RATE
+
+        return Local.value
+
+    def imported():
+        import tests.systems
+
+        return tests.systems.LANES
+
+    return {
+        **{type(x).__name__: (lambda x=x: x["k"], item(x, "k")) for x in mappings},
+        "proxy": (lambda: proxy["k"], item(plain, "k")),
+        "bound builtin": (lambda: get("k"), item(plain, "k")),
+        "match": (matched, put(gains, "k")),
+        "class body": (in_a_class, set_global),
+        "globals": (lambda: globals()["RATE"], set_global),
+        "eval": (lambda: eval("RATE"), set_global),
+        "sys.modules": (lambda: vars(sys.modules[__name__])["RATE"], set_global),
+        "dotted import": (imported, put(sys.modules["tests.systems"], "LANES")),
+        "environment": (lambda: float(os.getenv("K")), lambda x: os.environ.update(K=str(x))),
+        "file": (lambda: float(file.read_text()), lambda x: file.write_text(str(x))),
+        "thread": (lambda: local.k, put(local, "k")),
+        "context": (variable.get, variable.set),
+        "array": (lambda: numbers[0], item(numbers, 0)),
+        "objects": (lambda: objects[0], item(objects, 0)),
+        "attrgetter": (lambda: getter(gains), put(gains, "k")),
+        "alias of getattr": (lambda: alias(gains, "k"), put(gains, "k")),
+        "weak reference": (lambda: reference().k, put(gains, "k")),
+        "in a library": (lambda: math.our_rate, put(math, "our_rate")),
+        "static list": (eqx.Partial(lambda x: x.fn[0], holder), item(holder.fn, 0)),
+    }
+
+
+@pytest.mark.parametrize("way", _obscure_ways(Path()))
+def test_no_result_is_stale(way, tmp_path, monkeypatch):
+    monkeypatch.setattr("tests.systems.LANES", 1.0)
+    monkeypatch.setattr(math, "our_rate", 1.0, raising=False)
+    monkeypatch.setenv("K", "1")
+    read, change = _obscure_ways(tmp_path)[way]
+    run = jit(lambda read: jnp.asarray(read()))
+    for value in (3.0, 4.0):
+        change(value)
+        assert run(read) == value
 
 
 def test_a_log_that_grows_as_the_run_goes_is_no_change():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,10 @@ from ..records.results import RESULTS, code, name_of
 
 # The cause that `refuse` gives when no fault holds.
 _NONE = -1
+# In place of a result's code.
+WARNING = -2
+
+_logger = logging.getLogger("hybjax")
 
 
 def raise_unless_ok(
@@ -27,8 +32,13 @@ def raise_unless_ok(
     `where(*facts)` adds to the message, given one member's facts as NumPy scalars. It is a
     static argument of a compiled function, so it should compare equal from call to call.
     """
+    return raise_or_warn(value, enumeration_code(result), where, *facts)
+
+
+def raise_or_warn(value: PyTree, outcome: Array, where: Callable | None, *facts: Array) -> PyTree:
+    """The same for the code of a result, or for `WARNING`, with which `where` is only logged."""
     harmless = code(RESULTS.successful), code(RESULTS.stopped)
-    return _raise(value, _Failure(where), harmless, enumeration_code(result), *facts)
+    return _raise(value, _Failure(where), harmless, outcome, *facts)
 
 
 def refuse(value: PyTree, faults: Bool[Array, " faults"], messages: tuple[str, ...]) -> PyTree:
@@ -44,8 +54,10 @@ class _Failure:
     where: Callable | None
 
     def __call__(self, member: str, cause: Any, *facts: Any) -> str:
-        name = name_of(cause)
         place = "" if self.where is None else f" {self.where(*facts)}"
+        if cause == WARNING:
+            return f"hybjax{member}:{place}"
+        name = name_of(cause)
         return f"{name}{place}{member}. {RESULTS[getattr(RESULTS, name)]}"
 
 
@@ -97,11 +109,20 @@ def _checked(message: Callable, harmless: tuple, arrays: PyTree, details: tuple)
 
 
 def _report(message: Callable, harmless: tuple[int, ...], *details: Any) -> np.ndarray:
-    """Raises for the first member that failed. If none did, returns the flags, all false."""
-    failed = np.asarray(_failed(np.asarray(details[0]), harmless))
-    if not failed.any():
-        return failed
-    member = np.unravel_index(np.argmax(failed), failed.shape)
+    """Raises for the first member that failed, or else warns of the first that asks for it. It
+    returns a flag for each member, which is false.
+    """
+    causes = np.asarray(details[0])
+    reported = np.asarray(_failed(causes, harmless))
+    failed = reported & (causes != WARNING)
+    if failed.any():
+        raise eqx.EquinoxRuntimeError(_text(message, failed, details))
+    if reported.any():
+        _logger.warning(_text(message, reported, details))
+    return np.asarray(failed)
+
+
+def _text(message: Callable, chosen: np.ndarray, details: tuple) -> str:
+    member = np.unravel_index(np.argmax(chosen), chosen.shape)
     batch = f" (member {', '.join(map(str, member))} of its batch)" if member else ""
-    own = (np.broadcast_to(x, failed.shape)[member] for x in details)
-    raise eqx.EquinoxRuntimeError(message(batch, *own))
+    return message(batch, *(np.broadcast_to(x, chosen.shape)[member] for x in details))

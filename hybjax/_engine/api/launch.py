@@ -28,11 +28,10 @@ from ..records.config import Config, Counts, End, Limits, Problem, fill
 from ..records.results import RESULTS, RUNNING, code
 from ..stepping.control import Controller, make_controller
 from ..stepping.integrator import Integrator, tolerances_of
-from ..stepping.stepper import Stepper, error_order, make_stepper
+from ..stepping.stepper import Accuracy, Stepper, error_order, make_stepper
 from .arguments import as_state, float_type
 from .dense import trace_saves
 from .outputs import LONGEST_LOGGED, OutputSizes, anchor_shapes, end_shapes, log_shapes
-from .summary import FailureLocation
 
 # Events and steps are counted in an int32.
 _MOST_EVENTS = 2**31 - 1
@@ -69,24 +68,6 @@ class Start(NamedTuple):
     status: Any = RUNNING
 
 
-class FailureFacts(NamedTuple):
-    """The arguments of `raise_unless_ok` that say where a run failed.
-
-    Attributes:
-        describe: puts the other fields into words.
-        t, patch: where the run ended.
-        source, position: the patch and the position of the failing guard, or 0 and -1.
-        switch: the component of the failing switch, or a negative number.
-    """
-
-    describe: FailureLocation
-    t: Array
-    patch: Array
-    source: Array
-    position: Array
-    switch: Array
-
-
 class Outcome(NamedTuple):
     """What went into a run, and its outputs."""
 
@@ -110,16 +91,6 @@ class Outcome(NamedTuple):
     def carried(self) -> Carried:
         context = tuple(jax.tree.leaves(_carried_part(self.end.context)))
         return Carried(self.end.entered, context, self.end.memory, self.origin)
-
-    def facts(self, atlas: Atlas) -> FailureFacts:
-        """Decodes `End.failing_guard`, which numbers the guards, then none, then the switches."""
-        end = self.end
-        guards = [(guard.patch, guard.position) for guard in self.config.atlas.guards]
-        table = jnp.array([*guards, (0, -1)], jnp.int32)
-        source, position = table[jnp.minimum(end.failing_guard, len(guards))]
-        switch = end.failing_guard - len(table)
-        describe = FailureLocation.of(atlas, self.config.atlas.switch_places)
-        return FailureFacts(describe, end.t, end.patch, source, position, switch)
 
 
 def launch(
@@ -158,8 +129,8 @@ def launch(
     integrator = jax.tree.map(_constant, integrator)
     rtol, atol = tolerances_of(integrator, dtype, y0)
     rtol = _for_vector(rtol, traced)
-    atol = _for_vector(atol, traced)
-    stepper, controller = _stepper_and_controller(integrator, tracer)
+    atol = _for_vector(atol, traced) + jnp.finfo(dtype).tiny
+    stepper, controller = _stepper_and_controller(integrator, tracer, rtol, atol)
     saves = None if sizes.ts is None else trace_saves(params, traced, sizes.ts)
 
     # All functions are traced by now, so `params` is complete.
@@ -173,7 +144,7 @@ def launch(
         y0=traced.layout.vector(y0, None, dtype),
         patch=jnp.asarray(start.patch, jnp.int32),
         rtol=rtol,
-        atol=atol + jnp.finfo(dtype).tiny,
+        atol=atol,
         dt0=jnp.asarray(0 if integrator.dt0 is None else integrator.dt0, dtype),
         dtmax=jax.lax.stop_gradient(dtmax),
         status=_first_status(start.status, t0, t1, valid),
@@ -218,12 +189,13 @@ def _with_scheduled_events(limits: Limits, atlas: TracedAtlas) -> Limits:
 
 
 def _stepper_and_controller(
-    integrator: Integrator, tracer: AtlasTracer
+    integrator: Integrator, tracer: AtlasTracer, rtol: Array, atol: Array
 ) -> tuple[Stepper, Controller]:
     solver = diffrax.Tsit5() if integrator.solver is None else integrator.solver
     norm = getattr(integrator.stepsize_controller, "norm", optx.rms_norm)
     tightest_rtol, tightest_atol = tolerances_of(integrator, tracer.t.dtype)
-    stepper = make_stepper(prepare_solver(solver, tightest_rtol, tightest_atol, norm), tracer)
+    prepared = prepare_solver(solver, tightest_rtol, tightest_atol, norm)
+    stepper = make_stepper(prepared, tracer, Accuracy(rtol, atol, damps_error=True))
     return stepper, make_controller(integrator, error_order(solver), tracer)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from ..events import memory
 from ..model.adapter import INTEGER
 from ..model.atlas import TracedAtlas
-from ..records.config import Anchor, Counts, End, LogEntry
+from ..records.config import Anchor, Counts, End, LogEntry, Loss
 
 # The masks of a table's times take memory as the square of its length, so the log makes room for
 # no more times than this.
@@ -40,6 +40,7 @@ def end_shapes(atlas: TracedAtlas) -> End:
         failing_guard=INTEGER,
         counts=Counts(*[INTEGER] * len(Counts._fields)),
         memory=_shape(real.dtype, memory.length(atlas)),
+        loss=Loss(INTEGER, real, INTEGER, INTEGER),
     )
 
 

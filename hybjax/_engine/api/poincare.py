@@ -13,8 +13,8 @@ from ..records.config import Limits
 from ..records.results import from_code
 from ..stepping.integrator import Integrator, completed
 from .arguments import check_time, float_type, patch_index, traceable
-from .errors import raise_unless_ok
-from .launch import FailureFacts, Start, launch, limits_of, statistics
+from .diagnosis import Diagnosis, diagnose
+from .launch import Start, launch, limits_of, statistics
 from .outputs import OutputSizes
 from .simulate import DEFAULT
 from .solution import Crossings
@@ -51,9 +51,9 @@ def poincare(
         print(hops.y[:, 0].round(2))  # [1.29 1.45]
         ```
     """
-    crossings, facts = _cross(atlas, section, t0, y0, args, n, patch, integrand, integrator)
+    crossings, diagnosis = _cross(atlas, section, t0, y0, args, n, patch, integrand, integrator)
     if throw:
-        return raise_unless_ok(crossings, crossings.result, *facts)
+        return diagnosis.report(crossings)
     return crossings
 
 
@@ -110,7 +110,7 @@ def _cross(
     integrator: Integrator,
     from_guess: bool = False,
     forward: bool = False,
-) -> tuple[Crossings, FailureFacts]:
+) -> tuple[Crossings, Diagnosis]:
     integrator = completed(integrator, float_type(y0))
     start = Start(check_time(t0, "t0"), traceable(y0), patch_index(atlas, patch))
     check_section(section, atlas)
@@ -133,7 +133,7 @@ def _poincare(
     n: int,
     from_guess: bool,
     forward: bool,
-) -> tuple[Crossings, FailureFacts]:
+) -> tuple[Crossings, Diagnosis]:
     limits = crossing_limits(integrator, n)
     run = launch(
         atlas,
@@ -163,4 +163,4 @@ def _poincare(
         state_names=atlas.state_names,
         integral=run.integral,
     )
-    return crossings, run.facts(atlas)
+    return crossings, diagnose(run, atlas, args)

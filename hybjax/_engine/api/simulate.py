@@ -16,8 +16,8 @@ from ..records.results import from_code
 from ..stepping.integrator import Integrator, completed
 from .arguments import check_time, float_type, patch_index, traceable
 from .dense import Interpolant, earliest
-from .errors import raise_unless_ok
-from .launch import FailureFacts, Outcome, Start, launch, limits_of, statistics
+from .diagnosis import Diagnosis, diagnose
+from .launch import Outcome, Start, launch, limits_of, statistics
 from .outputs import OutputSizes
 from .solution import Events, Solution
 from .summary import boundary_names_of
@@ -112,11 +112,11 @@ def run_from(
     if is_concrete(t0) and is_concrete(t1) and np.asarray(t1, dtype) < np.asarray(t0, dtype):
         raise ValueError(f"t1 = {t1} is before t0 = {t0}. Time runs forwards only.")
     ts = None if ts is None else _check_saved_times(ts, t0, t1, dtype)
-    solution, facts = _simulate(
+    solution, diagnosis = _simulate(
         atlas, args, integrator, start, t1, ts, bool(dense), bool(record), integrand
     )
     if throw:
-        return raise_unless_ok(solution, solution.result, *facts)
+        return diagnosis.report(solution)
     return solution
 
 
@@ -129,8 +129,8 @@ def logged_run(
     """
     integrator = completed(integrator, float_type(y0))
     start = Start(t0, y0, patch)
-    solution, facts = _simulate(atlas, args, integrator, start, t1, from_guess=True)
-    return solution, facts.position
+    solution, diagnosis = _simulate(atlas, args, integrator, start, t1, from_guess=True)
+    return solution, diagnosis.position()
 
 
 def _check_saved_times(ts: Any, t0: Any, t1: Any, dtype: np.dtype) -> Any:
@@ -176,7 +176,7 @@ def _simulate(
     record: bool = True,
     integrand: Integrand | None = None,
     from_guess: bool = False,
-) -> tuple[Solution, FailureFacts]:
+) -> tuple[Solution, Diagnosis]:
     events = EVENTS if record else None
     if dense:
         limits = limits_of(integrator, DENSE_STEPS, 0, events)
@@ -232,7 +232,7 @@ def _simulate(
         _carried=run.carried,
         element_names=atlas._element_names(end.t, run.y, args),
     )
-    return solution, run.facts(atlas)
+    return solution, diagnose(run, atlas, args)
 
 
 def _events(run: Outcome) -> Events:

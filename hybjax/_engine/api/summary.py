@@ -1,10 +1,8 @@
 """Results in words."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -75,25 +73,3 @@ def state_text(y: PyTree, names: tuple[str, ...] | None) -> str:
 def boundary_names_of(atlas: Atlas) -> tuple[tuple[str, ...], ...]:
     """The names of the boundaries, by patch and position."""
     return tuple(tuple(patch.boundaries) for patch in atlas.patches.values())
-
-
-@dataclasses.dataclass(frozen=True)
-class FailureLocation:
-    """Puts the place of a failure into words. Its arguments are those in `FailureFacts`."""
-
-    names: tuple[str, ...]
-    boundary_names: tuple[tuple[str, ...], ...]
-    switch_places: tuple[tuple[str, ...], ...]
-
-    @staticmethod
-    def of(atlas: Atlas, switch_places: tuple[tuple[str, ...], ...]) -> "FailureLocation":
-        return FailureLocation(atlas.names, boundary_names_of(atlas), switch_places)
-
-    def __call__(self, t: Any, patch: Any, source: Any, position: Any, switch: Any) -> str:
-        text = f"at t = {float(t):.12g} in patch {self.names[patch]!r}"
-        if switch >= 0 and self.switch_places[patch][switch]:
-            return f"{text}, at the switch in {self.switch_places[patch][switch]}"
-        if position < 0:
-            return text
-        owner = "" if source == patch else f" of patch {self.names[source]!r}"
-        return f"{text}, at boundary {self.boundary_names[source][position]!r}{owner}"

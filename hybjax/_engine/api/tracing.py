@@ -9,6 +9,7 @@ import jax
 from ..._compile import call_by_content, collecting_rarely, on_each_device, precise_products
 from ..._compile.partition import Partition, is_array, needed_constants, partition, succeeds
 from ..._internals import is_jit_disabled
+from ..._native import note_handler
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -38,6 +39,7 @@ def jit(fn: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(fn)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        note_handler()
         all_traced = partition((args, kwargs))
         _check_hashable(all_traced)
         key = (all_traced.static, *(isinstance(x, float | complex) for x in all_traced.traced))

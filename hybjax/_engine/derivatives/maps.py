@@ -53,6 +53,15 @@ def deviation(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: _zero_valued(x) if is_float(x) else None, tree)
 
 
+@jax.custom_jvp
+def _with_gain(x: Array, gain: Array) -> Array:
+    """`x`, with its derivative multiplied by the gain."""
+    return x
+
+
+_with_gain.defjvp(lambda primals, tangents: (_with_gain(*primals), primals[1] * tangents[0]))
+
+
 def _shifted(tree: PyTree, by: PyTree) -> PyTree:
     return jax.tree.map(lambda x, d: x if d is None else x + d, tree, by)
 
@@ -66,10 +75,16 @@ def end(z: Deviation) -> Named:
 
 
 def step(
-    config: Config, system: System, z: Deviation, mode: Mode, taken: StepRecord
+    config: Config, system: System, z: Deviation, mode: Mode, taken: StepRecord, order: int
 ) -> tuple[Deviation, Named]:
-    """One step. Its length is fixed, so a shift `z.t` of its start passes on to its end."""
-    return z._replace(y=_advance(config, system, z, mode.only(taken.dt > 0), taken, taken.dt)), {}
+    """One step. As a rule its length is fixed, so a shift `z.t` of its start passes on to its end.
+
+    A gain gives a saltation matrix, which holds only to the first order.
+    """
+    shift = jnp.where(taken.is_fixed, z.t, 0)
+    gain = taken.gain if order == 1 else jnp.where(taken.gain == 1, taken.gain, jnp.nan)
+    y = _advance(config, system, z, mode.only(taken.dt > 0), taken, taken.dt - shift, gain)
+    return z._replace(t=z.t - shift, y=y), {}
 
 
 def save(
@@ -84,7 +99,13 @@ def save(
 
 
 def _advance(
-    config: Config, system: System, z: Deviation, mode: Mode, taken: StepRecord, dt: Array
+    config: Config,
+    system: System,
+    z: Deviation,
+    mode: Mode,
+    taken: StepRecord,
+    dt: Array,
+    gain: Vector | None = None,
 ) -> Vector:
     """The state's deviation a time `dt` after the start of a recorded step."""
     mode = Mode(mode.patch, _shifted(mode.context, z.context))
@@ -94,22 +115,9 @@ def _advance(
         # A start or a reset may be perturbed off a sliding surface, which undoes that at once.
         y = taken.y + deviation(system.project(mode, t, y))
     change = config.stepper.advance(system, mode, t, y, dt)
-    if any(system.atlas.reversals):
-        step = lax.stop_gradient((system, mode, t, y, dt, change))
-        change *= jnp.where(_reversed(config, *step), jnp.nan, 1)
+    if gain is not None:
+        change = _with_gain(change, gain)
     return deviation(system.project(mode, t + dt, y + change))
-
-
-def _reversed(
-    config: Config, system: System, mode: Mode, t: Array, y: Vector, dt: Array, change: Vector
-) -> Array:
-    """The elements whose derivative is unknown, as the field jumps in this step at no switch."""
-    if not config.stepper.stiff:
-        # Stages on both sides of a jump may cancel, so that the step ends where it began.
-        euler = dt * system.field(mode, t, y)
-        change = jnp.where(2 * abs(change) < abs(euler), euler, change)
-    args = mode.context, t, y, dt, change
-    return system.dispatch(mode.patch, system.atlas.reversals, args, jnp.zeros(len(y), bool))
 
 
 def jump(

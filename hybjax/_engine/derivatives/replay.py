@@ -14,7 +14,8 @@ from ..model.system import System
 from ..records.config import Config, Named, Problem, fill
 from ..records.rows import Stack
 from ..records.tape import JumpRecord, Records, StepRecord, Tape, TurnRecord
-from ..stepping.tangent_error import perturbed_system
+from ..stepping.hidden_jumps import Passage
+from ..stepping.perturbation import perturbed_system
 from . import maps
 from .maps import Deviation
 
@@ -94,7 +95,7 @@ class Replay:
         return begin
 
     def step(self, turn: TurnRecord, taken: StepRecord) -> Map:
-        return lambda inputs, z: maps.step(self.config, self.system(inputs), z, turn.mode, taken)
+        return lambda x, z: maps.step(self.config, self.system(x), z, turn.mode, taken, self.order)
 
     def save(self, turn: TurnRecord, taken: StepRecord, row: Array) -> Map:
         return lambda x, z: maps.save(self.config, self.system(x), z, turn.mode, taken, row)
@@ -115,7 +116,7 @@ class Replay:
         integer = state.phase
         room = _TAPE_BYTES // self.batch_width
         rows = None if self.config.saves is None else (integer, integer)
-        step = StepRecord(t, state.y, t, rows)
+        step = StepRecord(*Passage.plain(t, state.y, t), rows)
         turn = TurnRecord(state.mode, JumpRecord.none(self.config, state.point, state.y), integer)
         steps = Stack.empty(step, most_steps, room)
         return Tape(steps, Stack.empty(turn, most_steps // _STEPS_PER_TURN, room))

@@ -12,19 +12,30 @@ from jaxtyping import Array
 
 from ..._numerics.lockstep import select
 from ..model.guards import SWITCH, Kind
+from ..model.switching import Flipped
 from ..model.system import Mode, System
+from ..records.config import Problem
 from ..records.results import RESULTS
 from ..stepping.clock import Clock
+from ..switches.settling import Crossing
 from .choice import Choice
 from .reading import Reading
 from .state import FlipKinds, Flips, Phase, RunState
 
 # More flips at one instant than this, plus two for each component, are taken to be endless.
 _MOST_FLIPS = 100
+# The offset of a kink on which the motion settles, in tolerances. The error of the steps keeps the
+# state within a few.
+_OFFSET = 10
 
 
 def flip(
-    system: System, state: RunState, reading: Reading, choice: Choice, after_reset: Array
+    system: System,
+    problem: Problem,
+    state: RunState,
+    reading: Reading,
+    choice: Choice,
+    after_reset: Array,
 ) -> tuple[RunState, Array]:
     """The state after a switch has flipped, if one fires, and whether that is only a kink.
 
@@ -33,23 +44,41 @@ def flip(
     """
     assert state.flips is not None
     patch, context = state.mode
-    args = context, state.clock.t, state.y, choice.fired, choice.root
-    unchanged = context.held, jnp.array(False)
-    held, is_kink = system.dispatch(choice.guard, system.atlas.flips, args, unchanged)
+    args = context, state.clock.t, state.y, _crossing(system, problem, state, reading, choice)
+    unchanged = Flipped(context.held, jnp.array(False), state.offsets)
+    held, is_kink, offsets = system.dispatch(choice.guard, system.atlas.flips, args, unchanged)
 
     is_flip = choice.fires(reading, SWITCH)
     flips = after_flip(state.flips, state.clock, reading, choice)
     state = state._replace(
         mode=Mode(patch, context._replace(held=held)),
+        offsets=offsets,
         size=select(is_flip, state.size.without_cap(), state.size),
         flips=select(is_flip, flips, state.flips),
     )
     state = state.moving_to(Phase.SWITCHED, choice.fires(reading, Kind.IN_GUARD) & ~after_reset)
 
     is_endless = is_flip & (flips.repeats > _MOST_FLIPS + 2 * len(system.components))
-    # A switch is blamed by its component, numbered after the guards: see `End`.
-    number = len(system.atlas.guards) + 1 + system.first_component(choice.fired)
+    number = system.blamed_component(choice.fired)
     return state.blaming(number, is_endless).ending(RESULTS.unresolved_switch, is_endless), is_kink
+
+
+def _crossing(
+    system: System, problem: Problem, state: RunState, reading: Reading, choice: Choice
+) -> Crossing:
+    travel = abs(reading.rate) * state.size.dt
+    is_slow = travel <= _OFFSET * reading.by_tolerance
+    allowed = _OFFSET * (problem.atol + problem.rtol * abs(state.y))
+    bands = jnp.maximum(reading.wide_band, state.guards.residual)
+    return Crossing(
+        fired=choice.fired,
+        root=choice.root,
+        on_zero=abs(reading.value - state.offsets) <= bands,
+        bands=reading.wide_band,
+        offsets=state.offsets,
+        is_slow=(is_slow | ~choice.fired).all(),
+        displacements=jnp.stack([allowed * system.generic_direction(sign) for sign in (1, -1)]),
+    )
 
 
 def after_flip(flips: Flips, clock: Clock, reading: Reading, choice: Choice) -> Flips:

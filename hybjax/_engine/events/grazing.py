@@ -51,11 +51,33 @@ def transversality(
     """
     first = choice._replace(root=system.first_component(choice.fired))
     by_time, by_state = _gradient(system, state, first)
-    speed = jnp.linalg.norm(system.without_integrals(reading.f))
-    most = abs(by_time) + jnp.linalg.norm(by_state) * speed
+    most = abs(by_time) + _most_by_flow(system, state, reading.f, by_state, choice.active)
     fraction = abs(first.at_root(reading.rate)) / most
     grazes, _ = degeneracy(system, problem, state, reading, choice)
     return jnp.where((fraction > 0) & ~grazes, jnp.minimum(fraction, 1), 0)
+
+
+def _most_by_flow(
+    system: System, state: RunState, f: Vector, gradient: Vector, wanted: Array
+) -> Array:
+    """`|∇h|` times the speed of the flow, as far as that concerns the guard.
+
+    The elements that it reads count with their rates. The others count only by the acceleration
+    that they give it, as a ball's speed does, and so as a rule not at all.
+    """
+    is_read = gradient != 0
+    unread = jnp.where(is_read, 0, system.without_integrals(f))
+
+    def rate(y: Vector) -> Array:
+        return gradient @ system.field(state.mode.only(wanted), state.clock.t, y)
+
+    # A difference, as the field may have no derivative. It is exact where the field is linear.
+    pace = (abs(unread) / (abs(state.y) + 1)).max()
+    lapse = system.eps ** (1 / 3) / jnp.where(pace > 0, pace, 1)
+    ahead, behind = jax.lax.map(rate, state.y + jnp.outer(jnp.array([lapse, -lapse]), unread))
+    acceleration = jnp.nan_to_num((ahead - behind) / (2 * lapse))
+    speed = jnp.linalg.norm(jnp.where(is_read, f, 0))
+    return jnp.hypot(jnp.linalg.norm(gradient) * speed, acceleration)
 
 
 def _gradient(system: System, state: RunState, choice: Choice) -> tuple[Array, Vector]:

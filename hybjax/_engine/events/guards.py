@@ -27,8 +27,8 @@ A guard is *due* if it has to fire before the run flows on. `RULES` says when, w
 kind. Only one guard fires in a turn, and then all are read again. So most kinds need no memory. But
 a crossing or a tick could not be recognised after another guard's reset, and so it *latches*.
 
-A new kind of guard needs a class in `_atlas.boundary`, a bit in `model.guards.Kind` and in the masks
-beside that, its value in `model.entry`, and a row in `RULES`. If it is searched for roots it needs
+A new kind of guard needs a class in `_atlas.boundary`, a bit in `model.guards.Kind` and in the
+masks beside that, its value in `model.entry`, and a row in `RULES`. If it is searched it needs
 a side from `side_of`, and a look at `detect.with_flips` and `start.first_guards`. If it is a known
 time it needs a place in `loop.epoch.horizon`. Whatever it remembers goes in `model.context`, which
 derivatives pass through, and not in `GuardState`, which they do not.

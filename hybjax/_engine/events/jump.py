@@ -29,7 +29,7 @@ from ..model.atlas import FLIP, OBSERVE, STOP, STUCK, Action
 from ..model.guards import EXACT_TIME, PERSISTENT, ZENO_POSITION, Kind
 from ..model.layout import Vector
 from ..model.system import Mode, System, lookup
-from ..records.config import Config, Counts, LogEntry, Problem
+from ..records.config import Cause, Config, Counts, LogEntry, Problem
 from ..records.results import RESULTS
 from ..records.tape import JumpRecord
 from ..stepping.step_size import StepSize
@@ -37,7 +37,7 @@ from . import flips, guards
 from .choice import Choice
 from .reading import Reading
 from .state import Phase, RunState
-from .timing import exact_time, timing_of
+from .timing import EventTiming, exact_time, timing_of
 from .zeno import ZenoMonitor
 
 # Any odd number would do to scatter the actions' numbers before they are cubed and summed.
@@ -99,7 +99,8 @@ def fire(
         earliest = jnp.maximum(state.entered.t, problem.t0)
         state = state._replace(clock=exact_time(state.clock, reading, choice, earliest, problem.t1))
     taken = _take_action(system, state, choice, start_patch)
-    record = _for_tape(config, system, problem, state, reading, choice, taken)
+    timing = timing_of(system, problem, state, reading, choice)
+    record = _for_tape(config, state, reading, choice, taken, timing)
     entry = _for_log(state, choice, taken)
 
     new = state._replace(
@@ -113,9 +114,18 @@ def fire(
     )
     new = new.moving_to(Phase.JUMPED, choice.active)
     if state.flips is not None:
-        new = new._replace(flips=flips.after_event(state.flips, taken.effects.begins_epoch))
-        new, is_kink = flips.flip(system, new, reading, choice, state.during(Phase.JUMPED))
+        offsets = jnp.where((taken.entered_patch >= 0) & ~taken.again, 0, state.offsets)
+        after_event = flips.after_event(state.flips, taken.effects.begins_epoch)
+        new = new._replace(flips=after_event, offsets=offsets)
+        new, is_kink = flips.flip(system, problem, new, reading, choice, state.during(Phase.JUMPED))
         record = record._replace(smooth=is_kink)
+    if state.loss is not None:
+        cause = timing.cause
+        if record.smooth is not None:  # The first derivative does not need the time of a kink.
+            cause = jnp.where(record.smooth, int(Cause.NONE), cause)
+        new = new._replace(
+            loss=state.loss.noting(cause, state.clock.t, state.mode.patch, choice.guard)
+        )
     return _end_if_final(config, new, choice, taken), record, entry
 
 
@@ -145,14 +155,12 @@ def _take_action(system: System, state: RunState, choice: Choice, start_patch: A
 
 def _for_tape(
     config: Config,
-    system: System,
-    problem: Problem,
     state: RunState,
     reading: Reading,
     choice: Choice,
     taken: _Taken,
+    timing: EventTiming,
 ) -> JumpRecord:
-    timing = timing_of(system, problem, state, reading, choice)
     other_roots = choice.located & (~choice.is_root | reading.has(Kind.TABLE))
     return JumpRecord(
         at=state.point,
@@ -165,7 +173,7 @@ def _for_tape(
         ticks=taken.ticks,
         row=taken.row,
         slope=reading.f if config.stepper.stiff else None,
-        together=other_roots & taken.again if system.atlas.has_arrays else None,
+        together=other_roots & taken.again if config.atlas.has_arrays else None,
         smooth=None,
     )
 

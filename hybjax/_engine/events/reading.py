@@ -30,6 +30,7 @@ class Reading(NamedTuple):
     Attributes:
         codes: each component's guard and kind.
         heading: the sign of the guard's rate where that is clear, and 0 where it is not.
+        by_tolerance: how much a step's whole tolerance changes it.
         in_time: whether the guard depends on the time alone.
         at_end, near_end: whether `t1` has been reached, or is within an `INSTANT`.
     """
@@ -41,6 +42,7 @@ class Reading(NamedTuple):
     band: Array
     wide_band: Array
     heading: Array
+    by_tolerance: Array
     in_time: Array
     in_chart: Array
     at_end: Array
@@ -108,6 +110,7 @@ def read(config: Config, system: System, problem: Problem, state: RunState) -> R
         band=band,
         wide_band=_wide_band(system, state, mode, probed, band),
         heading=heading_of(probed.rate, probed.later_rate),
+        by_tolerance=probed.by_tolerance,
         in_time=probed.by_atol == 0,
         in_chart=system.in_chart(mode, at.t, at.y),
         at_end=at_end,

@@ -50,7 +50,7 @@ def start(
     is_lost = refused & ~retries
     undefined = (beyond & jnp.isnan(reading.value)).any() & reading.in_chart
     tried_several = searching & (last > 0)
-    blamed = jnp.where(tried_several, -1, system.first_guard(reading.codes, beyond))
+    blamed = jnp.where(tried_several, -1, system.blamed_component(beyond))
     state = state.blaming(blamed, is_lost)
     state = state.ending(RESULTS.nonfinite, is_lost & undefined)
     state = state.ending(RESULTS.outside_patch, is_lost)

@@ -35,9 +35,10 @@ from ..model.context import Context
 from ..model.guards import SWITCH
 from ..model.layout import Vector
 from ..model.system import Mode, Point, System
-from ..records.config import Config, Counts, Problem
+from ..records.config import Config, Counts, Loss, Problem
 from ..records.results import RESULTS, RUNNING, code
 from ..stepping.clock import INSTANT, Clock
+from ..stepping.hidden_jumps import Recent
 from ..stepping.step_size import EpochAge, StepSize
 from .zeno import ZenoMonitor
 
@@ -112,15 +113,17 @@ class Flips(NamedTuple):
 
 
 class RunState(NamedTuple):
-    """A run between two turns. `flips` is None if the atlas has no switches.
+    """A run between two turns. `flips` and `offsets` are None if the atlas has no switches.
 
     Attributes:
         magnitude: the size of the numbers from which `y` was last computed, which bounds its
             rounding error.
         slope: for a stiff solver, the rate at which the state arrived.
         entered: when the epoch began.
+        offsets: what is added to the guard vector: see `switches.settling`.
         status: `RUNNING`, or the code of a result.
         failing_guard: as in `End`.
+        loss: the same, or None if the run is not differentiated.
     """
 
     clock: Clock
@@ -137,6 +140,8 @@ class RunState(NamedTuple):
     counts: Counts
     zeno: ZenoMonitor
     flips: Flips | None
+    offsets: Any
+    loss: Loss | None
 
     @property
     def running(self) -> Array:
@@ -188,6 +193,7 @@ def first_context(system: System, problem: Problem) -> Context:
 def initial_state(config: Config, system: System, problem: Problem) -> RunState:
     clock = Clock.at(problem.t0)
     origin = jnp.zeros_like(problem.y0)
+    has_switches = config.atlas.has(SWITCH)
     state = RunState(
         clock=clock,
         y=problem.y0,
@@ -202,7 +208,9 @@ def initial_state(config: Config, system: System, problem: Problem) -> RunState:
         size=_no_step_size(config, system, origin),
         counts=Counts(*(jnp.int32(0) for _ in Counts._fields)),
         zeno=ZenoMonitor.none(clock, origin),
-        flips=Flips.none(clock) if config.atlas.has(SWITCH) else None,
+        flips=Flips.none(clock) if has_switches else None,
+        offsets=jnp.zeros(len(system.components), system.dtype) if has_switches else None,
+        loss=None if system.perturbation is None else Loss.none(system.dtype),
     )
     state = state.ending(RESULTS.nonfinite, ~jnp.isfinite(problem.y0).all())
     no_such_patch = (problem.patch < -1) | (problem.patch >= len(config.atlas.fields))
@@ -226,6 +234,7 @@ def _idle_guards(config: Config, system: System) -> GuardState:
 def _no_step_size(config: Config, system: System, origin: Vector) -> StepSize:
     """`start` chooses the first step, once it has found the patch."""
     zero = jnp.zeros((), system.dtype)
+    is_differentiated = system.perturbation is not None
     return StepSize(
         dt=zero,
         cap=zero + jnp.inf,
@@ -233,5 +242,6 @@ def _no_step_size(config: Config, system: System, origin: Vector) -> StepSize:
         first=zero,
         first_steps=jnp.zeros(len(config.atlas.fields), system.dtype),
         control=jax.tree.map(jnp.zeros_like, config.controller.state),
-        tangent=None if system.perturbation is None else origin,
+        tangent=origin if is_differentiated and config.controls_tangent else None,
+        recent=Recent(origin, origin, zero) if is_differentiated else None,
     )

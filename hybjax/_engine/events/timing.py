@@ -6,8 +6,8 @@ The tape records a `timing` and a `rate` for each jump, from which `derivatives.
     ----------------------------------------    ----------    ------------------------
     is at a root                                its number    its rate there, `ḣ`
     and the motion comes to rest on it          its number    NaN: the time has no derivative
-    has jumped across zero with the state       its number    NaN: the motion is unknown
     has jumped across zero with the time        FIXED         -1
+    has jumped across zero in any other way     its number    NaN: the motion is unknown
     was set off by another event                INHERITED     -1
     repeats a flip that is counted already      INHERITED     -1
 """
@@ -19,10 +19,11 @@ from jaxtyping import Array
 
 from ..._numerics.lockstep import select, when_any
 from ..model.guards import EXACT_TIME
-from ..model.system import System
-from ..records.config import Problem
+from ..model.system import System, along_flow
+from ..records.config import Cause, Problem
 from ..records.tape import FIXED, INHERITED
 from ..stepping.clock import DISTINCT, Clock
+from ..stepping.perturbation import displaced
 from . import flips
 from .choice import Choice
 from .grazing import degeneracy
@@ -31,10 +32,11 @@ from .state import RunState
 
 
 class EventTiming(NamedTuple):
-    """The columns `timing` and `rate` of the table above."""
+    """The columns `timing` and `rate` of the table above, and the `Cause` of a NaN."""
 
     follows: Array
     rate: Array
+    cause: Array
 
 
 def exact_time(
@@ -58,26 +60,34 @@ def timing_of(
     timing = EventTiming(
         follows=jnp.where(located, choice.guard, INHERITED),
         rate=jnp.where(located, choice.at_root(reading.rate), -1),
+        cause=jnp.int32(Cause.NONE),
     )
     jumped = located & state.guards.discontinuous & (state.guards.crossed & choice.is_root).any()
 
     def of_jump(timing: EventTiming) -> EventTiming:
         with_time = jumped & _jumps_with_time(system, state, reading, choice, jumped)
-        unknown = timing._replace(rate=jnp.where(jumped, jnp.nan, timing.rate))
-        return select(
-            with_time, EventTiming(jnp.int32(FIXED), -jnp.ones_like(timing.rate)), unknown
-        )
+        fixed = timing._replace(follows=jnp.int32(FIXED), rate=-jnp.ones_like(timing.rate))
+        return select(with_time, fixed, _unknown(timing, Cause.GUARD_JUMPS, jumped))
 
     timing = when_any(jumped, of_jump, timing)
     grazes, rests = degeneracy(system, problem, state, reading, choice)
     comes_to_rest = grazes & rests & (timing.follows >= 0)
-    return timing._replace(rate=jnp.where(comes_to_rest, jnp.nan, timing.rate))
+    return _unknown(timing, Cause.COMES_TO_REST, comes_to_rest)
+
+
+def _unknown(timing: EventTiming, cause: Cause, flag: Array) -> EventTiming:
+    nan = jnp.full_like(timing.rate, jnp.nan)
+    return select(flag, timing._replace(rate=nan, cause=jnp.int32(cause)), timing)
 
 
 def _jumps_with_time(
     system: System, state: RunState, reading: Reading, choice: Choice, wanted: Array
 ) -> Array:
-    """Whether the guard has the other sign in the same state, just before."""
-    earlier = state.point._replace(t=state.clock.t - DISTINCT * state.clock.resolution())
-    values, _ = system.sample(state.mode.only(wanted), earlier, reading.f)
-    return choice.at_root(values) * jnp.sign(choice.at_root(reading.value)) < 0
+    """Whether the guard changes its sign between just before and now, in one state, and even with
+    that and the parameters displaced.
+    """
+    moved, mode, y = displaced(system, state.mode.only(wanted), state.y)
+    now = state.point._replace(y=y)
+    earlier = now._replace(t=now.t - DISTINCT * state.clock.resolution())
+    (before, _), (after, _) = moved.probe(mode, along_flow(earlier, y), along_flow(now, y))
+    return choice.at_root(before) * jnp.sign(choice.at_root(after)) < 0

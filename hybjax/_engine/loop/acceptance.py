@@ -13,15 +13,16 @@ Each "again" counts as a failure. Limits on the failures in a row keep any of th
 for ever.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numerics.lockstep import select
+from ..._numerics.tolerances import CLEAR_OF_ROUNDING
 from ..events.search import Samples
 from ..records.results import RESULTS, code
+from ..stepping.hidden_jumps import Recent
 from ..stepping.step_size import StepSize
 from .epoch import AT_HORIZON, GOING, HIT, PAUSED, Epoch, Flow, Tried, budget
 
@@ -102,7 +103,9 @@ def next_step_size(
     cap = jnp.where(decision.finite, cap, _AFTER_NAN * dt)
     cap = jnp.where(decision.accept, _CAP_GROWTH * size.cap, cap)
     # A tiny step at the cap is no real progress, so it does not clear the count of failures.
-    crawls = (dt >= size.cap) & (dt <= math.sqrt(epoch.system.eps) * tried.start.age)
+    # An implicit solver's iteration may need such steps, to enter a steep layer.
+    tiny = epoch.system.eps ** (CLEAR_OF_ROUNDING if epoch.config.stepper.stiff else 1 / 2)
+    crawls = (dt >= size.cap) & (dt <= tiny * tried.start.age)
     failures = jnp.where(decision.accept, jnp.where(crawls, size.failures, 0), size.failures + 1)
     heeds_controller = updates & decision.finite & (decision.accept | ~is_length_kept)
     return size._replace(
@@ -110,8 +113,18 @@ def next_step_size(
         cap=jnp.where(updates, cap, size.cap),
         failures=jnp.where(updates, failures, size.failures),
         first=jnp.where(decision.accept & (size.first == 0), verdict.dt, size.first),
+        tangent=select(decision.accept, tried.tangent, size.tangent),
+        recent=_recent_after(size.recent, tried, decision.accept, updates),
         control=select(heeds_controller, verdict.state, size.control),
     )
+
+
+def _recent_after(old: Recent | None, tried: Tried, accepted: Array, tries: Array) -> Recent | None:
+    """A step that is refused counts only by its length, so that even the first has a scale."""
+    if old is None or tried.watched is None:
+        return None
+    new = tried.watched.recent
+    return select(accepted, new, old._replace(dt=jnp.where(tries, new.dt, old.dt)))
 
 
 def next_status(epoch: Epoch, new: Flow, tried: Tried, decision: Decision) -> Array:

@@ -8,6 +8,7 @@ The parts that write no records are jitted, here and in the files that this one 
 no result: it lets a run and all its derivatives share one trace of them.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -28,7 +29,7 @@ from ..events.start import start
 from ..events.state import Phase, RunState
 from ..model.guards import EXACT_TIME
 from ..model.system import System
-from ..records.config import Config, End, Named, Problem, named
+from ..records.config import Config, End, Loss, Named, Problem, named
 from ..records.results import RESULTS, code
 from ..records.rows import trimmed
 from ..records.tape import AT_END, JumpRecord, Records
@@ -67,6 +68,7 @@ def outputs(system: System, state: RunState, records: Records) -> Named:
         failing_guard=failing_guard,
         counts=state.counts,
         memory=remember(system.atlas, state),
+        loss=state.loss or Loss.none(system.dtype),
     )
     return named("end", end) | trimmed(records.log | records.anchors)
 
@@ -88,6 +90,7 @@ def _turn(
 ) -> Carry:
     """Reads the guards, jumps if one is due, and flows once every member is ready to."""
     mode = state.mode
+    system = dataclasses.replace(system, offsets=state.offsets)
     state, reading, choice = _examine(config, system, problem, state)
     starting = state.during(Phase.NEW) | state.tries_patch
 
@@ -182,7 +185,7 @@ def _scheduled(system: System, state: RunState, choice: Choice) -> Array:
 def _check_can_flow(system: System, state: RunState, reading: Reading, flows: Array) -> RunState:
     """Ends a run that is about to flow, but is off its chart or has an undefined field or guard."""
     undefined = jnp.isnan(reading.value)
-    state = state.blaming(system.first_guard(reading.codes, undefined), flows & state.running)
+    state = state.blaming(system.blamed_component(undefined), flows & state.running)
     state = state.ending(RESULTS.left_chart, flows & ~reading.in_chart)
     state = state.ending(RESULTS.invalid_time, flows & (undefined & reading.has(EXACT_TIME)).any())
     has_no_field = ~jnp.isfinite(reading.f).all() & ~reading.at_end
@@ -204,6 +207,6 @@ def _diagnose(system: System, state: RunState, stalled: Array) -> tuple[Array, A
     outside = stalled & ~system.in_chart(mode, past.t, past.y)
     values, _ = system.sample(mode, past, f)
     undefined = jnp.isnan(values)
-    guard = system.first_guard(system.codes(mode.patch), undefined)
+    guard = system.blamed_component(undefined)
     status = jnp.where(outside, code(RESULTS.left_chart), state.status)
     return status, jnp.where(stalled & ~outside & undefined.any(), guard, state.failing_guard)

@@ -11,12 +11,14 @@ from ..events.state import RunState
 from ..model.guards import EXACT_TIME, Kind
 from ..model.layout import Vector
 from ..model.system import GuardVector, Point, System
-from ..records.config import Config, Problem
+from ..records.config import Config, Loss, Problem
 from ..records.results import RUNNING
 from ..stepping.clock import Clock
 from ..stepping.control import Verdict
+from ..stepping.hidden_jumps import Chord, Recent, Roughness
 from ..stepping.step_size import StepSize
 from ..stepping.stepper import Step
+from ..stepping.tangent_error import is_in_cusp_layer
 
 # The status of a flow, unless it is a failure's code. It takes more steps.
 GOING = RUNNING
@@ -50,6 +52,12 @@ class Epoch(NamedTuple):
         age = clock.since(self.state.entered)
         return jnp.maximum(clock.resolution(), 2 * self.system.eps * age)
 
+    def is_in_cusp_layer(self, age: Array, dt: Array, f: Vector, last: Vector) -> Array | bool:
+        """Only a tangent's error takes the steps that close to a cusp."""
+        return self.state.size.tangent is not None and is_in_cusp_layer(
+            self.system, age, dt, f, last
+        )
+
     def is_endless(self, age: Array) -> Array:
         return (age > _longest_epoch(age)) & jnp.isinf(self.horizon.t)
 
@@ -66,6 +74,14 @@ class StepEnd(NamedTuple):
     magnitude: Vector
 
 
+class Watched(NamedTuple):
+    """The test of a step for hidden jumps, and what is recent if the step is accepted."""
+
+    chord: Chord
+    found: Roughness
+    recent: Recent
+
+
 class Tried(NamedTuple):
     """A step from `start` to `clock` and `y`, and the controller's `verdict` on its error."""
 
@@ -74,6 +90,7 @@ class Tried(NamedTuple):
     ends_on_horizon: Array
     step: Step
     tangent: Vector | None
+    watched: Watched | None
     clock: Clock
     y: Vector
     verdict: Verdict
@@ -86,6 +103,7 @@ class Attempt(NamedTuple):
     step: Step
     value: GuardVector
     outside: Array
+    is_rough: Array
 
 
 class Flow(NamedTuple):
@@ -101,6 +119,7 @@ class Flow(NamedTuple):
     accepted: Array
     status: Array
     attempt: Attempt
+    loss: Loss | None
 
 
 def budget(config: Config, state: RunState) -> Array:

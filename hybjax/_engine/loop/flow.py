@@ -11,22 +11,28 @@ from jaxtyping import Array
 
 from ..._internals import any_member
 from ..._numerics.lockstep import select, when_any
-from ..._numerics.tolerances import EQUAL, NOISE
+from ..._numerics.tolerances import ATOL_FRACTION, EQUAL, NOISE
 from ..events.reading import Reading
 from ..events.search import Samples, classify, is_clear
-from ..model.system import Mode, Point, System, along_flow
-from ..records.tape import Records, StepRecord, TakenStep
-from ..stepping import tangent_error
+from ..model.guards import SWITCH
+from ..model.layout import Vector
+from ..model.system import GuardVector, Mode, Point, System, along_flow
+from ..records.config import Cause
+from ..records.tape import Records, TakenStep
+from ..stepping import hidden_jumps, tangent_error
 from ..stepping.control import Trial
 from ..stepping.hermite import MIDDLE
+from ..stepping.hidden_jumps import Chord, Passage, Recent
 from ..stepping.step_size import StepSize
-from ..stepping.stepper import Step
+from ..stepping.stepper import Step, misfit_of
 from .acceptance import Searched, decide, next_status, next_step_size
-from .epoch import GOING, HIT, PAUSED, Attempt, Epoch, Flow, StepEnd, Tried
+from .epoch import GOING, HIT, PAUSED, Attempt, Epoch, Flow, StepEnd, Tried, Watched
 
 # A step that would end within this many roundings of the horizon ends on it, so that constant steps
 # which divide the span leave no last step of mere rounding error.
 _STRETCH = 2 * EQUAL
+# An error of so many tolerances has a controller shorten the step by as much as it can.
+_REFUSED = 1e6
 
 
 def flow(epoch: Epoch, reading: Reading, active: Array, records: Records) -> tuple[Flow, Records]:
@@ -57,13 +63,15 @@ def _first(epoch: Epoch, reading: Reading, active: Array) -> Flow:
         magnitude=state.magnitude,
     )
     no_step = Step(*(state.y for _ in Step._fields))
+    nowhere = jnp.zeros_like(state.guards.crossed)
     return Flow(
         at=at,
         size=state.size,
         steps=state.counts.steps,
         accepted=state.counts.accepted,
         status=jnp.where(active, jnp.int32(GOING), PAUSED),
-        attempt=Attempt(state.size.dt, no_step, at.value, jnp.zeros_like(state.guards.crossed)),
+        attempt=Attempt(state.size.dt, no_step, at.value, nowhere, jnp.array(False)),
+        loss=state.loss,
     )
 
 
@@ -75,30 +83,49 @@ def _step(epoch: Epoch, now: Flow) -> tuple[Flow, TakenStep]:
     trying = going | (now.status == HIT)
     if any(fn and fn.costly for fn in system.atlas.fields + system.atlas.guard_vectors):
         mode = mode.only(trying)
-    tried = _try(epoch, mode, now.at, now.size)
+    tried = _try(epoch, mode, now.at, now.size, trying)
     samples = _sample(epoch, mode, now.at, tried)
-    found = _search(system, mode, tried, samples, trying)
+    found = _search(epoch, mode, tried, samples, trying)
     decision = decide(epoch, now, tried, samples, found)
 
-    size = now.size._replace(tangent=select(decision.accept, tried.tangent, now.size.tangent))
+    is_rough = jnp.array(False) if tried.watched is None else tried.watched.found.is_rough
     new = now._replace(
         at=select(decision.accept, _end_of(tried, samples), now.at),
-        size=next_step_size(epoch, size, tried, decision, going),
+        size=next_step_size(epoch, now.size, tried, decision, going),
         steps=now.steps + going,
         accepted=now.accepted + decision.accept,
-        attempt=Attempt(tried.dt, tried.step, samples.end, found.outside),
+        attempt=Attempt(tried.dt, tried.step, samples.end, found.outside, is_rough),
     )
     status = jnp.where(going, next_status(epoch, new, tried, decision), now.status)
 
-    start = tried.start
-    record = StepRecord(start.t, start.y, jnp.where(decision.accept, tried.dt, 0), None)
-    skipped = tangent_error.is_in_cusp_layer(system, start.age, tried.dt, now.at.f, tried.step.f)
-    return new._replace(status=status), TakenStep(
-        record, mode, now.accepted, tried.clock.t, skipped
-    )
+    t, y, age = tried.start
+    passage = _passage(system, tried, decision.accept)
+    if now.loss is not None:
+        cause = jnp.where(jnp.isnan(passage.gain).any(), int(Cause.FIELD_JUMPS), int(Cause.NONE))
+        new = new._replace(loss=now.loss.noting(cause, t, mode.patch))
+    skipped = ~is_rough & epoch.is_in_cusp_layer(age, tried.dt, now.at.f, tried.step.f)
+    taken = TakenStep(t, y, passage, mode, now.accepted, tried.clock.t, skipped)
+    return new._replace(status=status), taken
 
 
-def _try(epoch: Epoch, mode: Mode, at: StepEnd, size: StepSize) -> Tried:
+def _passage(system: System, tried: Tried, accepted: Array) -> Passage:
+    """How derivatives take the step."""
+    t, y, age = tried.start
+    plain = Passage.plain(t, y, jnp.where(accepted, tried.dt, 0))
+    if tried.watched is None:
+        return plain
+    chord, found, recent = tried.watched
+    crosses = accepted & found.is_rough
+
+    def across(_: Passage) -> Passage:
+        own = chord._replace(mode=chord.mode.only(crosses))
+        crossing = hidden_jumps.passage(system, own, found, plain, age, recent)
+        return select(crosses, crossing, plain)
+
+    return when_any(crosses, across, plain)
+
+
+def _try(epoch: Epoch, mode: Mode, at: StepEnd, size: StepSize, wanted: Array) -> Tried:
     """The longest step that the controller, the cap and the horizon allow."""
     config, system, problem, _, horizon = epoch
     proposed = config.controller.propose(at.clock, size.dt, size.control)
@@ -110,11 +137,19 @@ def _try(epoch: Epoch, mode: Mode, at: StepEnd, size: StepSize) -> Tried:
     here = epoch.point(at.clock, at.y)
     may_end_on_event = ends_on_horizon | (dt >= size.cap)
     start = tangent_error.StepStart(mode, here.t, at.y, at.f, dt, may_end_on_event)
-    step, tangent = tangent_error.attempt(
+    step, error, tangent = tangent_error.attempt(
         config.stepper, system, start, here.age, size.tangent, problem.rtol, problem.atol
     )
     clock = select(ends_on_horizon, horizon, at.clock.advance(dt))
     y = system.project(mode, clock.t, at.y + step.change)
+    watched = None
+    if size.recent is not None:
+        allowed_error = tangent_error.tolerance(at.y, step.change, problem.rtol, problem.atol)
+        chord = Chord.of(mode.only(wanted), at.clock, at.y, clock, y, allowed_error)
+        watched = _watch(epoch, chord, at.f, step, dt, size.recent)
+        if config.controller.may_shorten:
+            error, tangent = _heeding_jump(watched, step, error, tangent, size.tangent)
+
     # The next step waits for the controller, so it comes first and overlaps with the search.
     trial = Trial(
         start=at.clock,
@@ -122,13 +157,32 @@ def _try(epoch: Epoch, mode: Mode, at: StepEnd, size: StepSize) -> Tried:
         uncut=dt >= proposed,
         y0=at.y,
         y1=y,
-        error=step.error,
+        error=error,
         rtol=problem.rtol,
         atol=problem.atol,
         dtmax=problem.dtmax,
     )
     verdict = config.controller.judge(system, trial, proposed, size.control)
-    return Tried(here, dt, ends_on_horizon, step, tangent, clock, y, verdict)
+    return Tried(here, dt, ends_on_horizon, step, tangent, watched, clock, y, verdict)
+
+
+def _watch(epoch: Epoch, chord: Chord, f: Vector, step: Step, dt: Array, old: Recent) -> Watched:
+    """A method of low order has no inner sample. Its misfit is the field's whole change."""
+    has_sample = epoch.config.stepper.has_inner_sample
+    misfit = misfit_of(step, f, dt) if has_sample else abs(step.f - f)
+    return Watched(chord, *hidden_jumps.examine(epoch.system, chord, dt, f, misfit, old))
+
+
+def _heeding_jump(
+    watched: Watched, step: Step, error: Vector, tangent: Vector | None, before: Vector | None
+) -> tuple[Vector, Vector | None]:
+    """The error, and the tangent after the step. A rough step gets an error that no controller
+    accepts, unless it is thin. Then the state's error decides, and the tangent stays as it was.
+    """
+    error = jnp.where(watched.found.is_rough, _REFUSED * watched.chord.tolerance, error)
+    return select(
+        watched.found.is_rough & watched.found.is_thin, (step.error, before), (error, tangent)
+    )
 
 
 def _sample(epoch: Epoch, mode: Mode, at: StepEnd, tried: Tried) -> Samples:
@@ -142,17 +196,35 @@ def _sample(epoch: Epoch, mode: Mode, at: StepEnd, tried: Tried) -> Samples:
     return Samples(at.value, at.rate, *middle, *end, epoch.state.guards.side, at.slack, dt)
 
 
-def _search(system: System, mode: Mode, tried: Tried, samples: Samples, wanted: Array) -> Searched:
+def _search(epoch: Epoch, mode: Mode, tried: Tried, samples: Samples, wanted: Array) -> Searched:
     """The guards' rounding is only computed if one of them is not plainly inside."""
 
+    system = epoch.system
+
     def examine(_: Searched) -> Searched:
-        magnitude = abs(tried.start.y) + abs(tried.step.change)
-        rounding, _probes = system.rounding(mode, tried.start, magnitude)
-        outside, doubtful, sinks = classify(samples, NOISE * rounding)
+        outside, doubtful, sinks = classify(samples, _noise(epoch, mode, tried))
         return Searched(outside, doubtful.any(), sinks.any())
 
     clear = Searched(jnp.zeros(len(system.components), bool), jnp.array(False), jnp.array(False))
     return when_any(wanted & ~is_clear(samples).all(), examine, clear)
+
+
+def _noise(epoch: Epoch, mode: Mode, tried: Tried) -> GuardVector:
+    """How much of each guard is not worth resolving: its rounding error.
+
+    For a switch's margin it is also what a share of `atol` can do at either end. Where nothing has
+    moved yet, such a margin follows the errors of the steps, however short they are.
+    """
+    system = epoch.system
+    at = tried.start
+    magnitude = abs(at.y) + abs(tried.step.change)
+    if not system.atlas.has(SWITCH):
+        return NOISE * system.rounding(mode, at, magnitude)[0]
+    change = ATOL_FRACTION * epoch.problem.atol
+    ends = (system.displaced(point, change) for point in (at, at._replace(y=tried.y)))
+    rounding, [(_, first), (_, last)] = system.rounding(mode, at, magnitude, *ends)
+    is_margin = system.codes(mode.patch) & int(SWITCH) != 0
+    return NOISE * rounding + jnp.where(is_margin, jnp.maximum(abs(first), abs(last)), 0)
 
 
 def _end_of(tried: Tried, samples: Samples) -> StepEnd:

@@ -9,6 +9,7 @@ there. That is the only way in which a run is held back, for any of these reason
     ----------------------------------------------------    --------------------------
     inside a step of any solver but Tsit5 and Dopri5        just past the root
     beside a cusp, where a tangent needs error control      just short of it
+    in a step that holds a hidden jump as well              just short of it
     where it has drifted off the surface of a constraint    just short of it
 """
 
@@ -27,10 +28,11 @@ from ..model.guards import Kind
 from ..model.layout import Vector
 from ..model.system import Point, along_flow
 from ..records.results import RESULTS, code
-from ..records.tape import StepRecord, TakenStep
+from ..records.tape import TakenStep
 from ..stepping.clock import Clock
 from ..stepping.hermite import horner, quintic
-from ..stepping.tangent_error import cusp_layer, is_in_cusp_layer
+from ..stepping.hidden_jumps import Passage
+from ..stepping.tangent_error import cusp_layer
 from .acceptance import MOST_RETRIES
 from .epoch import AT_HORIZON, HIT, Epoch, Flow
 
@@ -52,7 +54,7 @@ _APPROACH_POWER = 0.4
 # None is taken that is under so many times the shortest step.
 _LEAST_APPROACH = 4
 
-# A step that has drifted is retaken to stop short by this share.
+# Any other step that is retaken to stop short does so by this share.
 _SHORTFALL = 1e-4
 # A root that is so early in its step has been stopped short of already.
 _EARLY = 10 * _SHORTFALL
@@ -139,8 +141,10 @@ def _reasons_to_retake(epoch: Epoch) -> list[Callable[[Epoch, Flow, _Root, Array
     reasons = []
     if not epoch.config.stepper.interpolates:
         reasons.append(_for_accuracy)
-    if epoch.system.perturbation is not None and atlas.may_have_cusps:
+    if epoch.state.size.tangent is not None and atlas.may_have_cusps:
         reasons.append(_for_cusp)
+    if epoch.state.size.recent is not None and epoch.config.controller.may_shorten:
+        reasons.append(_for_hidden_jump)
     if any(atlas.projections):
         reasons.append(_for_drift)
     return reasons
@@ -173,6 +177,11 @@ def _for_cusp(epoch: Epoch, flow: Flow, root: _Root, _: Array) -> Retake:
     return Retake(is_far & (root.bracket.crossed & in_field).any(), 1 - system.eps**_APPROACH_POWER)
 
 
+def _for_hidden_jump(epoch: Epoch, flow: Flow, root: _Root, _: Array) -> Retake:
+    """Part of a steep layer may lie before the root, and only a whole step gets its saltation."""
+    return Retake(flow.attempt.is_rough & _may_retake(epoch, flow, root), 1 - _SHORTFALL)
+
+
 def _for_drift(epoch: Epoch, flow: Flow, root: _Root, lands: Array) -> Retake:
     """A projection would move the point off the root. From just short of it there is no time to
     drift.
@@ -190,9 +199,10 @@ def _step_to_root(epoch: Epoch, flow: Flow, root: _Root, lands: Array) -> tuple[
     dt = jnp.where(lands, root.dt, 0)
     clock = before.clock.advance(dt)
     clock = select(epoch.horizon.since(clock) <= 0, epoch.horizon, clock)
-    record = StepRecord(before.clock.t, before.y, dt, None)
-    skipped = is_in_cusp_layer(epoch.system, root.at.age, dt, before.f, root.slope)
-    return clock, TakenStep(record, epoch.state.mode, flow.accepted, clock.t, skipped)
+    start = before.clock.t, before.y
+    passage = Passage.plain(*start, dt)
+    skipped = epoch.is_in_cusp_layer(root.at.age, dt, before.f, root.slope)
+    return clock, TakenStep(*start, passage, epoch.state.mode, flow.accepted, clock.t, skipped)
 
 
 def _state_after(
@@ -214,13 +224,14 @@ def _state_after(
         slope = select(lands, root.slope, before.f)
         state = state._replace(slope=select(arrives, slope, state.slope))
     y = epoch.system.project(state.mode.only(lands), root.at.t, root.at.y)
-    accepted = flow.accepted + (taken.record.dt > 0)
+    accepted = flow.accepted + (taken.passage.dt > 0)
     state = state._replace(
         clock=select(lands, clock, before.clock),
         y=select(lands, y, before.y),
         magnitude=select(lands & (root.bracket.x != 0), root.magnitude, before.magnitude),
         guards=guards,
         size=flow.size,
+        loss=flow.loss,
         counts=state.counts._replace(steps=flow.steps, accepted=accepted),
         status=jnp.where(has_failed, flow.status, state.status),
     )

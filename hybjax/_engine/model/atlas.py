@@ -44,11 +44,11 @@ class TracedAtlas:
         failures: by action, the name of the failure in which it ends the run.
         zeno_guard: by patch, the guard that stands for its Zeno transition, or -1.
         switch_places: by patch and component, a switch's line of source code.
+        field_suspects, guard_suspects: by patch and by guard, the lines that may hide a jump.
         may_have_cusps: whether a field has a switch and, say, a square root, as `sqrt(abs(x))` has.
         entries: `Entry.compute`.
         outcomes: the true outcomes of a patch's switches, at the start of an epoch.
         renewals: the next times of its schedules and deadlines, at the start of an epoch.
-        reversals: the elements of a field that jump within a step, as `v / norm(v)` may.
         projections: the nearest point of the surface on which the motion slides.
         wheres, tolerances: the `where` and the `tol` of each component.
         elements: one component of a guard.
@@ -67,6 +67,8 @@ class TracedAtlas:
     failures: dict[int, str]
     zeno_guard: np.ndarray
     switch_places: tuple[tuple[str, ...], ...] = dataclasses.field(metadata=NOT_IN_CODE)
+    field_suspects: tuple[str, ...] = dataclasses.field(metadata=NOT_IN_CODE)
+    guard_suspects: tuple[str, ...] = dataclasses.field(metadata=NOT_IN_CODE)
     may_have_cusps: bool
     # By patch. The last entry computes the next tick of a stroboscopic section.
     entries: Functions
@@ -75,7 +77,6 @@ class TracedAtlas:
     fields: Functions
     charts: Functions
     projections: Functions
-    reversals: Functions
     guard_vectors: Functions
     wheres: Functions
     tolerances: Functions

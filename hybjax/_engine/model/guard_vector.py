@@ -199,6 +199,12 @@ class GuardVectorTracer:
                 places[guard.components] = self._switches.guard_places
         return tuple(places)
 
+    def suspects(self, guard: Guard) -> str:
+        """The lines at which the guard may hide a jump."""
+        if guard.kind & Kind.IN_FIELD:
+            return self._switches.field_suspects
+        return self._switches.suspects_of(self._plain.by_position.get(guard.position))
+
     def _value(self, guard: Guard, context: Context, t: Array, y: Vector, age: Array) -> Array:
         """A guard with its switches held, or the switches' margins."""
         if not guard.kind & SWITCH:

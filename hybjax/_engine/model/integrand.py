@@ -1,5 +1,6 @@
 """The integrand of a running cost: one function, or one for each of some patches."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -43,8 +44,8 @@ def _in_patch(integrand: Integrand | None, patch: str) -> Callable | None:
 
 def _value(fn: Callable, patch: str, t: Array, y: PyTree, args: Any) -> PyTree:
     """The integrand's value. It gets the user's own `args`, even if an `Enclosing` wraps them."""
-    own = args.args if isinstance(args, Enclosing) else args
-    return calls.invoke(fn, _what(patch), t, y, own)
+    with args.unwrapped() if isinstance(args, Enclosing) else contextlib.nullcontext(args) as own:
+        return calls.invoke(fn, _what(patch), t, y, own)
 
 
 def integral_shapes(

@@ -3,24 +3,25 @@
 The outcomes of both are kept in the context, as a `Held`. Those of the field act on the motion, and
 `SwitchedField` flips them or slides along them. Those of a guard only change its value.
 
-The two meet while the motion slides. A guard `h` with a switch on the sliding surface has a value
-`h_f` on the held side and `h_g` across it, and mixes them with the field's share `α`:
-
-    h = h_f + α (h_g - h_f)
+The two meet while the motion slides. A guard with a switch on a sliding surface has a value on each
+side of it, and mixes them with the field's shares.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._numerics.lockstep import select
 from ..switches.holding import Arguments, HeldFunction
-from ..switches.reversals import Reversals
-from ..switches.sliding import Side, SwitchedField, is_continuous
+from ..switches.mixture import Expansion, Side, at_corners, corners_of, crossed
+from ..switches.settling import Crossing, continuity
+from ..switches.sliding import SwitchedField, at_corner
+from ..switches.sticking import flip
+from ..switches.surfaces import both_sides, normals_of, orientations
 from .context import Context
 from .functions import Parameters, TracedFunction
 from .layout import Vector
@@ -32,26 +33,36 @@ _ContextAndPoint = tuple[Context, Array, Vector]
 class Held(NamedTuple):
     """The outcomes in the present patch, in vectors that are padded to serve any patch.
 
-    While the motion slides, a guard may hold a switch on the same surface. `guards_across` has its
-    outcome on the other side, and is otherwise the same as `guards`.
-
+    The guards' three vectors are as in a `Side`, whose slots they share with the field.
     An atlas without switches has an empty tuple in its place.
     """
 
     guards: Array
     guards_across: Array
     field: Side
+    guard_slots: Any = None
 
     @staticmethod
     def shapes(patches: Sequence["PatchSwitches"]) -> "Held | tuple":
-        in_guards = [patch.count_in_guards for patch in patches]
-        in_field = [patch.count_in_field for patch in patches]
-        if not any(in_guards + in_field):
+        in_guards = max(patch.count_in_guards for patch in patches)
+        in_field = max(patch.count_in_field for patch in patches)
+        if not in_guards + in_field:
             return ()
-        guards = jax.ShapeDtypeStruct((max(1, *in_guards),), jnp.int32)
-        field = jax.ShapeDtypeStruct((max(1, *in_field),), jnp.int32)
-        surface = jax.ShapeDtypeStruct((), jnp.int32)
-        return Held(guards, guards, Side(field, field, surface))  # pyright: ignore
+        capacity = max(patch.capacity for patch in patches)
+
+        def blank() -> Held:
+            guards = jnp.zeros(in_guards, jnp.int32)
+            return Held(guards, guards, Side.free(jnp.zeros(in_field, jnp.int32), capacity), guards)
+
+        return jax.eval_shape(blank)
+
+
+class Flipped(NamedTuple):
+    """After a flip: the outcomes, whether it was a mere kink, and the offsets of the margins."""
+
+    held: Held
+    is_kink: Array
+    offsets: Array
 
 
 class _SwitchedGuard(NamedTuple):
@@ -72,8 +83,8 @@ class PatchSwitches:
         count_in_field, count_in_guards: the numbers of switches.
         field_places, guard_places: the line of source code of each margin.
         may_have_cusps: whether the field has both a switch and a function such as `sqrt`.
-        may_reverse: whether the field divides by something like a norm. See `Reversals`.
-        can_slide: whether the field may jump with the state.
+        field_suspects: the lines at which the field may hide a jump.
+        capacity: the number of surfaces on which the motion may slide at once.
     """
 
     def __init__(
@@ -87,24 +98,29 @@ class PatchSwitches:
         context, t, y = at
         like = self._point(field, context, t, y)
         held_field = HeldFunction(field.jaxpr, like)
-        self._reversals = Reversals(field.jaxpr, like)
         self._field = SwitchedField(held_field) if held_field.sites else None
         self.count_in_field = len(held_field.sites)
         self.may_have_cusps = self._field is not None and held_field.is_partial
-        self.may_reverse = self._reversals.count > 0
-        self.can_slide = self._field is not None and bool(self._field.can_slide)
-        # The two margins that end sliding have no line of source code.
-        self.field_places = held_field.places + [""] * (2 * self.can_slide)
+        self.field_suspects = held_field.suspects
+        self.capacity = 0 if self._field is None else self._field.capacity
+        # The margins that end sliding have no line of source code.
+        self.field_places = held_field.places + [""] * (2 * self.capacity)
 
         self._guards: list[_SwitchedGuard] = []
         self.count_in_guards = 0
         self.guard_places: list[str] = []
         age = t  # They have the same shape.
+        self._guard_suspects: dict[TracedFunction, str] = {}
         for plain in guards:
             fn = HeldFunction(plain.jaxpr, self._point(plain, context, t, y, age))
+            self._guard_suspects[plain] = fn.suspects
             if fn.sites:
                 self._add_guard(plain, fn)
         self._guards_may_mix = any(map(self._may_mix, self._guards))
+
+    def suspects_of(self, guard: TracedFunction | None) -> str:
+        """The lines at which one of the guards may hide a jump."""
+        return self._guard_suspects[guard] if guard else ""
 
     def _add_guard(self, plain: TracedFunction, fn: HeldFunction) -> None:
         outcomes = slice(self.count_in_guards, self.count_in_guards + len(fn.sites))
@@ -115,7 +131,7 @@ class PatchSwitches:
 
     def _may_mix(self, guard: _SwitchedGuard) -> bool:
         """Whether the guard may have a switch on a surface along which the motion slides."""
-        return self.can_slide and bool(guard.fn.in_state.any())
+        return self.capacity > 0 and bool(guard.fn.in_state.any())
 
     def _point(
         self, fn: TracedFunction, context: Context, t: Array, y: Vector, *age: Array
@@ -131,9 +147,8 @@ class PatchSwitches:
 
     def _side_and_point(self, context: Context, t: Array, y: Vector) -> tuple[Side, Arguments]:
         """The arguments of a `SwitchedField`, less the padding of the outcomes."""
-        side = context.held.field
-        count = self.count_in_field
-        own = Side(side.held[:count], side.across[:count], side.surface)
+        like = Side.free(np.zeros(self.count_in_field, np.int32), self.capacity)
+        own = jax.tree.map(_unpadded, context.held.field, like)
         return own, self._point(self._plain, context, t, y)
 
     def start(self, context: Context, t: Array, y: Vector) -> Held:
@@ -142,7 +157,7 @@ class PatchSwitches:
         for guard in self._guards:
             outcomes = guard.fn.outcomes(self._guard_point(guard, context, t, y))
             held = held._replace(guards=held.guards.at[guard.outcomes].set(outcomes))
-        held = held._replace(guards_across=held.guards)
+        held = held._replace(guards_across=held.guards, guard_slots=held.guard_slots - 1)
         if self._field is None:
             return held
         side = self._field.start(self._point(self._plain, context, t, y))
@@ -159,11 +174,6 @@ class PatchSwitches:
             return y
         return self._field.project(*self._side_and_point(context, t, y))
 
-    def reversed_in_step(
-        self, context: Context, t: Array, y: Vector, dt: Array, change: Vector
-    ) -> Array:
-        return self._reversals.in_step(self._point(self._plain, context, t, y), dt, change)
-
     def guard(
         self, plain: TracedFunction, context: Context, t: Array, y: Vector, age: Array
     ) -> Array:
@@ -174,21 +184,26 @@ class PatchSwitches:
         return plain(self._params.values, _without_outcomes(context), t, y, age)
 
     def _held_guard(self, guard: _SwitchedGuard, context: Context, t: Array, y: Vector) -> Array:
-        """A guard that jumps at the sliding surface mixes its two sides as the field does."""
         at = self._guard_point(guard, context, t, y)
-        held = context.held.guards[guard.outcomes]
-        across = context.held.guards_across[guard.outcomes]
-        value = guard.fn(held, at)
+        held = context.held
+        own = Side(
+            *(x[guard.outcomes] for x in (held.guards, held.guards_across, held.guard_slots))
+        )
         if not self._may_mix(guard):
-            return value
+            return guard.fn(own.held, at)
+        side, point = self._side_and_point(context, t, y)
 
         def mixture() -> Array:
             assert self._field is not None
-            share = self._field.share_across(*self._side_and_point(context, t, y))
-            other = guard.fn(guard.fn.with_nested_free(across, held), at)
-            return jnp.where(other == value, value, value + share * (other - value))
+            corners = corners_of(side)
+            needed = jax.vmap(crossed, (None, 0))(own.slots, corners).any(1).at[0].set(True)
+            values = at_corners(
+                lambda x: guard.fn.jitted(at_corner(guard.fn, own, x), at), corners, needed
+            )
+            expansion = Expansion.of(values.reshape(len(corners), -1), side, needed)
+            return expansion.at(self._field.mixture(side, point).shares).reshape(values.shape[1:])
 
-        return lax.cond((held != across).any(), mixture, lambda: value)
+        return lax.cond((own.slots >= 0).any(), mixture, lambda: guard.fn.jitted(own.held, at))
 
     def field_margins(self, context: Context, t: Array, y: Vector) -> Array:
         assert self._field is not None
@@ -197,7 +212,7 @@ class PatchSwitches:
     def guard_margins(self, context: Context, t: Array, y: Vector) -> Array:
         """Those on the sliding surface are not watched."""
         held = context.held.guards
-        on_surface = context.held.guards != context.held.guards_across
+        on_surface = context.held.guard_slots >= 0
         parts = []
         for guard in self._guards:
             outcomes = held[guard.outcomes]
@@ -206,79 +221,87 @@ class PatchSwitches:
             parts.append(jnp.where(unwatched, 1, margins))
         return jnp.concatenate(parts)
 
-    def flip_field(self, at: _ContextAndPoint, fired: Array, root: Array) -> tuple[Held, Array]:
-        """The outcomes after the `fired` margins reach zero, and whether the field is continuous
-        there. `root` is as in `SwitchedField.flip`.
-        """
+    def flip_field(self, at: _ContextAndPoint, own: Crossing, of_guards: Crossing) -> Flipped:
+        """What follows when some of the field's margins reach zero."""
         assert self._field is not None
         context, t, y = at
         old, point = self._side_and_point(context, t, y)
-        new, smooth = self._field.flip(old, point, fired, root)
+        new, is_kink, offsets = flip(self._field, old, point, own)
         held = _with_side(context.held, new)
         if self._guards_may_mix:
-            held = self._guards_following(at, held, old, new)
-        return held, smooth
+            held = self._guards_straddling(
+                at, self._guards_released(held, old, new), old, new, of_guards
+            )
+        return Flipped(held, is_kink, own.offsets.at[: len(offsets)].set(offsets))
 
-    def _guards_following(self, at: _ContextAndPoint, held: Held, old: Side, new: Side) -> Held:
-        """`held`, with the guards' outcomes as the field goes from the `old` side to the `new`.
-
-        As sliding begins they get an outcome for each side of the surface. They keep both while it
-        lasts, and then only that of the side on which the motion leaves.
-        """
-        left_across = old.is_sliding & (new.held == old.across).all()
-        one_side = jnp.where(left_across, held.guards_across, held.guards)
-        free = held._replace(guards=one_side, guards_across=one_side)
-        kept = select(new.is_sliding, held, free)
-        sticks = new.is_sliding & old.is_free
-        return lax.cond(sticks, lambda: self._straddling(at, held, new), lambda: kept)
-
-    def _straddling(self, at: _ContextAndPoint, held: Held, side: Side) -> Held:
-        """`held`, with the guards' outcomes on each side of the surface on which sliding begins.
-
-        A switch lies on that surface if its true outcomes just beside it differ. `share_surface`
-        could not tell, as it is not known which of the guards' margins are zero here.
-        """
+    def _guards_released(self, held: Held, old: Side, new: Side) -> Held:
+        """A guard's switch on a surface that the motion leaves keeps the outcome of that side."""
         assert self._field is not None
-        context, t, y = at
-        y_near, y_far = self._field.beside(side, self._point(self._plain, context, t, y))
-        near = held.guards
-        far = held.guards
-        for guard in self._guards:
-            old = held.guards[guard.outcomes]
-            here = guard.fn.outcomes(self._guard_point(guard, context, t, y_near), old)
-            there = guard.fn.outcomes(self._guard_point(guard, context, t, y_far), old)
-            near = near.at[guard.outcomes].set(jnp.where(here == there, old, here))
-            far = far.at[guard.outcomes].set(jnp.where(here == there, old, there))
-        return held._replace(guards=near, guards_across=far)
+        slots = held.guard_slots
+        leading = jnp.asarray(self._field.fn.owners)[old.leaders]
+        has_crossed = (new.held != old.held)[leading][slots]
+        is_left = (slots >= 0) & ~new.occupied[slots]
+        outcomes = jnp.where(is_left & has_crossed, held.guards_across, held.guards)
+        across = jnp.where(is_left, outcomes, held.guards_across)
+        return Held(outcomes, across, held.field, jnp.where(is_left, -1, slots))
 
-    def flip_guards(self, at: _ContextAndPoint, fired: Array, _: Array) -> tuple[Held, Array]:
+    def _guards_straddling(
+        self, at: _ContextAndPoint, held: Held, old: Side, new: Side, crossing: Crossing
+    ) -> Held:
+        """One on a surface where sliding begins gets an outcome for each side, and its slot."""
+        assert self._field is not None
+        surfaces = normals_of(self._field.fn, new.held, self._point(self._plain, *at))[new.leaders]
+        surfaces = jnp.where((new.occupied & ~old.occupied)[:, None], surfaces, 0)
+        for guard in filter(self._may_mix, self._guards):
+            fn = guard.fn
+            point = self._guard_point(guard, *at)
+            outcomes = held.guards[guard.outcomes]
+            by_slot = jax.vmap(orientations, (None, 0))(normals_of(fn, outcomes, point), surfaces)
+            by_slot = jnp.where(crossing.on_zero[guard.margins][None], by_slot, 0)
+            near, across = both_sides(fn, outcomes, point, by_slot.sum(0))
+            slots = fn.of_switches(jnp.argmax(by_slot != 0, 0).astype(jnp.int32))
+
+            sides = jnp.stack([held.guards, held.guards_across, held.guard_slots])
+            own = jnp.where(
+                (near != across)[None], jnp.stack([near, across, slots]), sides[:, guard.outcomes]
+            )
+            near, across, slots = sides.at[:, guard.outcomes].set(own)
+            held = Held(near, across, held.field, slots)
+        return held
+
+    def flip_guards(self, at: _ContextAndPoint, own: Crossing, _: Crossing) -> Flipped:
         """As `flip_field`, for the guards. They do not act on the motion, so all flip at once."""
-        context, t, y = at
-        held: Held = context.held
+        held: Held = at[0].held
         outcomes = held.guards
+        offsets = own.offsets
         smooth = jnp.array(True)
         for guard in self._guards:
             fn = guard.fn
             old = outcomes[guard.outcomes]
-            point = self._guard_point(guard, context, t, y)
-            new = fn.settled(fn.flipped(old, point, fired[guard.margins]), point)
-            after = fn(fn.with_nested_free(new, old), point)
-            before = fn(old, point)
+            point = self._guard_point(guard, *at)
+            crossing = own.within(guard.margins)
+            new = fn.settled(fn.flipped(old, point, crossing.fired), point)
+            new = jnp.where(held.guard_slots[guard.outcomes] < 0, new, old)
+            is_kink, own_offsets = continuity(fn, old, new, point, crossing)
             # A guard that comes to rest on zero, as `max(x, 0)` does, takes its time from the flip.
-            smooth &= is_continuous(before, after) & (after != 0).all()
+            smooth &= is_kink & (fn.jitted(fn.with_nested_free(new, old), point) != 0).all()
             outcomes = outcomes.at[guard.outcomes].set(new)
-        # A switch that flips is not on the sliding surface, so it flips on both sides of that.
-        across = jnp.where(outcomes == held.guards, held.guards_across, outcomes)
-        return held._replace(guards=outcomes, guards_across=across), smooth
+            offsets = offsets.at[guard.margins].set(own_offsets)
+        across = jnp.where(held.guard_slots < 0, outcomes, held.guards_across)
+        return Flipped(held._replace(guards=outcomes, guards_across=across), smooth, offsets)
+
+
+def _unpadded(padded: Array, like: Array) -> Array:
+    return padded[: len(like)] if like.ndim else padded
 
 
 def _with_side(held: Held, side: Side) -> Held:
     """`held` with this side for the field, padded to serve any patch."""
 
-    def padded(outcomes: Array) -> Array:
-        return jnp.zeros_like(held.field.held).at[: len(outcomes)].set(outcomes)
+    def padded(own: Array, like: Array) -> Array:
+        return jnp.full_like(like, -1).at[: len(own)].set(own) if own.ndim else own
 
-    return held._replace(field=Side(padded(side.held), padded(side.across), side.surface))
+    return held._replace(field=jax.tree.map(padded, side, held.field))
 
 
 def _without_outcomes(context: Context) -> Context:

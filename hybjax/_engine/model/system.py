@@ -64,7 +64,7 @@ def along_flow(at: Point, f: Vector) -> Probe:
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["params", "perturbation"],
+    data_fields=["params", "perturbation", "offsets"],
     meta_fields=["atlas", "replaying"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -75,14 +75,16 @@ class System:
 
     Attributes:
         replaying: whether this repeats a finished run, to differentiate it. That needs no checks.
-        perturbation: by index, a change of each of the fields' parameters that is differentiated,
-            or None if step-size control ignores derivatives. See `stepping.tangent_error`.
+        perturbation: by index, a change of each parameter that is differentiated, or None if the
+            run is not. See `stepping.perturbation`.
+        offsets: what is added to the guard vector in this turn of the driver.
     """
 
     params: Sequence[Array]
     atlas: TracedAtlas
     replaying: bool = False
     perturbation: dict[int, Array] | None = None
+    offsets: GuardVector | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -134,6 +136,10 @@ class System:
     def first_component(self, mask: Array) -> Array:
         """The first component in the mask, or the number of components."""
         return jnp.where(mask, self.components, len(self.components)).min()
+
+    def blamed_component(self, mask: Array) -> Array:
+        """The `End.failing_guard` for the first component in the mask, or -1 if there is none."""
+        return jnp.where(mask.any(), len(self.atlas.guards) + 1 + self.first_component(mask), -1)
 
     def in_chart(self, mode: Mode, t: Array, y: Vector) -> Array:
         return self.dispatch(mode.patch, self.atlas.charts, (mode.context, t, y), jnp.array(True))
@@ -188,6 +194,8 @@ class System:
             return self.dispatch(mode.patch, fns, (mode.context, *at), ones)
 
         value, change = jax.jvp(vector, (at,), (direction,))
+        if self.offsets is not None:
+            value += self.offsets
         # The value is clipped, as a target may be infinite. A rate that is not finite, as at the
         # cusp of a norm, becomes zero.
         huge = float(jnp.finfo(self.dtype).max) * _HEADROOM

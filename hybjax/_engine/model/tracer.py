@@ -89,13 +89,14 @@ class AtlasTracer(VectorAdapter):
             zeno_guard=np.array([zeno.get(p, -1) for p in self.patches], np.int32),
             entries=tuple(fn if jax.tree.leaves(fn.shapes) else None for fn in self.traced_entries),
             switch_places=tuple(vector.switch_places() for vector in vectors),
+            field_suspects=tuple(switches.field_suspects for switches in self._switches),
+            guard_suspects=tuple(vectors[guard.patch].suspects(guard) for guard in guards),
             may_have_cusps=any(switches.may_have_cusps for switches in self._switches),
             outcomes=tuple(self._trace_if_switched(switches.start) for switches in self._switches),
             renewals=tuple(map(self._trace_renewal, self.patches)),
             fields=tuple(map(self._trace_field, self.patches)),
             charts=tuple(map(self._trace_chart, self.patches)),
             projections=tuple(map(self._trace_projection, self.patches)),
-            reversals=tuple(map(self._trace_reversal, self.patches)),
             guard_vectors=tuple(vector.vector() for vector in vectors),
             wheres=tuple(vector.where() for vector in vectors),
             tolerances=tuple(vector.tolerance() for vector in vectors),
@@ -143,7 +144,7 @@ class AtlasTracer(VectorAdapter):
         field = entry.patch.field
         switches = self._switches[p]
         if not isinstance(field, Constrained):
-            return self._trace_if_switched(switches.project) if switches.can_slide else None
+            return self._trace_if_switched(switches.project) if switches.capacity else None
 
         def project(context: Context, t: Array, y: Vector) -> Vector:
             args = self.patch_args(p, context)
@@ -151,13 +152,6 @@ class AtlasTracer(VectorAdapter):
             return switches.project(context, t, self.layout.updated(y, moved))
 
         return self.trace(project)
-
-    def _trace_reversal(self, p: int) -> TracedFunction | None:
-        """Its further arguments are the length of a step, and the change of the state in it."""
-        switches = self._switches[p]
-        if not switches.may_reverse:
-            return None
-        return self.trace(switches.reversed_in_step, self.t, self.y)
 
     def _trace_renewal(self, p: int) -> TracedFunction | None:
         """`ScheduledGuard.renewed`, for all of a patch's schedules and deadlines."""

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from ..._atlas.section import AtBoundary
 from ..._atlas.transition import Fail, Stop, Transition, branches
+from ..switches.settling import Crossing
 from .adapter import INTEGER, VectorAdapter
 from .atlas import FLIP, OBSERVE, STOP, STUCK, Action
 from .context import Context
@@ -16,7 +17,7 @@ from .functions import TracedFunction
 from .guards import SECTION_POSITION, SWITCH, ZENO_POSITION, Guard, Kind
 from .layout import Leaves, Vector
 from .schedules import ScheduledTimes
-from .switching import Held, PatchSwitches
+from .switching import Flipped, PatchSwitches
 
 
 class Transitions:
@@ -30,6 +31,7 @@ class Transitions:
     def __init__(self, adapter: VectorAdapter, guards: Sequence[Guard], length: int):
         """`guards` are those of all patches, and `length` is that of the guard vector."""
         self._adapter = adapter
+        self._guards = guards
         self._fired = jax.ShapeDtypeStruct((length,), bool)
         self._longest_table = max((guard.times for guard in guards), default=0)
         self.actions: list[Action] = [Action(STUCK, 0, False)]
@@ -46,12 +48,26 @@ class Transitions:
             return None
         flip = switches.flip_field if guard.kind & Kind.IN_FIELD else switches.flip_guards
 
-        def flip_own(
-            context: Context, t: Array, y: Vector, fired: Array, root: Array
-        ) -> tuple[Held, Array]:
-            return flip((context, t, y), fired[guard.components], root - guard.start)
+        in_guards = [
+            x.components for x in self._guards if x.patch == guard.patch and x.kind & Kind.IN_GUARD
+        ]
 
-        return self._adapter.trace(flip_own, self._fired, INTEGER)
+        def flip_own(context: Context, t: Array, y: Vector, crossing: Crossing) -> Flipped:
+            of_guards = crossing.within(in_guards[0] if in_guards else slice(0, 0))
+            own = flip((context, t, y), crossing.within(guard.components), of_guards)
+            return own._replace(offsets=crossing.offsets.at[guard.components].set(own.offsets))
+
+        y = self._adapter.y
+        like = Crossing(
+            fired=self._fired,
+            root=INTEGER,
+            on_zero=self._fired,
+            bands=self._fired.update(dtype=y.dtype),
+            offsets=self._fired.update(dtype=y.dtype),
+            is_slow=self._fired.update(shape=()),
+            displacements=y.update(shape=(2, *y.shape)),
+        )
+        return self._adapter.trace(flip_own, like)
 
     def due_times(self, guard: Guard) -> TracedFunction | None:
         """The mask of a table's times that are due, in a vector as long as any table."""

@@ -15,7 +15,7 @@ from ..derivatives.replay import Replay
 from ..derivatives.reverse import pullback
 from ..loop.driver import run
 from ..records.config import Config, Named, fill
-from ..stepping.tangent_error import perturbed_system
+from ..stepping.perturbation import perturbed_system
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,13 +82,11 @@ class Evaluation(Described):
         return found, self.batch, self.perturbed, self.config.backend
 
     def _perturbed_params(self) -> tuple[int, ...] | None:
-        """The differentiated parameters that a field reads, or None: see `perturbed_system`."""
-        fields = [fn for fn in self.config.atlas.fields if fn]
-        # The tangent is a forward derivative, which a `custom_vjp` does not have.
-        has_tangents = all("custom_vjp_call" not in fn.primitives for fn in fields)
-        if not (self.perturbed and has_tangents and self.config.controller.may_shorten):
+        """The differentiated parameters that a field or a guard reads: see `perturbed_system`."""
+        if not self.perturbed:
             return None
-        read = {i for fn in fields for i in fn.uses}
+        atlas = self.config.atlas
+        read = {i for fn in (*atlas.fields, *atlas.guard_vectors) if fn for i in fn.uses}
         return tuple(i for i in sorted(read) if f".params[{i}]" in self.perturbed)
 
     def _trace(self, batch_width: int) -> Any:

@@ -1,12 +1,15 @@
 """One run as the engine sees it: what is fixed when it is compiled, and what goes in and out."""
 
 import dataclasses
+import enum
 import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..._numerics.lockstep import select
 from ..model.atlas import TracedAtlas
 from ..model.context import Context
 from ..model.functions import TracedFunction
@@ -15,6 +18,8 @@ from ..stepping.control import Controller
 from ..stepping.stepper import Stepper
 
 Named = dict[str, Any]
+# The ends of the names of outputs that have no derivative.
+_CONSTANT = "transversality", "memory"
 
 
 class Problem(NamedTuple):
@@ -56,11 +61,37 @@ class Counts(NamedTuple):
     itinerary: Any
 
 
+class Cause(enum.IntEnum):
+    """Why a run has no derivative."""
+
+    NONE = 0
+    FIELD_JUMPS = 1
+    GUARD_JUMPS = 2
+    COMES_TO_REST = 3
+
+
+class Loss(NamedTuple):
+    """Where a run's derivatives first became NaN. `guard` is a number, or -1 for the field."""
+
+    cause: Any
+    t: Any
+    patch: Any
+    guard: Any
+
+    @staticmethod
+    def none(dtype: Any) -> "Loss":
+        return Loss(jnp.int32(Cause.NONE), jnp.zeros((), dtype), jnp.int32(0), jnp.int32(-1))
+
+    def noting(self, cause: Array, t: Array, patch: Array, guard: Array | int = -1) -> "Loss":
+        is_first = (self.cause == int(Cause.NONE)) & (cause != int(Cause.NONE))
+        return select(is_first, Loss(jnp.int32(cause), t, patch, jnp.int32(guard)), self)
+
+
 class End(NamedTuple):
     """Where and how a run ended. `entered` is when its last epoch began.
 
-    `failing_guard` is the number of the guard at fault, if any is. For a switch it is the number of
-    guards plus 1 plus the switch's component.
+    `failing_guard` is the number of the guard at fault, or -1. Where one component of the last
+    patch's guard vector is at fault, it is the number of guards plus 1 plus that component.
     """
 
     t: Any
@@ -72,6 +103,7 @@ class End(NamedTuple):
     failing_guard: Any = None
     counts: Any = None
     memory: Any = None
+    loss: Any = None
 
 
 class LogEntry(NamedTuple):
@@ -115,7 +147,7 @@ def fill(prefix: str, like: PyTree, leaves: Named) -> PyTree:
 
 
 def has_derivative(output: str) -> bool:
-    return not (output.startswith("anchors") or output.endswith(("transversality", "memory")))
+    return not (output.startswith(("anchors", "end.loss")) or output.endswith(_CONSTANT))
 
 
 class Saves(NamedTuple):
@@ -178,6 +210,13 @@ class Config:
     end: End
     log: LogEntry | None
     anchors: Anchor | None
+
+    @property
+    def controls_tangent(self) -> bool:
+        """Whether a derivative's error limits the steps. A `custom_vjp` has no tangent."""
+        fields = filter(None, self.atlas.fields)
+        has_tangent = all("custom_vjp_call" not in fn.primitives for fn in fields)
+        return has_tangent and self.controller.may_shorten
 
     @functools.cached_property
     def inputs(self) -> Named:

@@ -64,7 +64,8 @@ class RESULTS(eqx.Enumeration):
     )
     unresolved_switch = (
         "A switch, such as a `jnp.where` or a `jnp.sign`, flips again and again without time "
-        "advancing. The motion can slide along one such surface, but not along two at once. "
+        "advancing. The motion can slide on up to 64 surfaces at once, of which 4 may act "
+        "through each other, and only if the switches act on the rates of their own arguments. "
         "Write that motion as a patch of its own, or smooth the switch."
     )
     no_contact_solution = (

@@ -10,6 +10,7 @@ from ..._internals import any_member
 from ..model.guards import SWITCH
 from ..model.layout import Vector
 from ..model.system import Mode, Point, System
+from ..stepping.hidden_jumps import Passage
 from .config import Anchor, Config, LogEntry, Named, named
 from .rows import Stack, output_buffer, take, write
 
@@ -22,11 +23,15 @@ FIXED = -3
 
 
 class StepRecord(NamedTuple):
-    """An accepted step, or none if `dt` is 0. `rows` is the range of the saved times inside it."""
+    """An accepted step as derivatives take it, or none if `dt` is 0. `rows` is the range of the
+    saved times inside it, and the rest is a `Passage`.
+    """
 
     t: Array
     y: Vector
     dt: Array
+    gain: Vector
+    is_fixed: Array
     rows: tuple[Array, Array] | None
 
 
@@ -34,12 +39,16 @@ class TakenStep(NamedTuple):
     """What `Records.with_step` is told of a step.
 
     Attributes:
+        t, y: where it starts.
+        passage: how derivatives take it. Its `dt` is 0 if no step was accepted.
         number: how many steps came before it.
         end: when this one ends.
         skipped: whether it goes on the tape with no length, unless it holds a saved time.
     """
 
-    record: StepRecord
+    t: Array
+    y: Vector
+    passage: Passage
     mode: Mode
     number: Array
     end: Array
@@ -157,17 +166,18 @@ class Records(NamedTuple):
 
     def with_step(self, config: Config, system: System, new: TakenStep) -> "Records":
         """Writes the step's anchor, or else puts it on the tape. No run needs both."""
-        step, mode, number, end, skipped = new
+        t, y, passage, mode, number, end, skipped = new
+        step = StepRecord(*passage, rows=None)
         saves = config.saves
         taken = step.dt > 0
         if self.anchors:
-            row = number if saves is None else saves.row_of(system.params, step.t)
-            anchor = named("anchors", Anchor(step.t, step.y, mode.context, mode.patch, taken))
+            row = number if saves is None else saves.row_of(system.params, t)
+            anchor = named("anchors", Anchor(t, y, mode.context, mode.patch, taken))
             return self._replace(anchors=write(self.anchors, jnp.where(taken, row, -1), anchor))
         if self.tape is None:
             return self
         if saves is not None:
-            first = jnp.where(taken, saves.row_of(system.params, step.t), 0)
+            first = jnp.where(taken, saves.row_of(system.params, t), 0)
             stop = jnp.where(taken, saves.row_of(system.params, end), 0)
             step = step._replace(rows=(first, stop))
             skipped = skipped & (first == stop)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..model.layout import Vector
+from .hidden_jumps import Recent
 
 # An epoch's first step is cut to twice the duration of its patch's last epoch, but to no less than
 # this share of what the controller proposed.
@@ -42,6 +43,7 @@ class StepSize(NamedTuple):
         first_steps: by patch, the first step for its next epoch, learnt from its last one, or 0.
         control: the controller's own state.
         tangent: under differentiation, the tangent whose error the steps control too.
+        recent: under differentiation, what the test for hidden jumps knows of the last steps.
     """
 
     dt: Array
@@ -51,6 +53,7 @@ class StepSize(NamedTuple):
     first_steps: Array
     control: PyTree
     tangent: Vector | None
+    recent: Recent | None
 
     def without_cap(self) -> "StepSize":
         return self._replace(cap=jnp.full_like(self.cap, jnp.inf), failures=jnp.int32(0))

@@ -19,6 +19,7 @@ from ..model.layout import Vector
 from ..model.system import Mode, System
 from ..model.tracer import AtlasTracer
 from .hermite import MIDDLE, cubic_middle
+from .implicit import ImplicitTableau, implicit_step
 from .integrator import innermost
 
 # The half-width, in steps, of the central difference that gives a stiff solver's own slope.
@@ -35,6 +36,14 @@ class Step(NamedTuple):
     middle_change: Vector
     middle_f: Vector
     error: Vector
+
+
+def misfit_of(step: Step, f: Vector, dt: Array) -> Vector:
+    """How far the inner sample is from the cubic through the step's ends, as a rate. It is of the
+    third order in `dt` for a smooth field, and about the size of a jump wherever that lies.
+    """
+    value, slope = cubic_middle(step.change * (1 / dt), f, step.f)
+    return abs(step.middle_f - slope) + abs(step.middle_change * (1 / dt) - value)
 
 
 class _Tableau(NamedTuple):
@@ -65,6 +74,10 @@ class Unrolled:
     middle: tuple[Sequence[float], Sequence[float]] | None
     interpolates: bool
     stiff = False
+
+    @property
+    def has_inner_sample(self) -> bool:
+        return self.middle is not None
 
     def _stages(self, field: Callable, t: Array, y: Vector, f: Vector, dt: Array) -> list[Vector]:
         """`kᵢ - k₁` for each stage after the first, `k₁ = f`. Differences make a constant field
@@ -163,11 +176,12 @@ def _combine(first: Vector, total: float, stages: list[Vector], weights: Sequenc
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stepwise:
-    """Any other solver, through its `step`. The inner sample is a shorter step of its own."""
+    """Any other solver, one whole step at a time. The inner sample is a shorter step of its own."""
 
     step: TracedFunction
     stiff: bool
     interpolates = False
+    has_inner_sample = True
 
     def _call(self, system: System, mode: Mode, t: Array, y: Vector, dt: Array) -> tuple:
         """The change of the state and its error, or zeros in patch -1."""
@@ -225,7 +239,15 @@ _EULER = Unrolled(
 )
 
 
-def make_stepper(solver: Any, tracer: AtlasTracer) -> Stepper:
+class Accuracy(NamedTuple):
+    """What an implicit solver has to reach, and whether it may damp its error estimate."""
+
+    rtol: Array
+    atol: Array
+    damps_error: bool
+
+
+def make_stepper(solver: Any, tracer: AtlasTracer, accuracy: Accuracy) -> Stepper:
     if type(solver) is diffrax.Euler:
         return _EULER
     plain = type(solver).step is diffrax.AbstractRungeKutta.step
@@ -237,7 +259,11 @@ def make_stepper(solver: Any, tracer: AtlasTracer) -> Stepper:
             raise ValueError("SemiImplicitEuler needs the state as a tuple (positions, speeds).")
     mode = Mode(jax.ShapeDtypeStruct((), jnp.int32), tracer.context)  # pyright: ignore
     fields = [_charted_field(tracer, p) for p in tracer.patches]
-    step = functools.partial(_solver_step, solver, tracer, fields)
+    tableau = ImplicitTableau.of(solver, tracer.t.dtype)
+    if tableau is None:
+        step = functools.partial(_solver_step, solver, tracer, fields)
+    else:
+        step = functools.partial(_implicit_step, tableau, accuracy, fields)
     traced = tracer.params.trace(step, mode, tracer.t, tracer.y, tracer.t)
     stiff = isinstance(innermost(solver), diffrax.AbstractImplicitSolver)
     return Stepwise(dataclasses.replace(traced, costly=True), stiff)
@@ -299,6 +325,23 @@ def _charted_field(tracer: AtlasTracer, p: int) -> Callable:
         return jnp.full_like(y, jnp.nan)
 
     return lambda *at: lax.cond(inside(*at), field, outside, *at)
+
+
+def _implicit_step(
+    tableau: ImplicitTableau,
+    accuracy: Accuracy,
+    fields: list,
+    mode: Mode,
+    t: Array,
+    y: Vector,
+    dt: Array,
+) -> tuple[Vector, Vector]:
+    def field(s: Array, y: Vector) -> Vector:
+        return lax.switch(mode.patch, fields, mode.context, t + s, y)
+
+    tolerance = lax.stop_gradient(accuracy.atol + accuracy.rtol * abs(y))
+    change, error, damped = implicit_step(tableau, field, y, dt, tolerance)
+    return change, damped if accuracy.damps_error else error
 
 
 def _solver_step(

@@ -7,21 +7,19 @@ to a change, in no special direction, of the state and of the parameters that ar
 Nothing reads it but the controller.
 """
 
-import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics.lockstep import is_float, select
+from ..._numerics.lockstep import select
 from ..._numerics.tolerances import CLEAR_OF_ROUNDING
-from ..model.atlas import TracedAtlas
 from ..model.layout import Vector
-from ..model.system import GOLDEN, Mode, System
+from ..model.system import Mode, System
 from .integrator import RTOL_PER_ATOL
-from .stepper import Step, Stepper
+from .perturbation import Varied, varied, with_values
+from .stepper import Step, Stepper, misfit_of
 
 # A tangent's error estimate is some ten times its state's as a rule. This is loose enough that
 # the tangent changes the steps only where they would otherwise be wrong for it.
@@ -32,6 +30,11 @@ _FLOOR = 1e-3
 _MOST_GROWTH = 1e6
 # Within a cusp's layer the field changes by at most this share.
 _STEADY = 1e-2
+# A rate has jumped if its misfit is over this share of its change. The step errs by the same share.
+_KINK = 0.1
+# A jump by that share of the rate itself counts so much more. Such a one is rare, unlike those of a
+# network's units, and its error does not cancel against others.
+_LARGE_KINK = _KINK * _TOLERANCE_FACTOR
 
 
 class StepStart(NamedTuple):
@@ -43,15 +46,6 @@ class StepStart(NamedTuple):
     f: Vector
     dt: Array
     final: Array
-
-
-def perturbed_system(
-    params: Sequence[Array], atlas: TracedAtlas, perturbed: tuple[int, ...] | None
-) -> System:
-    """The system of a run that is differentiated in these parameters, or with None not at all."""
-    if perturbed is None:
-        return System(params, atlas)
-    return System(params, atlas, perturbation={i: _generic_change(params[i], i) for i in perturbed})
 
 
 def cusp_layer(system: System, age: Array) -> Array:
@@ -71,7 +65,7 @@ def is_in_cusp_layer(
 
     The field has to be steady, as the steps of a state that blows up are just as short.
     """
-    if system.perturbation is None or not system.atlas.may_have_cusps:
+    if not system.atlas.may_have_cusps:
         return False
     return (dt <= cusp_layer(system, age)) & (abs(last - f).max() <= _STEADY * abs(f).max())
 
@@ -84,10 +78,11 @@ def attempt(
     tangent: Vector | None,
     rtol: Array,
     atol: Array,
-) -> tuple[Step, Vector | None]:
-    """A step whose error counts the tangent's too, and the tangent at its end."""
+) -> tuple[Step, Vector, Vector | None]:
+    """A step, its error if that counts the tangent's too, and the tangent at its end."""
     if tangent is None:
-        return stepper.attempt(system, *at), None
+        step = stepper.attempt(system, *at)
+        return step, step.error, None
     relative = jnp.where(rtol > 0, rtol, atol)
     # The state's typical size, as the tolerances tell it. By default it is 1.
     typical = jnp.clip(RTOL_PER_ATOL * atol / relative, system.eps, 1)
@@ -96,20 +91,20 @@ def attempt(
     size = abs(tangent).sum()
     v = select((size > 0) & (size < _MOST_GROWTH * fresh.sum()), tangent, fresh)
 
-    step, varied = _step_jvp(stepper, system, at, v)
+    step, derived = _step_jvp(stepper, system, at, v)
     skipped = is_in_cusp_layer(system, age, at.dt, at.f, step.f)
-    varied = jax.tree.map(lambda x: jnp.where(skipped, 0, x), varied)
+    derived = jax.tree.map(lambda x: jnp.where(skipped, 0, x), derived)
     absolute = _FLOOR * typical * relative
-    allowed = _TOLERANCE_FACTOR * _tolerance(v, varied.change, relative, absolute)
+    allowed = _TOLERANCE_FACTOR * tolerance(v, derived.change, relative, absolute)
     # The tangent's error, in the units in which the controller judges the state's.
     of_state = abs(step.error)
-    of_tangent = abs(varied.error) / allowed
-    of_tangent *= _tolerance(at.y, step.change, rtol, atol)
+    of_tangent = abs(derived.error) / allowed
+    of_tangent *= tolerance(at.y, step.change, rtol, atol)
     error = jnp.where((of_tangent > of_state) & (of_tangent < jnp.inf), of_tangent, of_state)
-    return step._replace(error=error), v + varied.change
+    return step, error, v + derived.change
 
 
-def _tolerance(y: Vector, change: Vector, rtol: Array, atol: Array) -> Vector:
+def tolerance(y: Vector, change: Vector, rtol: Array, atol: Array) -> Vector:
     return jnp.maximum(abs(y), abs(y + change)) * rtol + atol
 
 
@@ -117,23 +112,28 @@ def _step_jvp(
     stepper: Stepper, system: System, at: StepStart, tangent: Vector
 ) -> tuple[Step, Step]:
     """The step, and its derivative along the tangent."""
-    context, structure = jax.tree.flatten(at.mode.context)
-    params = {i: system.params[i] for i in system.perturbation or ()}
-    # The results of `on_entry` and the discrete state may depend on any parameter, so all vary.
-    read = [own.made for own in at.mode.context.entries], at.mode.context.discrete
-    read = {id(x) for x in jax.tree.leaves(read) if is_float(x)}
-    stored = {i: x for i, x in enumerate(context) if id(x) in read}
 
-    def run(params: dict, stored: dict, y: Vector) -> Step:
-        changed = [params.get(i, x) for i, x in enumerate(system.params)]
-        moved = dataclasses.replace(system, params=changed)
-        leaves = [stored.get(i, x) for i, x in enumerate(context)]
-        mode = Mode(at.mode.patch, structure.unflatten(leaves))
+    def run(values: Varied, y: Vector) -> tuple[Step, Vector]:
+        moved, mode = with_values(system, at.mode, values)
         f = _with_derivative_of(at.f, moved.field(mode, at.t, y))
-        return stepper.attempt(moved, *at._replace(mode=mode, y=y, f=f))
+        return stepper.attempt(moved, *at._replace(mode=mode, y=y, f=f)), f
 
-    d_stored = {i: _generic_change(x, -i - 1) for i, x in stored.items()}
-    return jax.jvp(run, (params, stored, at.y), (system.perturbation, d_stored, tangent))
+    values, changes = varied(system, at.mode)
+    (step, _), (derived, rate) = jax.jvp(run, (values, at.y), (changes, tangent))
+    if stepper.has_inner_sample and not stepper.stiff:
+        derived = derived._replace(error=_error_at_kinks(derived, rate, at.dt))
+    return step, derived
+
+
+def _error_at_kinks(derived: Step, rate: Vector, dt: Array) -> Vector:
+    """At a kink that is not watched the tangent's rate jumps. A method's own estimate may then be
+    fifty times too low, and the misfit takes its place.
+    """
+    misfit = misfit_of(derived, rate, dt)
+    jumps = misfit > _KINK * abs(derived.f - rate)
+    is_large = misfit > _KINK * jnp.maximum(abs(rate), abs(derived.f))
+    error = misfit * dt * jnp.where(is_large, _LARGE_KINK, _KINK)
+    return jnp.maximum(abs(derived.error), jnp.where(jumps, error, 0))
 
 
 @jax.custom_jvp
@@ -142,12 +142,3 @@ def _with_derivative_of(value: Vector, _: Vector) -> Vector:
 
 
 _with_derivative_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
-
-
-def _generic_change(x: Array, seed: int) -> Array:
-    """A change of about the size of `x` or of 1, in a direction that differs with the seed."""
-    index = jnp.arange(x.size, dtype=abs(x).dtype).reshape(x.shape)
-    phase = GOLDEN * index + (2**0.5 * seed) % 1
-    # Between 0.7 and 1.3: no element is left out, and no two are alike, so none cancel.
-    weights = 0.7 + 0.6 * (phase - jnp.floor(phase))
-    return ((abs(x) + 1) * weights * max(x.size, 1) ** -0.5).astype(x.dtype)

@@ -12,14 +12,20 @@ What counts as a switch:
     expressions  reads a jaxpr as expressions, for the idioms
     kinks        which kinks are worth watching
     cusps        functions such as `sqrt`, which need care beside a switch
+    derivable    the same for a function that is differentiated before its switches are found
 
 Finding them:
     sites        what is known of the switches of some code
+    suspects     where a jump that is no switch may come from
     finding      applies all the above to a jaxpr
     holding      makes the result a function of the outcomes
 
 During a run:
     surfaces     which switches lie on one surface
-    sliding      flips the switches of a field, or slides along them
-    reversals    notices the one common jump that cannot be held
+    settling     lets a motion settle on a kink
+    mixture      the mathematics of sliding on several surfaces
+    sliding      a field with switches, free or sliding
+    sticking     what a flip does to that field
+
+A jump that none of this finds is left to `stepping.hidden_jumps`.
 """

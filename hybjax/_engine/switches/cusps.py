@@ -12,17 +12,10 @@ from jax import lax
 from jaxtyping import Array
 
 from ... import _internals as internals
-from .expressions import Equation, exponent, library_name
+from .expressions import Equation, library_name
 
 # Functions with a restricted domain. A held switch may let their argument leave it, and give NaN.
 PARTIAL = set("sqrt rsqrt log log1p pow asin acos acosh atanh erf_inv".split())
-
-
-def has_square_root(eqn: Equation) -> bool:
-    """Whether it is a square root, or calls a function with one inside."""
-    bodies = [eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params]
-    inside = [inner for body in bodies for inner in internals.equations(body)]
-    return any(abs(exponent(each)) == 0.5 for each in (eqn, *inside))
 
 
 def flat_at_zero(eqn: Equation) -> Callable[..., Array] | None:

@@ -11,7 +11,11 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .expressions import Equation, Jaxpr, library_name
+from ... import _internals as internals
+from .expressions import Equation, Jaxpr, is_real, library_name
+
+# JAX 0.12 keeps some functions, such as `searchsorted`, whole until they are lowered.
+_LOWERED_LATE = "call_hi_primitive"
 
 # A function of two arrays, element by element.
 _Binary = Callable[[Array, Array], Array]
@@ -20,12 +24,26 @@ _Candidate = tuple[Array, Array]
 
 
 def has_expansion(eqn: Equation) -> bool:
-    return eqn.primitive.name in _PRIMITIVES or library_name(eqn) in _FUNCTIONS
+    return eqn.primitive.name in (*_PRIMITIVES, _LOWERED_LATE) or _is_plain_division(eqn)
+
+
+def _is_plain_division(eqn: Equation) -> bool:
+    """A derivative or a `vmap` of a function keeps its name, but not its operands or results."""
+    name = library_name(eqn)
+    if name not in _FUNCTIONS or len(eqn.invars) != 2 or len(eqn.outvars) != 1 + (name == "divmod"):
+        return False
+    shapes = {x.aval.shape for x in eqn.invars} - {()}
+    if not shapes <= {eqn.outvars[0].aval.shape}:
+        return False
+    inside = internals.equations(eqn.params["jaxpr"])
+    return is_real(eqn.outvars[0]) and any(inner.primitive.name == "rem" for inner in inside)
 
 
 def expanded(eqn: Equation) -> Jaxpr:
     """A jaxpr with the same operands and results as an equation that `has_expansion`."""
     shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars]
+    if eqn.primitive.name == _LOWERED_LATE:
+        return jax.make_jaxpr(functools.partial(eqn.primitive.to_lojax, **eqn.params))(*shapes)
     if eqn.primitive.name in _PRIMITIVES:
         simpler = functools.partial(_PRIMITIVES[eqn.primitive.name], **eqn.params)
         return jax.make_jaxpr(simpler)(*shapes)

@@ -26,7 +26,7 @@ from jaxtyping import Array
 
 from ... import _internals as internals
 from ..._native import SUBROUTINE, opened, scan_operands, source_of
-from . import cusps, expansions, idioms, kinds, kinks
+from . import cusps, expansions, idioms, kinds, kinks, suspects
 from .expressions import Atom, Equation, Jaxpr, is_literal, is_real, library_name
 from .kinds import Switches
 from .sites import (
@@ -50,10 +50,9 @@ _CALLS = "jit", "closed_call", "remat2", "checkpoint"
 
 
 class SwitchQuery(NamedTuple):
-    """What is looked for, and in which call.
+    """Which kinks are looked for, and in which call.
 
     Attributes:
-        recognise: `(equation, its operands' sources, its jaxpr)` to a `Match`, or to None.
         kink_bits: the kinks met so far that `kinks.may_flatten`, by the variables that they
             define, each with its bit in a value's sources.
         needed: the bits of those that are to be watched after all.
@@ -61,7 +60,6 @@ class SwitchQuery(NamedTuple):
         place: inside a function of JAX, the user's line that called it.
     """
 
-    recognise: Callable[[Equation, Sources, Jaxpr], Match | None]
     kink_bits: dict[Atom, int]
     needed: int = 0
     in_needed_kink: bool = False
@@ -78,20 +76,29 @@ class SwitchQuery(NamedTuple):
 
 def find_switches(jaxpr: Jaxpr, inputs: Sequence[int]) -> ExaminedCode:
     """The switches of a field or a guard, with those kinks that its jumps need."""
-    query = SwitchQuery(_match_switch, {})
+    query = SwitchQuery({})
     code = find(jaxpr, inputs, query)
     needed = union([site.sources for site in code.sites if not site.is_kink]) & KINK_MASK
     return find(jaxpr, inputs, query._replace(needed=needed)) if needed else code
 
 
+def has_jump(fn: Callable[[Array], Array], x: Array) -> bool:
+    """Whether a function has a switch in its argument that is more than a kink."""
+    jaxpr, consts, _ = internals.trace(fn, x)
+    code = find_switches(jaxpr, [0] * len(consts) + [Source.STATE])
+    return any(not site.is_kink for site in code.sites)
+
+
 def _match_switch(eqn: Equation, inputs: Sources, within: Jaxpr) -> Match | None:
     """The equation as an array of switches, if it is one."""
-    if len(eqn.outvars) != 1 or not eqn.invars or not all(map(is_real, eqn.invars)):
+    if len(eqn.outvars) != 1 or not eqn.invars:
         return None
     name = eqn.primitive.name
     function = library_name(eqn)
-    if function == "searchsorted" and eqn.invars[0].aval.ndim == 1:
+    if function == "searchsorted" and _is_plain_search(eqn):
         return Match(kinds.table_row, piecewise=False, two_sided=True)
+    if not all(map(is_real, eqn.invars)):
+        return None
     if function == "signbit":
         return Match(kinds.sign_bit, piecewise=False)
     if name in ("eq", "ne"):
@@ -110,8 +117,16 @@ def _match_switch(eqn: Equation, inputs: Sources, within: Jaxpr) -> Match | None
     )
 
 
+def _is_plain_search(eqn: Equation) -> bool:
+    """Whether it has one table. Any other, as under `vmap`, is held comparison by comparison."""
+    if len(eqn.invars) != 2 or not any(map(is_real, eqn.invars)):
+        return False
+    table, x = (atom.aval for atom in eqn.invars)
+    return table.ndim == 1 and table.size > 0 and x.shape == eqn.outvars[0].aval.shape
+
+
 def find(closed: Jaxpr, inputs: Sequence[int], query: SwitchQuery) -> ExaminedCode:
-    """All that the query recognises in a jaxpr. `inputs` are the sources of its arguments."""
+    """The switches of a jaxpr. `inputs` are the sources of its arguments."""
     jaxpr, consts = opened(closed)
     eqns = idioms.rewritten(jaxpr.eqns)
     sources = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -144,15 +159,16 @@ def _values_of(atoms: Sequence[Atom], values: dict[Atom, Array]) -> list[Array]:
 def _examine(eqn: Equation, inputs: Sources, within: Jaxpr, query: SwitchQuery) -> ExaminedCode:
     """One equation of the jaxpr `within`: a switch, a call that may hold some, or neither."""
     sources = union(inputs)
-    if not sources & MOVING:
+    is_empty = all(getattr(x.aval, "size", 1) == 0 for x in eqn.outvars)
+    if is_empty or not sources & MOVING:
         return _as_written(eqn, sources)
     if is_real(eqn.invars[0]) and not query.in_needed_kink and kinks.may_flatten(eqn, within):
         bit = query.bit_of(eqn)
         if not query.needed & bit:
-            return _as_written(eqn, sources | bit)
+            return _as_written(eqn, sources | bit)._replace(suspects=suspects.of(eqn, query.place))
         query = query._replace(in_needed_kink=True)
 
-    match = query.recognise(eqn, inputs, within)
+    match = _match_switch(eqn, inputs, within)
     if match is not None:
         is_layer = match.is_kink and kinks.is_layer(eqn)
         if query.in_needed_kink or not is_layer:
@@ -160,7 +176,7 @@ def _examine(eqn: Equation, inputs: Sources, within: Jaxpr, query: SwitchQuery) 
 
     inner = _inside(eqn, inputs, query)
     if inner is None:
-        return _as_ordinary(eqn, inputs)
+        return _as_ordinary(eqn, inputs, query.place)
     return inner if inner.sites else inner._replace(evaluate=functools.partial(_apply, eqn))
 
 
@@ -173,14 +189,16 @@ def _as_written(eqn: Equation, sources: int) -> ExaminedCode:
     return ExaminedCode([], [sources] * len(eqn.outvars), functools.partial(_apply, eqn))
 
 
-def _as_ordinary(eqn: Equation, inputs: Sources) -> ExaminedCode:
+def _as_ordinary(eqn: Equation, inputs: Sources, place: str) -> ExaminedCode:
     """An operation on something that moves, with no switch that is looked for."""
     sources = union(inputs)
     if eqn.primitive.name in kinks.MIXING:
-        sources &= ~KINK_MASK
-    if cusps.has_square_root(eqn):
-        sources |= Source.SQUARE_ROOT.value
-    code = _as_written(eqn, sources)._replace(is_partial=eqn.primitive.name in cusps.PARTIAL)
+        sources &= ~(KINK_MASK | Source.UNSEEN.value)
+    if suspects.is_opaque(eqn):
+        sources |= Source.UNSEEN.value
+    code = _as_written(eqn, sources)._replace(
+        is_partial=eqn.primitive.name in cusps.PARTIAL, suspects=suspects.of(eqn, place)
+    )
     flattened = cusps.flat_at_zero(eqn) if inputs[0] & MOVING else None
     if flattened is None:
         return code
@@ -282,7 +300,7 @@ def _in_scan(eqn: Equation, inputs: Sources, query: SwitchQuery) -> ExaminedCode
     sites = body.sites * eqn.params["length"]
     sources = [*carry, *body.sources[len(carry) :]]
     evaluate = functools.partial(_evaluate_scan, eqn, body)
-    return ExaminedCode(sites, sources, evaluate, body.is_partial)
+    return ExaminedCode(sites, sources, evaluate, body.is_partial, body.suspects)
 
 
 def _evaluate_scan(

@@ -21,10 +21,11 @@ from .expressions import Jaxpr
 from .finding import find_switches
 from .kinds import FREE, Switches
 from .sites import Source, Sources
+from .suspects import in_words
 
-# Irrational numbers, whose multiples modulo 1 give two generic directions in `(t, y)`. They are the
-# golden section and `√2 - 1`.
-PHASES = 0.618034, 0.414214
+# The seeds of two generic directions in `(t, y)`. Multiples of an irrational number would not do,
+# as their differences repeat, and so would those of the links of a chain.
+SEEDS = 1, 2
 
 
 class Arguments(NamedTuple):
@@ -53,6 +54,7 @@ class HeldFunction:
 
     Attributes:
         sites: its switches.
+        suspects: the lines at which it may hide a jump, in words.
         is_partial: whether it calls a function with a restricted domain, such as `sqrt`.
         nested: which switches have an argument that depends on another's outcome.
         owners: for each margin, the index of its switch.
@@ -67,7 +69,10 @@ class HeldFunction:
         self._dtype = like.t.dtype
         self.sites = self._code.sites
         self.is_partial = self._code.is_partial
-        self.jitted_margins = jax.jit(self.margins)  # Traced once, though used many times.
+        self.suspects = in_words(self._code.suspects)
+        # Each is traced once, though used many times.
+        self.jitted = jax.jit(self.__call__)
+        self.jitted_margins = jax.jit(self.margins)
         self.nested = _mask([site.depends_on(Source.OUTCOME) for site in self.sites])
 
         self._two_sided = np.flatnonzero([site.two_sided for site in self.sites])
@@ -77,6 +82,7 @@ class HeldFunction:
         self.in_state = _mask([site.depends_on(Source.STATE) for site in by_margin])
         self.of_jump = _mask([not site.is_kink for site in by_margin])
         self.may_rest = self.nested[self.owners] & self.of_jump
+        self._may_lie_flat = _mask([site.depends_on(Source.UNSEEN) for site in by_margin])
 
     def _part(
         self, pick: Callable[[list[Array], Switches], PyTree], held: Array, at: Arguments
@@ -93,10 +99,29 @@ class HeldFunction:
         """The value with these outcomes held. A step reaches past a switch before it is found. If
         the held branch is NaN there, as in `where(x > 0, sqrt(x), 0)`, the true outcomes are used.
         """
+        if self._may_lie_flat.any():
+            held = self._true_where_flat(held, lax.stop_gradient(at))
         if self.is_partial:
             undefined = jnp.isnan(self._value(held, lax.stop_gradient(at))).any()
             held = jnp.where(undefined, FREE, held)
         return self._value(held, at)
+
+    def _true_where_flat(self, held: Array, at: Arguments) -> Array:
+        """A kink that is not watched may bring a margin to rest, with no flip to say so. While it
+        rests its switch is free, which makes any jump there a hidden one.
+        """
+
+        def freed() -> Array:
+            _, changes = self.generic_changes(held, at, SEEDS[0])
+            return jnp.where(self.of_switches(is_zero & (changes == 0)), FREE, held)
+
+        is_zero = (self.jitted_margins(held, at) == 0) & self._may_lie_flat
+        return lax.cond(is_zero.any(), freed, lambda: held)
+
+    def of_switches(self, of_margins: Array) -> Array:
+        """For each switch, the larger of the values of its margins."""
+        count = len(self.sites)
+        return of_margins[:count].at[self._two_sided].max(of_margins[count:])
 
     def _value(self, held: Array, at: Arguments) -> Array:
         return self._part(lambda results, _: results[0], held, at)
@@ -126,15 +151,16 @@ class HeldFunction:
 
         return jax.jvp(margins, (at.t, at.y), (dt, dy))
 
-    def generic_changes(self, held: Array, at: Arguments, phase: float) -> tuple[Array, Array]:
+    def generic_changes(self, held: Array, at: Arguments, seed: int) -> tuple[Array, Array]:
         """The same in a direction along which no margin is constant by chance."""
-        multiples = phase * np.arange(1, at.y.size + 2)
-        direction = jnp.asarray(1 + multiples % 1, at.y.dtype)
+        direction = jnp.asarray(
+            np.random.RandomState(seed).uniform(1, 2, at.y.size + 1), at.y.dtype
+        )
         return self.changes(held, at, direction[0], direction[1:])
 
     def resting(self, held: Array, at: Arguments) -> Array:
         """The margins that are zero all around this point."""
-        margins, changes = self.generic_changes(held, at, PHASES[0])
+        margins, changes = self.generic_changes(held, at, SEEDS[0])
         return (margins == 0) & (changes == 0) & self.may_rest
 
     def settled(self, held: Array, at: Arguments) -> Array:
@@ -150,7 +176,7 @@ class HeldFunction:
 
         def settle(last_two: tuple[Array, Array]) -> tuple[Array, Array]:
             _, now = last_two
-            rests = jnp.zeros(len(now), bool).at[self.owners].max(self.resting(now, at))
+            rests = self.of_switches(self.resting(now, at))
             return now, jnp.where(rests, self.outcomes(at, now), now)
 
         # `~held` differs from `held`, so the loop runs at least once.

@@ -61,7 +61,7 @@ def rewritten(eqns: Sequence[Equation]) -> list[Equation]:
     ]
 
 
-def _replaced(eqn: Equation, fn: Callable[..., Array], operands: list[Atom]) -> Equation:
+def replaced(eqn: Equation, fn: Callable[..., Array], operands: list[Atom]) -> Equation:
     """An equation that computes the result of `eqn` as `fn(*operands)`."""
 
     # `library_name` knows this function by the name of its file.
@@ -78,7 +78,7 @@ def _as_comparison(eqn: Equation, origins: Origins) -> Equation:
     cast to a Boolean is `x != 0`. Any other equation stays as it is.
     """
     if eqn.params.get("new_dtype") == np.bool_ and eqn.invars[0].aval.dtype.kind == "f":
-        return _replaced(eqn, lambda x: x != 0, eqn.invars)
+        return replaced(eqn, lambda x: x != 0, eqn.invars)
     if eqn.primitive.name != "eq":
         return eqn
     name, extreme = origins.of(eqn.invars[1])
@@ -119,7 +119,7 @@ def _signed_product(eqn: Equation, sign: int, x: Atom, factors: Factors) -> Equa
             result = lax.mul(result, value) if power > 0 else lax.div(result, value)
         return result
 
-    return _replaced(eqn, product, [x, *(atom for atom, _ in factors)])
+    return replaced(eqn, product, [x, *(atom for atom, _ in factors)])
 
 
 def _abs_in_softened_sign(eqn: Equation, origins: Origins) -> list[Atom]:
@@ -140,9 +140,9 @@ def _abs_in_softened_sign(eqn: Equation, origins: Origins) -> list[Atom]:
 
 def _as_norm(absolute: Equation) -> Equation:
     """`abs(x)` in a form that is no switch. With its sign held, `x / (x + eps)` would hide the
-    steep part from step-size control, and have a pole just past it. See also `reversals`.
+    steep part from step-size control, and have a pole just past it.
     """
-    return _replaced(absolute, lambda x: jnp.hypot(x, 0), absolute.invars)
+    return replaced(absolute, lambda x: jnp.hypot(x, 0), absolute.invars)
 
 
 def _as_zero_test(eqn: Equation, signed: list[Atom], origins: Origins) -> Equation:
@@ -160,7 +160,7 @@ def _as_zero_test(eqn: Equation, signed: list[Atom], origins: Origins) -> Equati
     tested = eqn.invars[0]
     for x in signed:
         if is_abs_of(tested, x, origins) or (name != "gt" and origins.are_same(tested, x)):
-            return _replaced(eqn, test_of_sign, [x])
+            return replaced(eqn, test_of_sign, [x])
     return eqn
 
 

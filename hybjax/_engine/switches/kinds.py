@@ -81,8 +81,8 @@ def _unless_nan(value: Array, *operands: Array) -> Array:
 
 def _comparison(eqn: Equation, held: Array, a: Array, b: Array) -> tuple[Array, Switches]:
     name = eqn.primitive.name
-    truth = getattr(lax, name)(a, b)
-    excess = b - a if name in ("lt", "le") else a - b
+    truth = eqn.primitive.bind(a, b)
+    excess = a - b if name in ("gt", "ge") else b - a
     return _boolean(held, truth, excess)
 
 
@@ -163,12 +163,15 @@ def table_row(eqn: Equation, held: Array, table: Array, x: Array) -> tuple[Array
         return table.at[i].get(mode="clip", wrap_negative_indices=False)
 
     (truth,) = internals.apply(eqn, [table, x])
+    table = table.astype(float)
+    x = x.astype(float)
     lower = jnp.where(held > 0, x - entry(held - 1), 1)
     upper = jnp.where(held < len(table), entry(held) - x, 1)
     return _integer(held, truth, lower, upper)
 
 
-COMPARISONS: dict[str, Rule] = dict.fromkeys(("lt", "le", "gt", "ge"), _comparison)
+# The last two order NaN as well, as a search or a sort does.
+COMPARISONS: dict[str, Rule] = dict.fromkeys("lt le gt ge lt_to le_to".split(), _comparison)
 # The results of these are continuous where they flip.
 KINKS: dict[str, Rule] = {"max": _extreme, "min": _extreme, "abs": _absolute}
 # The results of these still vary with their arguments while the outcome is held.

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .kinds import Rule, Switches
+from .suspects import Suspect
 
 
 class Source(enum.IntFlag):
@@ -25,7 +26,7 @@ class Source(enum.IntFlag):
     TIME = 1
     STATE = 2
     OUTCOME = 4  # The outcome of a switch.
-    SQUARE_ROOT = 8  # A square root of something that moves, as in a norm.
+    UNSEEN = 8  # Code whose kinks are not found, and so may flatten what follows.
 
 
 # The flags of a value that changes during a step.
@@ -89,18 +90,22 @@ class ExaminedCode(NamedTuple):
         evaluate: runs it with their outcomes held.
         is_partial: whether it is not defined everywhere, as it calls one of `cusps.PARTIAL` on
             what moves.
+        suspects: its operations that may hide a jump.
     """
 
     sites: list[Site]
     sources: Sources
     evaluate: Evaluator
     is_partial: bool = False
+    suspects: frozenset[Suspect] = frozenset()
 
 
 def combined(parts: Sequence[ExaminedCode], sources: Sources, evaluate: Evaluator) -> ExaminedCode:
     """The code that has the switches of all these parts, one after another."""
     sites = [site for part in parts for site in part.sites]
-    return ExaminedCode(sites, sources, evaluate, any(part.is_partial for part in parts))
+    is_partial = any(part.is_partial for part in parts)
+    suspects = frozenset().union(*(part.suspects for part in parts))
+    return ExaminedCode(sites, sources, evaluate, is_partial, suspects)
 
 
 def split_outcomes(held: Array, parts: Sequence[ExaminedCode]) -> list[Array | None]:

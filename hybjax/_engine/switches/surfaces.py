@@ -1,4 +1,4 @@
-"""Whether two switches share a surface, as those of `v > 0` and `v < 0` do.
+"""Which switches share a surface, as those of `v > 0` and `v < 0` do, and on which side each is.
 
 Two margins `m` and `n` that are both zero at a point have the same surface there, to the first
 order, if their gradients in `(t, y)` are parallel: `∇m = λ ∇n`, with `λ` of either sign. Their
@@ -15,23 +15,37 @@ matters.
 import math
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .holding import PHASES, Arguments, HeldFunction
+from .holding import SEEDS, Arguments, HeldFunction
+
+# Each margin's derivatives in the two directions.
+Normals = Float[Array, "margins 2"]
 
 
-def share_surface(fn: HeldFunction, held: Array, at: Arguments, root: Array) -> Array:
-    """A mask of the margins that share the surface of the one with the index `root`, if they are
-    zero at this point. That is for the caller to know: `v > 0` and `v > 1` are parallel too.
+def normals_of(fn: HeldFunction, held: Array, at: Arguments) -> Normals:
+    """A margin in time alone shares no surface, and gets zeros."""
+    changes = [fn.generic_changes(held, at, seed)[1] for seed in SEEDS]
+    return jnp.where(fn.in_state[:, None], jnp.stack(changes, 1), 0)
 
-    A margin in time alone shares a surface only with itself.
+
+def orientations(normals: Normals, surface: Float[Array, " 2"]) -> Array:
+    """The sign of `λ` for the margins that are parallel to a surface's normal, and 0 for others.
+
+    Whether they are zero is for the caller to know: `v > 0` and `v > 1` are parallel too.
     """
-    is_root = np.arange(len(fn.owners)) == root
-    _, along_u = fn.generic_changes(held, at, PHASES[0])
-    _, along_v = fn.generic_changes(held, at, PHASES[1])
-    left = along_u * along_v[root]
-    right = along_v * along_u[root]
-    tolerance = math.sqrt(jnp.finfo(left.dtype).eps)
-    parallel = abs(left - right) <= tolerance * abs(left)
-    return is_root | (parallel & fn.in_state & jnp.asarray(fn.in_state)[root])
+    left = normals[:, 0] * surface[1]
+    right = normals[:, 1] * surface[0]
+    is_parallel = abs(left - right) <= math.sqrt(jnp.finfo(left.dtype).eps) * abs(left)
+    return jnp.where(is_parallel, jnp.sign(normals @ surface), 0).astype(jnp.int32)
+
+
+def both_sides(
+    fn: HeldFunction, held: Array, at: Arguments, orientation: Array
+) -> tuple[Array, Array]:
+    """The outcomes on the near side of some surfaces, where their normals point, and across them.
+
+    `orientation` is 0 for all margins but those that lie on the surfaces. One that is opposed is
+    on the far side, or on the surface itself as `sign(0)` is.
+    """
+    return fn.flipped(held, at, orientation < 0), fn.flipped(held, at, orientation > 0)

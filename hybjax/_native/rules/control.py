@@ -21,6 +21,7 @@ from .. import arrays, divergence, ir, lanes
 from ..arithmetic import equal, select
 from ..arrays import Array, Index, Stored, Values, blank, computed, copy, holding, scalar
 from ..interpreter import evaluate, expand, is_carried_in_registers, opened, result_of, rule
+from ..interrupts import may_go_on
 from ..ir import BOOL, I64, Value, constant
 from .elementwise import mapped
 from .layout import reshaped, window
@@ -217,7 +218,7 @@ def _while(eqn: Any, *operands: Array) -> list[Array]:
     def goes_on(carry: Arrays) -> Value:
         nonlocal flag
         flag = evaluate(eqn.params["cond_jaxpr"], [*tested, *carry])[0].value
-        return lanes.any_of(flag)
+        return lanes.any_of(flag) if ir.is_for_gpu() else lanes.any_of(flag) & may_go_on()
 
     def step(carry: Arrays) -> Arrays:
         if flag.lanes == 1:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from .. import arrays, ir
+from .. import arrays, ir, lanes
 from ..arithmetic import absolute, cast, equal, intrinsic, select
 from ..arrays import Array, Index, Position, blank, copy, lanes_of
-from ..interpreter import evaluate, leave_to_xla_if, result_of, rule
+from ..interpreter import evaluate, leave_to_xla_if, result_of, rule, source_of
 from ..ir import BOOL, I64, Value, constant, index_value
 
 # The most steps of an algorithm that are written out: enough for a matrix of 10 by 10.
@@ -16,6 +16,8 @@ _MOST_STEPS = 1000
 # From this order a run is left to XLA: LAPACK's blocked algorithms, which it calls, gain more than
 # the rest of the run loses.
 LARGE_MATRIX = 48
+# The same for this package's own matrices, whose rows are often zero and are then skipped.
+_LARGE_OWN_MATRIX = 200
 
 
 class _Loops:
@@ -23,7 +25,8 @@ class _Loops:
 
     def __init__(self, eqn: Any, *operands: Array):
         order = operands[0].shape[-1]
-        leave_to_xla_if(order >= LARGE_MATRIX, f"`{eqn.primitive.name}` of order {order}")
+        large = LARGE_MATRIX if source_of(eqn) else _LARGE_OWN_MATRIX
+        leave_to_xla_if(order >= large, f"`{eqn.primitive.name}` of order {order}")
         self.stack = operands[0].shape[:-2]
         self.lanes = lanes_of(operands)
         short = all(arrays.is_small(x.shape) for x in operands)
@@ -39,6 +42,13 @@ class _Loops:
         else:
             for i in range(start, stop):
                 body(i)
+
+    def unless_idle(self, is_needed: Value, body: Callable[[], None]) -> None:
+        """Calls `body`, which changes nothing where it is not needed. Loops then skip it."""
+        if self.in_memory:
+            ir.branch(lanes.any_of(is_needed), lambda: body() or [], list)
+        else:
+            body()
 
     def fold(self, start: Any, stop: Any, step: Callable, *carry: Value) -> Sequence[Value]:
         """`carry = step(i, *carry)` over such a range."""
@@ -135,8 +145,12 @@ def _exchange_rows(
 
     def exchange(i: Position) -> None:
         swaps = equal(pivot, cast(index_value(i), pivot.type))
-        _swap_if(swaps, order, k, i)
-        loops.each(0, columns, lambda j: _swap_if(swaps, lu, (k, j), (i, j)))
+
+        def swap() -> None:
+            _swap_if(swaps, order, k, i)
+            loops.each(0, columns, lambda j: _swap_if(swaps, lu, (k, j), (i, j)))
+
+        loops.unless_idle(swaps, swap)
 
     loops.each(k + 1, rows, exchange)
 
@@ -153,7 +167,7 @@ def _eliminate_below(loops: _Loops, lu: _OneOfStack, k: Position) -> None:
         def reduce_element(j: Position) -> None:
             lu[i, j] = lu[i, j] - factor * lu[k, j]
 
-        loops.each(k + 1, columns, reduce_element)
+        loops.unless_idle(~equal(factor, 0), lambda: loops.each(k + 1, columns, reduce_element))
 
     loops.each(k + 1, rows, reduce_row)
 

@@ -25,6 +25,7 @@ def reading(kinds, value=0.0, rate=0.0, heading=None, in_time=False):
         band=each(BAND),
         wide_band=each(WIDE),
         heading=each(np.sign(rate) if heading is None else heading),
+        by_tolerance=each(WIDE),
         in_time=each(in_time),
         in_chart=~no,
         at_end=no,

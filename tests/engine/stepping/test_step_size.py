@@ -5,7 +5,7 @@ import pytest
 
 from hybjax._engine.stepping.step_size import EpochAge, StepSize
 
-SIZE = StepSize(*map(jnp.array, (8.0, 3.0, 5, 4.0, [0.0, 0.5, 0.0])), (), jnp.ones(2))
+SIZE = StepSize(*map(jnp.array, (8.0, 3.0, 5, 4.0, [0.0, 0.5, 0.0])), (), jnp.ones(2), None)
 
 
 def test_a_step_is_retaken_under_a_cap_and_counts_as_failed():

@@ -51,7 +51,7 @@ def close(actual, expected, tolerance=1e-14):
 @pytest.mark.parametrize("in_a_loop", [False, True])
 @pytest.mark.parametrize("kind", [diffrax.Euler, *EXPLICIT], ids=lambda kind: kind.__name__)
 def test_a_step_equals_that_of_diffrax(kind, in_a_loop):
-    stepper = make_stepper(kind(), None)
+    stepper = make_stepper(kind(), None, None)
     assert isinstance(stepper, Unrolled)
     with jax.numpy_rank_promotion("allow"):
         end, error, middle, slope = step_of_diffrax(kind())

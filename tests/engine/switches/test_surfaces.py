@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hybjax._engine.switches.holding import Arguments, HeldFunction
-from hybjax._engine.switches.surfaces import share_surface
+from hybjax._engine.switches.surfaces import normals_of, orientations
 
 
 def shared(margins, root=0, dtype=np.float64):
@@ -14,8 +14,8 @@ def shared(margins, root=0, dtype=np.float64):
     at = Arguments((), jnp.zeros((), dtype), jnp.array([1, 0], dtype))
     jaxpr = jax.make_jaxpr(lambda t, y: [m > 0 for m in margins(t, y)])(at.t, at.y)
     fn = HeldFunction(jaxpr, at)
-    mask = jax.jit(lambda root: share_surface(fn, fn.outcomes(at), at, root))
-    return mask(root).tolist()
+    normals = normals_of(fn, fn.outcomes(at), at)
+    return (orientations(normals, normals[root]) != 0).tolist()
 
 
 # Each has two margins, and whether their gradients at that point are parallel.
@@ -44,9 +44,9 @@ def test_the_root_names_the_surface():
     assert shared(margins, root=3) == [False, True, False, True]
 
 
-def test_a_margin_in_time_alone_shares_its_surface_with_no_other():
+def test_a_margin_in_time_alone_has_no_surface():
     margins = lambda t, y: (t, -t, t + 0 * y[1])
-    assert shared(margins, root=0) == [True, False, False]
+    assert shared(margins, root=0) == [False, False, False]
     assert shared(margins, root=2) == [False, False, True]
 
 
