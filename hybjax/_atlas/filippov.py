@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._internals import in_forward_mode
+from .._numerics.reactions import Basis, Response, States, reaction_solver
 from .atlas import Atlas, Patch
 from .boundary import Boundary
 from .checks import check_function
@@ -66,16 +67,25 @@ class Sliding(Constrained):
 
     def __call__(self, t: Array, y: PyTree, args: Any) -> PyTree:
         difference, rate = self._differences(t, y, args)
-        share = -self.rate(self.above, t, y, args) / rate
+        share = _cancelling_share(rate, self.rate(self.above, t, y, args))
         above = as_rate(y, self.above(t, y, args))
         return jax.tree.map(lambda f, d: f + share * d, above, difference)
 
     def project(self, t: Array, y: PyTree, args: Any) -> PyTree:
         """One Newton step onto the surface, in the direction in which chattering would act."""
         difference, rate = self._differences(t, y, args)
-        distance = self.switch(t, y, args) / rate
-        moved = jax.tree.map(lambda x, d: x - distance * d, flowing(y), difference)
+        step = _cancelling_share(rate, self.switch(t, y, args))
+        moved = jax.tree.map(lambda x, d: x + step * d, flowing(y), difference)
         return with_flowing(y, moved)
+
+
+def _cancelling_share(effect: Array, value: Array) -> Array:
+    """The share that brings `value` to zero: the force of one interval that holds."""
+    effect = jnp.reshape(effect, (1, 1))
+    zero = jnp.zeros(1, effect.dtype)
+    basis = Basis(States.of_intervals(zero), scale=zero + 1, null_projector=zero)
+    solve = reaction_solver(basis, Response.of_shares(effect))
+    return solve(jnp.reshape(value, 1).astype(effect.dtype)).forces[0]
 
 
 class _Role(eqx.Module):

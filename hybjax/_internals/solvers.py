@@ -12,7 +12,7 @@ import optimistix as optx
 _SETTLED = 0.1
 
 
-class _Chord(diffrax.VeryChord):
+class _ChordMethod(diffrax.VeryChord):
     """diffrax's root finder, except that it accepts corrections at the level of rounding.
 
     diffrax sees that they no longer shrink, and reports divergence. A shorter step then only
@@ -37,7 +37,7 @@ def prepare_solver(solver: Any, rtol: Any, atol: Any, norm: Callable) -> Any:
         solver = _with_tolerances(solver, rtol=rtol, atol=atol, norm=norm)
         if type(solver.root_finder) is diffrax.VeryChord:
             fields = dataclasses.fields(solver.root_finder)
-            chord = _Chord(**{f.name: getattr(solver.root_finder, f.name) for f in fields})
+            chord = _ChordMethod(**{f.name: getattr(solver.root_finder, f.name) for f in fields})
             solver = eqx.tree_at(lambda s: s.root_finder, solver, chord)
     return solver
 

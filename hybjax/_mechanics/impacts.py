@@ -31,6 +31,7 @@ from jaxtyping import Array, PyTree
 
 from .._compile import subroutine, traced_once
 from .._numerics.derivatives import frozen
+from .._numerics.lockstep import select, when_any
 from .._numerics.pivoting import Complementarity, choose_states
 from .._numerics.reactions import (
     Basis,
@@ -45,6 +46,7 @@ from .._numerics.reactions import (
 )
 from .._numerics.tolerances import precision, tolerance
 from . import equations as eq
+from .collapse import is_collapsing
 from .mode import ContactMode, first_states, has_valid_friction, mode_at, without_loose_joints
 from .motion import EpochArgs, accelerate
 from .projection import corrector, position_errors, without_drift
@@ -56,6 +58,8 @@ from .tolerances import CORNER, LEAST_SIZE, is_touching, just_after, present_gap
 _NEWTON_STEPS = 2
 # The impulse of a jam is at least so many times what the free forces give.
 _LEAST_JAM = 100
+# Slow rebounds are closed at most so many times after one impact.
+_MOST_CLOSINGS = 4
 
 # The resets with an impulse.
 
@@ -88,7 +92,8 @@ class _Impact(NamedTuple):
 
 def _of_strike(at: MechanismState, mode: ContactMode, fired: Mask) -> _Impact:
     no_forces = jnp.zeros_like(mode.basis.scale)
-    return _choose_impact(just_after(frozen(at)), mode, fired, jnp.array(False), no_forces)
+    at = just_after(frozen(at))
+    return _choose_impact(at, mode, fired, is_collapsing(at, fired), no_forces)
 
 
 def _of_collapse(at: MechanismState, mode: ContactMode, pushes: Rows | None = None) -> _Impact:
@@ -201,11 +206,28 @@ def _with_exact_headings(basis: Basis, response: Response, free: Rows) -> Basis:
 
 
 def _without_hops(at: MechanismState) -> MechanismState:
-    """Closes each contact whose rebound is too slow to lift it, so that no drift is left.
-
-    A contact with friction that is not sliding is held while that is done, and so is not set
-    sliding.
+    """Closes each contact whose rebound is too slow to lift it, so that no drift is left. That may
+    slow another's, and so is done again if it has changed anything.
     """
+
+    def close(carry: tuple[Coordinates, Coordinates, Array]) -> tuple:
+        q, v, _ = carry
+        new = _with_hops_closed(at._replace(q=q, v=v))
+        return new.q, new.v, (abs(new.v - v) > tolerance(v) * (abs(v) + LEAST_SIZE)).any()
+
+    def once(carry: tuple[Coordinates, Coordinates, Array], _: None) -> tuple:
+        has_changed = carry[2]
+        return select(has_changed, when_any(has_changed, close, carry), carry), None
+
+    first = at.q, at.v, jnp.array(True)
+    q, v, _ = (
+        close(first) if at.layout.contacts == 1 else lax.scan(once, first, length=_MOST_CLOSINGS)[0]
+    )
+    return at._replace(q=q, v=v)
+
+
+def _with_hops_closed(at: MechanismState) -> MechanismState:
+    """A contact with friction that is not sliding is held meanwhile, and so is not set sliding."""
     fixed = frozen(at)
     mode = mode_at(fixed)
     response = eq.response(fixed)

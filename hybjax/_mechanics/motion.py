@@ -72,11 +72,11 @@ from .._numerics.reactions import (
 from .._numerics.tolerances import precision
 from . import equations as eq
 from .equations import Mechanism
+from .kinematics import joint_rest_speed
 from .mode import (
     ContactMode,
     definiteness,
     departure,
-    joint_rest_speed,
     mode_at,
     sliding_along,
     squared_ratio,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._atlas.state import flowing, is_discrete, with_flowing
 from .._engine import calls
-from .._numerics.reactions import RowLayout
+from .._numerics.rows import RowLayout
 
 Coordinates = Float[Array, " coordinates"]
 Matrix = Float[Array, "coordinates coordinates"]

@@ -26,7 +26,6 @@ from .._compile import subroutine
 from .lockstep import select
 from .reactions import (
     Basis,
-    ByRow,
     Contacts,
     Mask,
     Response,
@@ -41,6 +40,7 @@ from .reactions import (
     relinearised,
     row_scale,
 )
+from .rows import ByRow
 from .tolerances import precision, tolerance
 
 # Forces may exceed the free ones by `1 / eps` to this power: 2e6 in float64, and 600 in float32.
@@ -115,7 +115,7 @@ class _Pivoting(NamedTuple):
     steps: Array
 
 
-class _Trial(NamedTuple):
+class _Candidate(NamedTuple):
     """The solution for some states, in scaled rows along and across the headings.
 
     Attributes:
@@ -185,7 +185,7 @@ def _needs_no_force(problem: Complementarity) -> Array:
     return ~(problem.candidates & (parting < -small)).any()
 
 
-def _try(problem: Complementarity, basis: Basis, relaxed: Array) -> _Trial:
+def _try(problem: Complementarity, basis: Basis, relaxed: Array) -> _Candidate:
     response = problem.response
     reaction = react(basis, response, problem.free)
     unknowns = reaction.unknowns
@@ -195,7 +195,7 @@ def _try(problem: Complementarity, basis: Basis, relaxed: Array) -> _Trial:
     turned = basis.states
     if turned.heading is not None:
         turned = relinearised(basis, response, reaction, problem.free, problem.least_give)
-    return _Trial(
+    return _Candidate(
         rates=basis.layout.split(rates),
         unknowns=basis.layout.split(unknowns),
         inside_cone=cone_margins(basis, response, reaction.forces),
@@ -207,7 +207,7 @@ def _try(problem: Complementarity, basis: Basis, relaxed: Array) -> _Trial:
     )
 
 
-def _violations(problem: Complementarity, now: States, trial: _Trial) -> tuple[Array, States]:
+def _violations(problem: Complementarity, now: States, trial: _Candidate) -> tuple[Array, States]:
     """The contacts and then the intervals that are at fault, and the states to try instead."""
     faults, mended = _of_contacts(problem, now, trial)
     if now.sides is None:
@@ -223,7 +223,7 @@ def _violations(problem: Complementarity, now: States, trial: _Trial) -> tuple[A
     return faults, mended._replace(sides=sides.astype(now.sides.dtype))
 
 
-def _of_contacts(problem: Complementarity, now: States, trial: _Trial) -> tuple[Mask, States]:
+def _of_contacts(problem: Complementarity, now: States, trial: _Candidate) -> tuple[Mask, States]:
     small = trial.small
     parting, sliding, sideways, _ = trial.rates
     pulls = ~(trial.unknowns.normal >= -small)
@@ -258,7 +258,7 @@ def _with_headings(states: States, new: States, chosen: Mask) -> States:
 
 
 def _headings_after(
-    problem: Complementarity, now: States, trial: _Trial, relaxed: Array
+    problem: Complementarity, now: States, trial: _Candidate, relaxed: Array
 ) -> tuple[Array, States]:
     """Whether a contact that slips from rest misses its heading, and the states with new ones."""
     if now.heading is None:
@@ -269,7 +269,7 @@ def _headings_after(
     return (from_rest & misses).any(), _with_headings(now, trial.turned, from_rest)
 
 
-def _breaking_away(states: States, trial: _Trial, is_lawful: Array) -> tuple[Array, States]:
+def _breaking_away(states: States, trial: _Candidate, is_lawful: Array) -> tuple[Array, States]:
     """A contact that is at its limit keeps its static friction if the others hold it still."""
     if states.is_static is None:
         return jnp.array(False), states

@@ -28,6 +28,7 @@ from jaxtyping import Array, Bool, Float
 from .._compile import subroutine
 from .derivatives import frozen
 from .elimination import Factors, factorise, substitute
+from .rows import RowLayout
 from .tolerances import tolerance
 
 Contacts = Float[Array, " contacts"]
@@ -37,45 +38,6 @@ Rows = Float[Array, " rows"]
 # How often `basis_of` squares its projector. Each time sharpens the line between a redundant row
 # and a nearly redundant one.
 _SQUARINGS = 3
-
-
-class ByRow(NamedTuple):
-    """Values by kind of row. A kind that the problem lacks is zero, or for intervals empty."""
-
-    normal: Array
-    along: Array
-    across: Array
-    intervals: Array
-
-
-class RowLayout(NamedTuple):
-    """The rows are the contacts' normals, then each of their `tangents`, and then the intervals."""
-
-    contacts: int
-    tangents: int
-    intervals: int
-
-    @staticmethod
-    def of(rows: int, contacts: int, by_interval: Array | None) -> "RowLayout":
-        intervals = 0 if by_interval is None else len(by_interval)
-        tangents = (rows - intervals) // contacts - 1 if contacts else 0
-        return RowLayout(contacts, tangents, intervals)
-
-    def split(self, x: Array) -> ByRow:
-        count = self.contacts
-        parts = [x[i * count : (i + 1) * count] for i in range(1 + self.tangents)]
-        missing = [jnp.zeros_like(parts[0])] * (2 - self.tangents)
-        return ByRow(*parts, *missing, x[len(parts) * count :])  # pyright: ignore
-
-    def join(self, normal: Array, along: Any = 0, across: Any = 0, intervals: Any = 0) -> Array:
-        """The inverse of `split`. A number stands for all the rows of its kind."""
-        tangents = [jnp.broadcast_to(x, normal.shape) for x in (along, across)[: self.tangents]]
-        intervals = jnp.broadcast_to(intervals, (self.intervals, *normal.shape[1:]))
-        return jnp.concatenate([x.astype(normal.dtype) for x in (normal, *tangents, intervals)])
-
-    def of_contacts(self, x: Array, intervals: Any = 0) -> Array:
-        """Each contact's value in all of its rows."""
-        return self.join(x, x, x, intervals)
 
 
 class Response(NamedTuple):
@@ -94,6 +56,13 @@ class Response(NamedTuple):
     friction: Contacts
     static_friction: Contacts | None = None
     limits: Float[Array, " intervals"] | None = None
+
+    @staticmethod
+    def of_shares(effects: Float[Array, "rows rows"]) -> "Response":
+        """For shares from 0 to 1, as intervals about 1/2, with this matrix as `G`."""
+        identity = jnp.eye(len(effects), dtype=effects.dtype)
+        limits = jnp.full(len(effects), 0.5, effects.dtype)
+        return Response(identity, effects, limits[:0], None, limits)
 
     @property
     def layout(self) -> RowLayout:
@@ -127,6 +96,10 @@ class States(NamedTuple):
     is_static: Any = None
     heading: Any = None
     give: Any = None
+
+    @staticmethod
+    def of_intervals(sides: Array) -> "States":
+        return States(jnp.zeros(0, bool), sides[:0], sides)
 
     @property
     def sticks(self) -> Mask:

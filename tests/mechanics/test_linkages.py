@@ -71,7 +71,7 @@ def test_friction_in_both_joints_stops_a_double_pendulum():
 
 @pytest.mark.slow
 def test_a_joint_and_a_contact_hold_a_block_together():
-    """Each bears at most 2 and 3 of the force `t`. It starts at 5, and is at rest when that ends."""
+    """They bear at most 2 and 3 of the force `t`, which ends at 7. The block then stops."""
     floor = hj.Contact(lambda t, q, _: q[1], slip=lambda t, q, _: q[0], friction=0.3)
     force = lambda t, q, v, limit: jnp.array([t * (t < 7) - limit * jnp.sign(v[0]), 0])
     block = hj.mechanical(lambda t, q, v, _: v @ v / 2 - 10 * q[1], {"floor": floor}, force=force)

@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hybjax._mechanics import impacts, mode
+from hybjax._mechanics.kinematics import kinematics
 from hybjax._mechanics.tolerances import LEAST_SIZE, Sizes
-from hybjax._numerics.reactions import Response, RowLayout, row_scale
+from hybjax._numerics.reactions import Response, row_scale
+from hybjax._numerics.rows import RowLayout
 
 EPS = 2.0**-52
 TOLERANCE = 2.0**-39  # EPS ** (3 / 4), or about 2e-12.
@@ -21,7 +23,7 @@ def ball(gap=0.0, parting=0.0, sliding=0.0):
     scale = jnp.full(2, 2.0)
     rates = jnp.array([parting, sliding])
     free = scale * jnp.array([-G, 0])
-    return mode.kinematics(RowLayout(1, 1, 0), jnp.array([gap]), rates, sizes, scale, free)
+    return kinematics(RowLayout(1, 1, 0), jnp.array([gap]), rates, sizes, scale, free)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, PyTree
 from ..._compile import on_each_device
 from ..._internals import any_member, enumeration_code, is_concrete
 from ..records.results import RESULTS, code, name_of
+from .tracebacks import brief_errors
 
 # The cause that `refuse` gives when no fault holds.
 _NONE = -1
@@ -71,6 +72,7 @@ class _Fault:
         return self.messages[int(cause)] + member
 
 
+@brief_errors
 def _raise(value: PyTree, message: Callable, harmless: tuple[int, ...], *details: Array) -> PyTree:
     """Raises unless the first detail, the cause, is one of the one or two `harmless` codes.
 

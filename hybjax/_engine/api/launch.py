@@ -195,7 +195,7 @@ def _stepper_and_controller(
     norm = getattr(integrator.stepsize_controller, "norm", optx.rms_norm)
     tightest_rtol, tightest_atol = tolerances_of(integrator, tracer.t.dtype)
     prepared = prepare_solver(solver, tightest_rtol, tightest_atol, norm)
-    stepper = make_stepper(prepared, tracer, Accuracy(rtol, atol, damps_error=True))
+    stepper = make_stepper(prepared, tracer, Accuracy(rtol, atol))
     return stepper, make_controller(integrator, error_order(solver), tracer)
 
 

@@ -18,12 +18,14 @@ from .launch import Start, launch, limits_of, statistics
 from .outputs import OutputSizes
 from .simulate import DEFAULT
 from .solution import Crossings
+from .tracebacks import brief_errors
 from .tracing import jit
 
 # The default budget, which `Integrator` describes.
 _STEPS_PER_CROSSING = 10**5
 
 
+@brief_errors
 def poincare(
     atlas: Atlas,
     section: Section,

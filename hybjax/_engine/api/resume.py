@@ -17,8 +17,10 @@ from .launch import Start
 from .simulate import DEFAULT, run_from
 from .solution import Solution
 from .summary import boundary_names_of
+from .tracebacks import brief_errors
 
 
+@brief_errors
 def resume(
     atlas: Atlas,
     sol: Solution,

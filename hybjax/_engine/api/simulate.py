@@ -21,6 +21,7 @@ from .launch import Outcome, Start, launch, limits_of, statistics
 from .outputs import OutputSizes
 from .solution import Events, Solution
 from .summary import boundary_names_of
+from .tracebacks import brief_errors
 from .tracing import jit
 
 DEFAULT = Integrator()
@@ -39,6 +40,7 @@ LEAST_STEPS = 20
 _GRID_ROUNDINGS = 4
 
 
+@brief_errors
 def simulate(
     atlas: Atlas,
     t0: ArrayLike,

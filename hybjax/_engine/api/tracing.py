@@ -10,6 +10,7 @@ from ..._compile import call_by_content, collecting_rarely, on_each_device, prec
 from ..._compile.partition import Partition, is_array, needed_constants, partition, succeeds
 from ..._internals import is_jit_disabled
 from ..._native import note_handler
+from .tracebacks import brief_errors
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -37,6 +38,7 @@ def jit(fn: Callable[_P, _T]) -> Callable[_P, _T]:
     # found, made static, and remembered here by the structure of the arguments.
     constants: dict[tuple, tuple[int, ...]] = {}
 
+    @brief_errors
     @functools.wraps(fn)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         note_handler()

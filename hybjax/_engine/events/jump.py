@@ -118,7 +118,9 @@ def fire(
         after_event = flips.after_event(state.flips, taken.effects.begins_epoch)
         new = new._replace(flips=after_event, offsets=offsets)
         new, is_kink = flips.flip(system, problem, new, reading, choice, state.during(Phase.JUMPED))
-        record = record._replace(smooth=is_kink)
+        # If a hidden jump has taken the field across its kink, the field has jumped too.
+        has_jumped = (timing.cause == int(Cause.GUARD_JUMPS)) & choice.fires(reading, Kind.IN_FIELD)
+        record = record._replace(smooth=is_kink & ~has_jumped)
     if state.loss is not None:
         cause = timing.cause
         if record.smooth is not None:  # The first derivative does not need the time of a kink.

@@ -146,6 +146,9 @@ def _try(epoch: Epoch, mode: Mode, at: StepEnd, size: StepSize, wanted: Array) -
     if size.recent is not None:
         allowed_error = tangent_error.tolerance(at.y, step.change, problem.rtol, problem.atol)
         chord = Chord.of(mode.only(wanted), at.clock, at.y, clock, y, allowed_error)
+        chord = chord._replace(
+            may_stall=not (config.controller.may_shorten or config.stepper.stiff)
+        )
         watched = _watch(epoch, chord, at.f, step, dt, size.recent)
         if config.controller.may_shorten:
             error, tangent = _heeding_jump(watched, step, error, tangent, size.tangent)

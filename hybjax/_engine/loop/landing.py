@@ -214,11 +214,14 @@ def _state_after(
     touched = _touched(epoch, flow)
     arrives = lands | (flow.status == AT_HORIZON) | touched.any()
     has_failed = (flow.status >= 0) & ~arrives
+    # A hidden jump may take a guard to exactly zero, which the search takes for a root.
+    to_zero = flow.attempt.is_rough & (root.bracket.crossed & (flow.attempt.value == 0)).any()
+    is_discontinuous = lands & (root.bracket.discontinuous | to_zero)
     old = state.guards
     guards = old._replace(
         slack=before.slack,
         crossed=jnp.where(arrives, (root.bracket.crossed & lands) | touched, old.crossed),
-        discontinuous=jnp.where(arrives, root.bracket.discontinuous & lands, old.discontinuous),
+        discontinuous=jnp.where(arrives, is_discontinuous, old.discontinuous),
     )
     if state.slope is not None:
         slope = select(lands, root.slope, before.f)

@@ -98,7 +98,7 @@ class PatchSwitches:
         context, t, y = at
         like = self._point(field, context, t, y)
         held_field = HeldFunction(field.jaxpr, like)
-        self._field = SwitchedField(held_field) if held_field.sites else None
+        self._field = SwitchedField(held_field, y.size) if held_field.sites else None
         self.count_in_field = len(held_field.sites)
         self.may_have_cusps = self._field is not None and held_field.is_partial
         self.field_suspects = held_field.suspects

@@ -69,9 +69,9 @@ class RESULTS(eqx.Enumeration):
         "Write that motion as a patch of its own, or smooth the switch."
     )
     no_contact_solution = (
-        "No forces or impulses obey the laws of the contacts. Friction may drive a sliding contact "
-        "into its surface (Painlevé's paradox), obstacles may crush a body, or a gap may jump to "
-        "below zero. Rigid bodies cannot go on from here: make a contact a stiff spring."
+        "No forces or impulses obey the laws of the contacts. Obstacles may crush a body, or a gap "
+        "may jump to below zero. Rigid bodies cannot go on from here: make a contact a stiff "
+        "spring."
     )
     singular_mass = (
         "The mass matrix, the Lagrangian's second derivative in v, is not positive definite. Give "

@@ -56,6 +56,8 @@ _BISECTIONS = 32
 _WIDEST_LAYER = 4
 # A step that cannot be shortened has stepped over a layer that is under this share of it.
 _NARROW_LAYER = 1e-2
+# Or under this share, if the jump is that share of the field itself.
+_STRONG_LAYER = 0.2
 
 
 class Recent(NamedTuple):
@@ -75,6 +77,7 @@ class Chord(NamedTuple):
     dt: Array
     change: Vector
     tolerance: Vector
+    may_stall: Array | bool = False
 
     @staticmethod
     def of(mode: Mode, start: Clock, y0: Vector, end: Clock, y1: Vector, tol: Vector) -> "Chord":
@@ -90,12 +93,15 @@ class Roughness(NamedTuple):
     """The outcome of the test. Only a suspect step has been found thin, and has these arrays.
 
     Attributes:
+        stalls: whether the stages of an explicit step straddle a jump and cancel, so that the step
+            does not go where the field along its chord points. Only a fixed step is kept so.
         first, last: the field at the chord's ends.
         least: the smallest jump that matters.
     """
 
     is_rough: Array
     is_thin: Array
+    stalls: Array
     first: Vector
     last: Vector
     least: Vector
@@ -136,7 +142,8 @@ def examine(
         own = chord._replace(mode=chord.mode.only(is_suspect))
         return _roughness(system, own, dt, longest, least)
 
-    smooth = Roughness(jnp.array(False), jnp.array(False), least, least, least)
+    no = jnp.array(False)
+    smooth = Roughness(no, no, no, least, least, least)
     found = when_any(is_suspect, test, smooth)
     weight = jnp.where(found.is_rough, 0, jnp.minimum(_MUCH_SHORTER * dt / longest, 1) ** 2)
     usual = jnp.maximum(weight * misfit, _MISFIT_FADES * recent.misfit)
@@ -166,7 +173,10 @@ def _roughness(system: System, chord: Chord, dt: Array, longest: Array, least: V
     noise = abs(rounded - values[0]).min(0) * abs(_WEIGHTS).sum().item()
     allowed = least + _SMOOTH * abs(changes).max(0) + jnp.where(is_thin, 0, noise)
     difference = (_WEIGHTS.astype(system.dtype)[:, None] * changes).sum(0)
-    return Roughness((abs(difference) > allowed).any(), is_thin, values[0], values[-1], least)
+    miss = abs(chord.change / dt - values.mean(0))
+    stalls = (miss > least + abs(changes).max(0) + abs(values[0]) / 2).any() & chord.may_stall
+    is_rough = (abs(difference) > allowed).any() | stalls
+    return Roughness(is_rough, is_thin, stalls, values[0], values[-1], least)
 
 
 def passage(
@@ -197,7 +207,8 @@ def passage(
     width = jump / rate
     is_layer = (width > 0) & (width < _WIDEST_LAYER * plain.dt)
     is_inner = abs(high.x - 0.5) < 0.5 - _NARROW_LAYER
-    is_narrow = is_layer & (width < _NARROW_LAYER * plain.dt) & is_inner
+    share = jnp.where(abs(jump) > _STRONG_LAYER * recent.rate, _STRONG_LAYER, _NARROW_LAYER)
+    is_narrow = is_layer & (width < share * plain.dt) & is_inner
     # Without any of these, the step is rough for a mere kink.
     jumps = (abs(jump) > found.least) & (is_sheer | is_abrupt | is_narrow)
 
@@ -216,7 +227,8 @@ def passage(
     result = select(is_fixed, at_fixed_time, unknown)
     result = select(is_left_alone, plain, result)
     result = select(found.is_thin & is_layer[element], through_layer, result)
-    return select(jumps.any(), result, plain)
+    result = select(jumps.any(), result, plain)
+    return select(found.stalls, plain._replace(gain=jnp.full_like(jump, jnp.nan)), result)
 
 
 class _ChordSample(NamedTuple):

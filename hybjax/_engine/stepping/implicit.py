@@ -71,8 +71,8 @@ class ImplicitTableau(NamedTuple):
 
 def implicit_step(
     tableau: ImplicitTableau, field: Field, y: Vector, dt: Array, tolerance: Vector
-) -> tuple[Vector, Vector, Vector]:
-    """The state's change, its error and its damped error. They are NaN if an iteration fails.
+) -> tuple[Vector, Vector]:
+    """The state's change and its damped error. They are NaN if an iteration fails.
 
     `field` takes the time since the step's start.
     """
@@ -104,10 +104,10 @@ def implicit_step(
     increments, _ = lax.scan(stage, first, tuple(column[1:] for column in rows))
     change = (tableau.weights[:, None] * increments).sum(0)
     error = (tableau.error_weights[:, None] * increments).sum(0)
-    return change, error, substitute(factors, error, False)
+    return change, substitute(factors, error, False)
 
 
-class _Iterate(NamedTuple):
+class _Corrected(NamedTuple):
     """`size` is that of the last correction, in tolerances."""
 
     z: Vector
@@ -118,7 +118,7 @@ class _Iterate(NamedTuple):
 
 
 def _chord_method(residual: Callable, guess: Vector, factors: Factors, tolerance: Vector) -> Vector:
-    def correct(now: _Iterate) -> _Iterate:
+    def correct(now: _Corrected) -> _Corrected:
         correction = substitute(factors, residual(now.z), False)
         z = now.z - correction
         size = (abs(correction) / tolerance).max()
@@ -127,10 +127,10 @@ def _chord_method(residual: Callable, guess: Vector, factors: Factors, tolerance
         is_small = size * contraction < _CONVERGED * (1 - contraction)
         has_converged = (size < _CONVERGED) | (is_small & (now.count > 0))
         has_failed = ~(contraction < 1) | (now.count >= _MOST_CORRECTIONS)
-        return _Iterate(z, size, now.count + 1, has_converged, has_failed)
+        return _Corrected(z, size, now.count + 1, has_converged, has_failed)
 
     no = jnp.array(False)
-    first = _Iterate(guess, jnp.asarray(jnp.inf, guess.dtype), jnp.int32(0), no, no)
+    first = _Corrected(guess, jnp.asarray(jnp.inf, guess.dtype), jnp.int32(0), no, no)
     last = lax.while_loop(lambda now: ~(now.has_converged | now.has_failed), correct, first)
     return jnp.where(last.has_converged, last.z, jnp.nan)
 

@@ -240,11 +240,10 @@ _EULER = Unrolled(
 
 
 class Accuracy(NamedTuple):
-    """What an implicit solver has to reach, and whether it may damp its error estimate."""
+    """What an implicit solver's iteration has to reach."""
 
     rtol: Array
     atol: Array
-    damps_error: bool
 
 
 def make_stepper(solver: Any, tracer: AtlasTracer, accuracy: Accuracy) -> Stepper:
@@ -340,8 +339,7 @@ def _implicit_step(
         return lax.switch(mode.patch, fields, mode.context, t + s, y)
 
     tolerance = lax.stop_gradient(accuracy.atol + accuracy.rtol * abs(y))
-    change, error, damped = implicit_step(tableau, field, y, dt, tolerance)
-    return change, damped if accuracy.damps_error else error
+    return implicit_step(tableau, field, y, dt, tolerance)
 
 
 def _solver_step(

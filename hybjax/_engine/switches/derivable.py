@@ -2,7 +2,7 @@
 
 The usual signed distance of a box is `norm(max(d, 0)) + min(max(d), 0)`. JAX's derivative of it is
 NaN inside the box and on its surface, where the root is zero, and the two kinks would each give
-half a slope there. So a root is made flat at zero, and within rounding of a constant every kink
+half a slope there. So a root is kept from zero, and within rounding of a constant every kink
 takes the lower side, as if inside.
 """
 
@@ -47,22 +47,24 @@ def _rewritten(eqn: Equation) -> Equation:
         return eqn
 
     def kink(x: Array, level: Array) -> Array:
-        is_above = x > level + EQUAL * jnp.finfo(x.dtype).eps * (1 + abs(level))
-        is_level = is_above if name == "min" else ~is_above & ~jnp.isnan(x)
-        return jnp.where(is_level, level, x)
+        edge = level + EQUAL * jnp.finfo(x.dtype).eps * (1 + abs(level))
+        excess = jnp.where(x > edge, _is_positive(x - edge) * (x - level), 0 * x)
+        return level + excess if name == "max" else x - excess
 
     return replaced(eqn, kink, sorted(eqn.invars, key=is_literal))
 
 
 @jax.custom_jvp
+def _is_positive(x: Array) -> Array:
+    """1 or 0, and never held. A step that reaches into the box with the outer side held would
+    otherwise find `|d|` there, which has no change of sign to show the surface.
+    """
+    return (x > 0).astype(x.dtype)
+
+
+_is_positive.defjvps(lambda change, result, _: jnp.zeros_like(result))
+
+
 def _root(x: Array) -> Array:
-    return lax.sqrt(x)
-
-
-@jax.custom_jvp
-def _reciprocal_root(x: Array) -> Array:
-    return jnp.where(x == 0, 0, lax.rsqrt(x))
-
-
-_root.defjvps(lambda change, _, x: change * _reciprocal_root(x) / 2)
-_reciprocal_root.defjvps(lambda change, result, _: -change * result * result * result / 2)
+    """The addend is lost in the rounding of any square that is not zero."""
+    return lax.sqrt(x + float(jnp.finfo(x.dtype).tiny) ** 0.5)

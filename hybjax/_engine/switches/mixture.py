@@ -164,16 +164,7 @@ class Expansion(NamedTuple):
 
 def as_intervals(rates: Expansion, shares: Shares) -> Response:
     """How the shares act on the margins' rates, near these values."""
-    count = len(shares)
-    limits = jnp.full(count, 0.5, shares.dtype)
-    return Response(
-        jnp.eye(count, dtype=shares.dtype), rates.slopes(shares).T, shares[:0], None, limits
-    )
-
-
-def interval_states(sides: Array) -> States:
-    """A side is 0 for a surface that holds the motion, and 1 or -1 if it is near or across."""
-    return States(jnp.zeros(0, bool), sides[:0], sides)
+    return Response.of_shares(rates.slopes(shares).T)
 
 
 class Mixture(NamedTuple):
@@ -198,7 +189,7 @@ def mix(side: Side, field: Expansion, rates: Expansion, margins: Shares) -> Mixt
         shares, _ = known
         response = as_intervals(rates, shares)
         holds = side.occupied & (response.diagonal != 0)
-        states = interval_states(jnp.where(holds, 0, 1).astype(shares.dtype))
+        states = States.of_intervals(jnp.where(holds, 0, 1).astype(shares.dtype))
         basis = independent_basis(states, frozen(response))
         if len(shares) > 1:
             basis = when_any(side.is_redundant, lambda _: basis_of(states, frozen(response)), basis)

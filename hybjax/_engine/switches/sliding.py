@@ -30,10 +30,13 @@ class SwitchedField:
         capacity: the number of slots, which is 0 if the motion cannot slide.
     """
 
-    def __init__(self, fn: HeldFunction):
+    def __init__(self, fn: HeldFunction, size: int):
         self.fn = fn
         self.may_slide = fn.in_state & fn.of_jump
-        self.capacity = min(len(set(fn.owners[self.may_slide])), MOST_SURFACES)
+        # A switch may be written many times over. It is enough to have a slot for each element
+        # of the state and each pair of them, and two for a single element.
+        most = min(max(size * (size + 1) // 2, 2), MOST_SURFACES)
+        self.capacity = min(len(set(fn.owners[self.may_slide])), most)
         self.value = fn.jitted
         self.mixture = subroutine(self._mixture)
 

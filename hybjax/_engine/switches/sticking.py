@@ -23,7 +23,7 @@ from jaxtyping import Array
 
 from ..._numerics.lockstep import select
 from ..._numerics.pivoting import Complementarity, choose_states
-from ..._numerics.reactions import Basis, react, row_scale
+from ..._numerics.reactions import Basis, States, react, row_scale
 from ..._numerics.tolerances import ERROR_GROWTH, precision, tolerance
 from .holding import Arguments
 from .mixture import (
@@ -32,7 +32,6 @@ from .mixture import (
     Side,
     as_intervals,
     at_corners,
-    interval_states,
 )
 from .settling import Crossing, continuity
 from .sliding import SwitchedField
@@ -226,9 +225,9 @@ def _chosen_sides(
     has_choice = side.occupied & (exits == 0) & (jnp.diagonal(rates.slopes(half)) > 0)
     falls = (rates.at(half) < 0) | (np.arange(len(half)) == root_slot)
     fixed = jnp.where(exits == 0, jnp.where(falls & side.occupied, -1, 1), exits)
-    first = interval_states(jnp.where(has_choice, 0, fixed).astype(half.dtype))
+    first = States.of_intervals(jnp.where(has_choice, 0, fixed).astype(half.dtype))
 
-    def solve(now: _Choice) -> _Choice:
+    def solve(now: _Sharing) -> _Sharing:
         """The problem is linear, or else this is a step of Newton's method."""
         response = as_intervals(rates, now.shares)
         response = response._replace(rows=jnp.where(has_choice[:, None], response.rows, 0))
@@ -238,20 +237,20 @@ def _chosen_sides(
         shares = 0.5 + react(basis, response, free).forces
         is_final = rates.is_affine | (abs(shares - now.shares).max() <= tolerance(shares))
         goes_on = solved & ~is_final & (now.steps < NEWTON_STEPS)
-        return _Choice(
+        return _Sharing(
             shares, basis.states.sides, _is_redundant(basis), solved, goes_on, now.steps + 1
         )
 
     yes = jnp.array(True)
     found = lax.while_loop(
-        lambda x: x.goes_on, solve, _Choice(half, first.sides, yes, yes, yes, jnp.int32(0))
+        lambda x: x.goes_on, solve, _Sharing(half, first.sides, yes, yes, yes, jnp.int32(0))
     )
     is_coupled &= found.sides == 0
     side = side._replace(coupled=_listed(is_coupled), is_redundant=found.is_redundant)
     return found.sides, side, found.solved & (is_coupled.sum() <= MOST_COUPLED)
 
 
-class _Choice(NamedTuple):
+class _Sharing(NamedTuple):
     shares: Array
     sides: Array
     is_redundant: Array
@@ -267,20 +266,23 @@ def _is_redundant(basis: Basis) -> Array:
 
 
 def _coupled(field: SwitchedField, side: Side, at: Arguments) -> Array:
-    """The slots whose jump changes once all the others are crossed. A few count as coupled anyway,
-    as they may come to be.
+    """The slots whose jump changes once others are crossed: the first, the last, or all. A few
+    count as coupled anyway, as they may come to be.
     """
     count = len(side.leaders)
     if count < MOST_COUPLED:
         return side.occupied
-    alone = np.eye(count + 1, count, -1, dtype=bool)
-    corners = np.concatenate([alone, ~alone]) & side.occupied[None]
-    are_few = side.occupied.sum() < MOST_COUPLED
-    needed = jnp.tile(jnp.append(True, side.occupied), 2) & ~are_few
-    fields = at_corners(lambda corner: field.at_corner(side, at, corner), corners, needed)
-    near, across = fields.reshape(2, count + 1, -1)
-    change = (near[1:] - near[:1]) - (across[:1] - across[1:])
-    differs = (abs(change) > tolerance(change) * abs(fields).max(0)[None]).any(1)
+    ranks = jnp.cumsum(side.occupied, dtype=jnp.int32)
+    bases = jnp.stack([ranks < 0, ranks == 1, ranks == ranks[-1], ranks >= 0])
+    corners = (bases[:, None] ^ np.eye(count + 1, count, -1, dtype=bool)[None]).reshape(-1, count)
+    are_few = ranks[-1] < MOST_COUPLED
+    needed = jnp.tile(jnp.append(True, side.occupied), len(bases)) & ~are_few
+    fields = at_corners(lambda x: field.at_corner(side, at, x & side.occupied), corners, needed)
+
+    by_base = fields.reshape(len(bases), count + 1, -1)
+    jumps = (by_base[:, 1:] - by_base[:, :1]) * jnp.where(bases, -1, 1)[:, :, None]
+    change = abs(jumps[1:] - jumps[:1]).max(0)
+    differs = (change > tolerance(change) * abs(fields).max(0)[None]).any(1)
     return side.occupied & (are_few | differs)
 
 

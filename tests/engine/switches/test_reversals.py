@@ -1,4 +1,4 @@
-"""`v / norm(v)` with several elements: a derivative is right, or is NaN where `v` passes zero."""
+"""`v / norm(v)` with several elements: a derivative is right or NaN where `v` passes zero."""
 
 import diffrax
 import jax
@@ -28,7 +28,7 @@ def test_friction_that_reverses_has_no_wrong_derivative(unit, mode):
     starts = np.array([2 * ALONG, 2 * ALONG + 1e-7 * ACROSS, 9 * ALONG])
     slopes, speeds = jax.vmap(mode(speed, has_aux=True), (None, 0))(1.0, starts)
     close(speeds, [-3, -3, 1], 1e-6)
-    close(slopes, [np.nan, 1.25, -2], 1e-4)
+    close(slopes, [1.25, 1.25, -2], 1e-4)
 
 
 def test_constant_steps_that_stall_on_the_jump():

@@ -102,17 +102,6 @@ def test_sticking_outlasts_the_ticks_of_a_clock():
     close(jax.value_and_grad(distance)(5.3), [0.9, -0.18])
 
 
-def _two_blocks(t, v, force):
-    return force - jnp.sign(v)  # The line that the error has to name.
-
-
-@pytest.mark.parametrize("start", [[1.0, 0.5], [0.5, 0.5]])
-def test_sliding_on_two_surfaces_is_a_named_failure(start):
-    line = _two_blocks.__code__.co_firstlineno + 1
-    with pytest.raises(RuntimeError, match=rf"unresolved_switch .*test_sliding.py:{line}"):
-        end(_two_blocks, jnp.array(start), jnp.array([0.2, 0.2]))
-
-
 @pytest.mark.slow
 def test_a_branch_goes_on_when_its_section_enters_the_sticking_phase():
     side = lambda sign: lambda t, y, f: jnp.array([y[1], jnp.sin(0.8 * t) - y[0] - f * sign])
