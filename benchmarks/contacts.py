@@ -1,13 +1,16 @@
-"""How the cost of a mechanical system grows with its contacts.
+"""How the cost of a run grows with its contacts, and with the surfaces on which it slides.
 
 A regular polygon is thrown onto a floor, which each of its corners can touch. With friction a
-corner is open, sticks or slips either way, so n corners have 4ⁿ combinations. Each row is measured
-in a fresh process.
+corner is open, sticks or slips either way, so n corners have 4ⁿ combinations. The blocks are a
+plain field with `jnp.sign`. Each is on a spring, and all come to stick. Each row is measured in a
+fresh process.
 """
 
 import argparse
 import json
 import time
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +22,7 @@ import hybjax as hj
 
 jax.config.update("jax_enable_x64", True)
 
-ROWS = {f"{kind}-{n}": (n, kind == "rough") for kind in ("smooth", "rough") for n in (2, 8, 16)}
+ROWS = {f"{kind}-{n}": (kind, n) for kind in ("smooth", "rough", "blocks") for n in (2, 8, 16, 64)}
 
 
 def polygon(corners: int, rough: bool) -> hj.Atlas:
@@ -34,9 +37,20 @@ def polygon(corners: int, rough: bool) -> hj.Atlas:
     return hj.mechanical(lagrangian, {"corner": corner})
 
 
-def measure(corners: int, rough: bool, seconds: float) -> dict[str, float]:
-    atlas, y0 = polygon(corners, rough), (jnp.array([0.0, 2.0, 0.1]), jnp.array([1.0, 0.0, 0.0]))
-    run = lambda: hj.simulate(atlas, 0.0, 3.0, y0)
+def blocks(t: Array, y: Array, _: None) -> Array:
+    return jnp.stack([y[1], -y[0] - 0.22 * jnp.sign(y[1])])
+
+
+def run_of(kind: str, count: int) -> Callable[[], hj.Solution]:
+    if kind == "blocks":
+        y0 = np.stack([np.linspace(1, 1.3, count), np.zeros(count)])
+        return partial(hj.simulate, hj.Atlas({"on": hj.Patch(blocks)}), 0.0, 20.0, y0)
+    y0 = jnp.array([0.0, 2.0, 0.1]), jnp.array([1.0, 0.0, 0.0])
+    return partial(hj.simulate, polygon(count, kind == "rough"), 0.0, 3.0, y0)
+
+
+def measure(kind: str, count: int, seconds: float) -> dict[str, float]:
+    run = run_of(kind, count)
     start = time.process_time()
     first, sol = timed(run)
     used = time.process_time() - start

@@ -1,10 +1,11 @@
-"""Time against error for one trajectory of four systems, beside SciPy and heyoka.
+"""Time against error for one trajectory of six systems, beside SciPy and heyoka.
 
-Compilation is left out for all. The right answers come from heyoka in extended precision. The
-table compares times at equal error: the one that hybjax makes at tolerance 1e-8, or 1e-12 for
-Hénon-Heiles, with the less accurate of its two solvers. A ratio below 1 is a row that we lose.
+Compilation is left out for all. The right answers come from heyoka in extended precision, and for
+the two stiff systems from Radau at a tight tolerance. The table compares times at equal error: the
+one that hybjax makes at tolerance 1e-8, or 1e-12 for Hénon-Heiles, with the less accurate of its
+two solvers. A ratio below 1 is a row that we lose.
 
-    python benchmarks/work_precision.py           all four, drawn in build/work_precision.png
+    python benchmarks/work_precision.py           all six, drawn in build/work_precision.png
     python benchmarks/work_precision.py henon     one of them
 """
 
@@ -19,6 +20,7 @@ import diffrax
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from stiff import STIFF, Stiff
 from systems import SYSTEMS
 from timing import Table, best_times, duration, machine, parse, timed
 
@@ -27,6 +29,8 @@ import hybjax as hj
 jax.config.update("jax_enable_x64", True)
 
 TOLERANCES = 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-13
+STIFF_TOLERANCES = 1e-5, 1e-6, 1e-8, 1e-10
+STIFF_REFERENCE = 1e-12
 ROUNDING = 1e-13  # Errors below this differ by luck.
 ROUNDS = 6
 STYLES = {
@@ -35,6 +39,8 @@ STYLES = {
     "SciPy RK45": "C1o-",
     "SciPy DOP853": "C1s--",
     "heyoka": "C2^-",
+    "hybjax Kvaerno5": "C0d:",
+    "SciPy Radau": "C1d:",
 }
 
 
@@ -54,6 +60,11 @@ def solvers(system: Any) -> dict[str, Callable[[float], Callable]]:
         run = jax.jit(lambda tol: system.hybjax(integrator(rtol=tol, atol=tol)))
         return lambda tol: partial(run, jax.device_put(tol))
 
+    if isinstance(system, Stiff):
+        return {
+            "hybjax Kvaerno5": ours(diffrax.Kvaerno5()),
+            "SciPy Radau": lambda tol: partial(system.scipy, tol, "Radau"),
+        }
     return {
         "hybjax Tsit5": ours(diffrax.Tsit5()),
         "hybjax Dopri8": ours(diffrax.Dopri8()),
@@ -64,7 +75,10 @@ def solvers(system: Any) -> dict[str, Callable[[float], Callable]]:
 
 
 def measure(system: Any, tolerances: tuple[float, ...]) -> Curves:
-    exact = system.heyoka(np.finfo(np.longdouble).eps, np.longdouble)()
+    if isinstance(system, Stiff):
+        exact = system.scipy(STIFF_REFERENCE, "Radau")
+    else:
+        exact = system.heyoka(np.finfo(np.longdouble).eps, np.longdouble)()
 
     ways = solvers(system)
     calls = {(name, tol): way(tol) for name, way in ways.items() for tol in tolerances}
@@ -97,7 +111,7 @@ def compare(system: Any, curves: Curves) -> list[str]:
     """The cells of one row of the table. Each library runs the better of its solvers."""
     of = lambda library: [curve for name, curve in curves.items() if name.startswith(library)]
     error = max(ROUNDING, *(curve[system.headline].error for curve in of("hybjax")))
-    best = lambda library: min(time_to_reach(error, curve) for curve in of(library))
+    best = lambda library: min((time_to_reach(error, x) for x in of(library)), default=np.inf)
     cells = [system.title, f"{error:.1e}", duration(best("hybjax"))]
     for seconds in (best("SciPy"), best("heyoka")):
         reached = np.isfinite(seconds)
@@ -115,7 +129,8 @@ def draw(results: dict[str, Curves], path: Path) -> None:
             axes.loglog(*zip(*curve.values(), strict=True), STYLES[name], label=name)
         axes.set(xlabel="error", ylabel="seconds")
         axes.grid(alpha=0.3)
-    figure.legend(handles=figure.axes[0].lines, loc="outside lower center", ncols=3 * columns - 1)
+    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    figure.legend(handles=lines.values(), loc="outside lower center", ncols=2 * columns)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=120)
 
@@ -123,15 +138,18 @@ def draw(results: dict[str, Curves], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("build/work_precision.png"))
-    options = parse(parser, SYSTEMS)
+    systems = SYSTEMS | STIFF
+    options = parse(parser, systems)
     print(f"One trajectory at equal error. {machine()}")
     table = Table(
         {"system": 29, "error": 7, "hybjax": 8}
         | {"SciPy": 8, "SciPy / hybjax": 0, "heyoka": 8, "heyoka / hybjax": 0}
     )
     results = {}
-    for system in (SYSTEMS[name] for name in options.rows):
-        tolerances = (1e-6, system.headline) if options.quick else TOLERANCES
+    for system in (systems[name] for name in options.rows):
+        tolerances = STIFF_TOLERANCES if isinstance(system, Stiff) else TOLERANCES
+        if options.quick:
+            tolerances = 1e-6, system.headline
         results[system.title] = measure(system, tolerances)
         table.row(*compare(system, results[system.title]))
     draw(results, options.output)

@@ -36,7 +36,9 @@ _SPIKE = 4
 _MISFIT_FADES = 0.9
 _SCALES_FADE = 0.99
 # A step that is so many times shorter than the recent ones is unusual, and its misfit counts less.
-_MUCH_SHORTER = 10
+_MUCH_SHORTER = 300
+# A thin step's jump is abrupt if it is so many times what the field does at its recent pace.
+_ABRUPT = 10
 # A jump is negligible if it would move the state by at most so many tolerances in a recent step.
 _NEGLIGIBLE = 10
 
@@ -200,7 +202,7 @@ def passage(
     element = jnp.argmax(abs(jump) / found.least)
     low, high = _bisect(system, chord, found, element)
     is_sheer = abs(high.f - low.f) > abs(jump) / 2
-    is_abrupt = found.is_thin & (abs(jump) * recent.dt > _MUCH_SHORTER * plain.dt * recent.rate)
+    is_abrupt = found.is_thin & (abs(jump) * recent.dt > _ABRUPT * plain.dt * recent.rate)
 
     t, y = chord.at(high.x)
     rate = _rate_of_field(system, chord.mode, t, y, found.first)
