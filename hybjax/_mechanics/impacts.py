@@ -40,6 +40,7 @@ from .._numerics.reactions import (
     Rows,
     States,
     basis_of,
+    magnitude,
     reaction_solver,
     relinearised,
     row_scale,
@@ -51,7 +52,15 @@ from .mode import ContactMode, first_states, has_valid_friction, mode_at, withou
 from .motion import EpochArgs, accelerate
 from .projection import corrector, position_errors, without_drift
 from .state import Coordinates, MechanismState
-from .tolerances import CORNER, LEAST_SIZE, is_touching, just_after, present_gaps, sizes_at
+from .tolerances import (
+    CORNER,
+    LEAST_SIZE,
+    is_touching,
+    just_after,
+    present_gaps,
+    sizes_at,
+    sliding_speeds,
+)
 
 # The headings of an impact take so many steps of Newton's method after they have been chosen. That
 # makes the derivatives exact beyond the fourth order.
@@ -60,6 +69,8 @@ _NEWTON_STEPS = 2
 _LEAST_JAM = 100
 # Slow rebounds are closed at most so many times after one impact.
 _MOST_CLOSINGS = 4
+# When a contact stops, so does any that is within this factor of the speed that counts as stopped.
+_ALL_BUT_STOPPED = 300
 
 # The resets with an impulse.
 
@@ -254,9 +265,21 @@ def come_to_rest(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> PyTree:
     mode = epoch.mode
     at = _past_event(epoch.state(t, y), mode.basis)
     fixed = frozen(at)
-    basis = _with_sticking(mode.basis, fired, eq.response(fixed))
-    change = without_drift(fixed, basis, mode.reach).v - fixed.v
-    return at._replace(v=at.v + change).as_pytree(y)
+    response = eq.response(fixed)
+    if at.form.tangents == 2:
+        fired |= mode.rough & (response.friction > 0) & _has_all_but_stopped(fixed)
+    stopped = without_drift(fixed, _with_sticking(mode.basis, fired, response), mode.reach)
+    if at.form.tangents == 2:
+        stopped = _without_hops(stopped)
+    return at._replace(v=at.v + (stopped.v - fixed.v)).as_pytree(y)
+
+
+def _has_all_but_stopped(at: MechanismState) -> Mask:
+    """In a plane, a body that spins as it slides stops at all its contacts at once."""
+    rates = at.layout.split(eq.rates(at))
+    size = at.layout.split(sizes_at(at).rate)
+    stopped, _ = sliding_speeds(size.along + size.across)
+    return magnitude(rates.along, rates.across) < _ALL_BUT_STOPPED * stopped
 
 
 def _past_event(at: MechanismState, basis: Basis) -> MechanismState:

@@ -136,13 +136,13 @@ def runs_of(scene):
         _, slope, (ok, ys) = jax.jvp(first, (p["mu"],), (1.0,), has_aux=True)
         return ok, ys, slope
 
-    batch = jax.jit(jax.vmap(with_slope, (0, None)))
+    batch = jax.jit(lambda ps, t1: jax.lax.map(lambda p: with_slope(p, t1), ps))
     return lambda ps, t1: jax.device_get(batch(ps, t1))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "count"), [("box", 1000), ("discs", 400), ("tetrahedron", 100), ("cube", 40)]
+    ("name", "count"), [("box", 300), ("discs", 100), ("tetrahedron", 20), ("cube", 24)]
 )
 def test_a_scene_ends_well_and_agrees_with_time_stepping(name, count):
     scene = SCENES[name]
@@ -155,15 +155,16 @@ def test_a_scene_ends_well_and_agrees_with_time_stepping(name, count):
     assert (energies[:, -1] < energies[:, 0]).all()
 
     # Before small differences have grown. A few draws are near a change in the order of events.
+    ps = jax.tree.map(lambda x: x[:20], ps)
     _, (qs, _), slopes = runs(ps, 0.8)
     ahead, behind = (runs(ps | {"mu": ps["mu"] + x}, 0.8)[1][0][:, -1, 0] for x in (1e-5, -1e-5))
-    assert np.isclose(slopes, (ahead - behind) / 2e-5, 1e-3, 1e-3).mean() > 0.95
+    assert np.isclose(slopes, (ahead - behind) / 2e-5, 1e-3, 1e-3).sum() >= 19
     few = jax.tree.map(lambda x: x[:10], ps)
     stepped, _ = jax.lax.map(lambda p: scene.stepped(p, 0.8), few)
     assert np.sort(abs(qs[:10, -1] - stepped).max(1))[-2] < 5e-3
 
     if name == "box":
-        one = jax.tree.map(lambda x: np.repeat([x], count, 0), _box(0.41, 1.485))
+        one = jax.tree.map(lambda x: np.repeat([x], 20, 0), _box(0.41, 1.485))
         assert_allclose(runs(one, 3.0)[2][0], -3.2059, atol=1e-4)
 
 

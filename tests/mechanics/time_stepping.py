@@ -12,9 +12,11 @@ def time_stepped(places, masses, force, q, v, mu, e, t1, steps, tidy=lambda q, v
     dt = t1 / steps
 
     def step(state, _):
-        q, before = state
+        (q, before), was_pressed = state
         q += dt / 2 * before
-        rows, touches = jax.jacfwd(places)(q), places(q)[:, 0] <= 0
+        rows, gaps = jax.jacfwd(places)(q), places(q)[:, 0]
+        # A curved contact would drift open while it is pressed, and so miss others' impacts.
+        touches = (gaps <= 0) | was_pressed
         squares = jnp.einsum("crv,v->cr", rows**2, 1 / masses)
         rebound = e * jnp.minimum(rows[:, 0] @ before, 0)
 
@@ -30,7 +32,7 @@ def time_stepped(places, masses, force, q, v, mu, e, t1, steps, tidy=lambda q, v
             return v + (new - old) @ rows[i] / masses, impulses.at[i].set(new)
 
         free = before + dt * force / masses, jnp.zeros_like(squares)
-        v, _ = lax.fori_loop(0, SWEEPS * len(rows) * touches.any(), project, free)
-        return tidy(q + dt / 2 * v, v), None
+        v, impulses = lax.fori_loop(0, SWEEPS * len(rows) * touches.any(), project, free)
+        return (tidy(q + dt / 2 * v, v), impulses[:, 0] > 0), None
 
-    return lax.scan(step, (q, v), length=steps)[0]
+    return lax.scan(step, ((q, v), jnp.zeros(len(places(q)), bool)), length=steps)[0][0]
