@@ -10,6 +10,7 @@ import contextlib
 import contextvars
 import dis
 import functools
+import inspect
 import itertools
 import operator
 import pickle
@@ -267,7 +268,7 @@ class _Walk:
         if isinstance(x, types.FunctionType):
             self.function(x)
         elif isinstance(x, type):
-            for base in (*x.__mro__, *type(x).__mro__):
+            for base in (*inspect.getmro(x), *inspect.getmro(type(x))):
                 if not _is_library(base.__module__):
                     self.offer(vars(base))
         elif type(x) in _PARTS:

@@ -71,7 +71,7 @@ class Mechanical(Atlas):
             for name, shape in zip(self._mechanism.contacts, form.gaps, strict=True)
             for index in np.ndindex(shape)
         )
-        by_label = dict.fromkeys(_OF_CONTACTS, names)
+        by_label: dict[str, tuple[str, ...]] = dict.fromkeys(_OF_CONTACTS, names)
         intervals = [f"constraint[{i}]" for i in range(form.constraints)]
         intervals += [f"joint[{i}]" for i in range(form.joints)]
         if intervals:

@@ -210,7 +210,8 @@ def _try(problem: Complementarity, basis: Basis, relaxed: Array) -> _Candidate:
 def _violations(problem: Complementarity, now: States, trial: _Candidate) -> tuple[Array, States]:
     """The contacts and then the intervals that are at fault, and the states to try instead."""
     faults, mended = _of_contacts(problem, now, trial)
-    if now.sides is None:
+    limits = problem.response.limits
+    if limits is None:
         return faults, mended
     rates = trial.rates.intervals
     # Redundant rows may ask for more than can be had. Then one that is left moving gives way.
@@ -218,7 +219,7 @@ def _violations(problem: Complementarity, now: States, trial: _Candidate) -> tup
     gives_way = dragged | (now.holds & ~(trial.inside_limits >= -trial.small))
     catches = now.sides * rates < -trial.small
     sides = jnp.where(gives_way, _sign(jnp.where(dragged, rates, -trial.unknowns.intervals)), 0)
-    sides = jnp.where(jnp.isinf(problem.response.limits), 0, sides)
+    sides = jnp.where(jnp.isinf(limits), 0, sides)
     faults = jnp.concatenate([faults, gives_way | catches])
     return faults, mended._replace(sides=sides.astype(now.sides.dtype))
 

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -147,7 +146,7 @@ class PatchSwitches:
 
     def _side_and_point(self, context: Context, t: Array, y: Vector) -> tuple[Side, Arguments]:
         """The arguments of a `SwitchedField`, less the padding of the outcomes."""
-        like = Side.free(np.zeros(self.count_in_field, np.int32), self.capacity)
+        like = Side.free(jnp.zeros(self.count_in_field, jnp.int32), self.capacity)
         own = jax.tree.map(_unpadded, context.held.field, like)
         return own, self._point(self._plain, context, t, y)
 

@@ -112,7 +112,7 @@ class _Corrected(NamedTuple):
 
     z: Vector
     size: Array
-    count: Array
+    corrections: Array
     has_converged: Array
     has_failed: Array
 
@@ -125,9 +125,9 @@ def _chord_method(residual: Callable, guess: Vector, factors: Factors, tolerance
         contraction = size / now.size
         # What is left is the sum of a geometric series, whose ratio is known from the second on.
         is_small = size * contraction < _CONVERGED * (1 - contraction)
-        has_converged = (size < _CONVERGED) | (is_small & (now.count > 0))
-        has_failed = ~(contraction < 1) | (now.count >= _MOST_CORRECTIONS)
-        return _Corrected(z, size, now.count + 1, has_converged, has_failed)
+        has_converged = (size < _CONVERGED) | (is_small & (now.corrections > 0))
+        has_failed = ~(contraction < 1) | (now.corrections >= _MOST_CORRECTIONS)
+        return _Corrected(z, size, now.corrections + 1, has_converged, has_failed)
 
     no = jnp.array(False)
     first = _Corrected(guess, jnp.asarray(jnp.inf, guess.dtype), jnp.int32(0), no, no)
