@@ -31,11 +31,11 @@
 declare i32 @sigaction(i32, ptr, ptr)
 
 define private void @on_interrupt(i32 %signal, ptr %info, ptr %context) {
+  %previous = load ptr, ptr @previous.handler
+  call void %previous(i32 %signal, ptr %info, ptr %context)
   %may = load volatile i8, ptr @hybjax_may_interrupt
   %bit = zext i8 %may to i32
   atomicrmw or ptr @hybjax_activity, i32 %bit seq_cst
-  %previous = load ptr, ptr @previous.handler
-  call void %previous(i32 %signal, ptr %info, ptr %context)
   ret void
 }
 

@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import time
 import traceback
 
 import jax
@@ -29,7 +30,10 @@ def test_ctrl_c_stops_a_native_run_and_the_next_one_works(run):
     run(1.0)
     threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
-        jax.block_until_ready(run(1e8))  # It would take minutes.
+        try:
+            jax.block_until_ready(run(1e8))  # It would take minutes.
+        except jax.errors.JaxRuntimeError:  # It may come before Python has acted on the signal.
+            time.sleep(1)
     close(run(1.0), np.cos(1), 1e-7)
 
 
