@@ -65,7 +65,8 @@ def custom_jvp_rule(eqn: Any) -> tuple | None:
 
 def settings_of(eqn: Any) -> list:
     """Those of JAX's settings that an equation remembers."""
-    names = [name for name in type(eqn.ctx).__slots__ if name != "__weakref__"]
+    # In JAX 0.10.1, `configs` holds the others again.
+    names = [name for name in type(eqn.ctx).__slots__ if name not in ("__weakref__", "configs")]
     return [getattr(eqn.ctx, name, None) for name in names]
 
 
