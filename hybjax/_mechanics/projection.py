@@ -59,7 +59,7 @@ def _remove_drift(
         moved = at._replace(q=q)
         q += correction(position_errors(moved, _drift(eq.gaps(moved), reach.gap)))
     v = at.v
-    rate_reach = reach.rate + layout.join(0 * reach.gap, intervals=jnp.inf)
+    rate_reach = reach.rate + layout.join(jnp.zeros_like(reach.gap), intervals=jnp.inf)
     for _ in range(_NEWTON_STEPS):
         error = _drift(eq.rates(at._replace(q=q, v=v)), rate_reach)
         v += correction(jnp.where(basis.acts, error, 0))

@@ -93,7 +93,7 @@ def test_an_orbit_and_its_derivative(both):
         orbit = hj.periodic_orbit(*start, integrator=NATIVE, throw=False)
         return orbit.y[1], orbit.multipliers[0].real
 
-    slopes, alpha = np.array([0.08, 0.1]), m.args.alpha
+    slopes, alpha = np.array([0.08, 0.07]), m.args.alpha
     exact = np.sqrt(4 * m.args.g * np.sin(alpha) * np.sin(slopes)) / np.tan(2 * alpha)
     (found, multiplier), slope = both(jax.vmap(jax.value_and_grad(speed, has_aux=True)), slopes)[0]
     close([found, slope], [exact, exact / np.tan(slopes) / 2], 1e-8)

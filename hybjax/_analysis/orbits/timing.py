@@ -29,6 +29,7 @@ from ..._native import SUBROUTINE, opened
 _COPIES = {"broadcast_in_dim", "reshape", "squeeze", "slice", "copy"}
 _CHOICES = {"max", "min", "concatenate", "stack"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+_CONTROL = {"scan", "cond", "while"}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", SUBROUTINE}
 
 # The rates of (t_entry, y_entry, t, y) when the whole epoch is shifted in time.
@@ -163,10 +164,31 @@ def _propagate(jaxpr: Any, rates: Sequence[float]) -> list[float]:
         if name in _CALLS:
             called, _ = opened(next(inner_jaxprs(equation)))
             outputs = _propagate(called, inputs)
+        elif name in _CONTROL and _ignores(equation, inputs):
+            continue
         else:
             outputs = [_rate(name, equation.params, inputs)] * len(equation.outvars)
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def _ignores(equation: Any, rates: list[float]) -> bool:
+    """Whether a loop or a branch is given values that vary, but makes no use of them."""
+    rates = [math.nan if rate != 0 else 0.0 for rate in rates]
+    params = equation.params
+    if equation.primitive.name == "scan":
+        calls = [(params["jaxpr"], rates)]
+        deciding = []
+    elif equation.primitive.name == "cond":
+        calls = [(branch, rates[1:]) for branch in params["branches"]]
+        deciding = rates[:1]
+    else:
+        of_test = params["cond_nconsts"]
+        deciding = rates[of_test + params["body_nconsts"] :]
+        test = params["cond_jaxpr"], rates[:of_test] + deciding
+        calls = [test, (params["body_jaxpr"], rates[of_test:])]
+    results = [rate for fn, given in calls for rate in _propagate(opened(fn)[0], given)]
+    return all(rate == 0 for rate in deciding + results)
 
 
 def _rate(primitive: str, params: dict, rates: list[float]) -> float:
