@@ -16,6 +16,7 @@ from ._analysis.shooting.multiple_shooting import multiple_shooting
 from ._atlas.atlas import Atlas, Patch
 from ._atlas.boundary import Boundary, Trigger, after, at, every
 from ._atlas.filippov import filippov
+from ._atlas.parallel import parallel
 from ._atlas.section import Section
 from ._atlas.state import Discrete
 from ._atlas.transition import Stop, Transition
@@ -72,6 +73,7 @@ __all__ = [
     "models",
     "multiple_shooting",
     "orbit_diagram",
+    "parallel",
     "periodic_orbit",
     "phase_response",
     "plot",

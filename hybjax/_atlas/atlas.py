@@ -106,6 +106,9 @@ class Atlas(eqx.Module):
         self.state_names = None if state_names is None else tuple(state_names)
 
     def __check_init__(self) -> None:
+        self._check_patches()
+
+    def _check_patches(self) -> None:
         if not self.patches:
             raise ValueError("An atlas needs at least one patch.")
         for name, patch in self.patches.items():
@@ -120,13 +123,20 @@ class Atlas(eqx.Module):
         """Names for the elements of array guards. A subclass may have them, as for contacts."""
         return None
 
-    def __repr__(self) -> str:
+    def _boundary_names(self) -> tuple[tuple[str, ...], ...]:
+        """The names of the boundaries, by patch and position."""
+        return tuple(tuple(patch.boundaries) for patch in self.patches.values())
+
+    def _title(self) -> str:
         count = len(self.names)
         title = "Atlas of 1 patch" if count == 1 else f"Atlas of {count} patches"
-        if self.state_names is not None:
-            title += f", state ({', '.join(self.state_names)})"
-        lines = [title, *(f"{name}: {_exits(patch)}" for name, patch in self.patches.items())]
-        return "\n  ".join(lines)
+        if self.state_names is None:
+            return title
+        return f"{title}, state ({', '.join(self.state_names)})"
+
+    def __repr__(self) -> str:
+        exits = (f"{name}: {_exits(patch)}" for name, patch in self.patches.items())
+        return "\n  ".join([self._title(), *exits])
 
     def index(self, patch: str) -> int:
         """The index of the patch with this name."""

@@ -12,7 +12,7 @@ to zero.
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -31,7 +31,15 @@ from .transition import Transition
 class Constrained(eqx.Module):
     """A field that keeps the motion on a surface. The engine applies `project` after every step of
     it, so that nothing drifts.
+
+    It takes the rate of its `surface` with `args` held fixed. `why_fixed` says so to a user whose
+    `connect` would move that.
     """
+
+    why_fixed: ClassVar[str] = ""
+
+    def surface(self, t: Array, y: PyTree, args: Any) -> PyTree:
+        """All whose rate along the motion the field needs."""
 
     @abc.abstractmethod
     def project(self, t: Array, y: PyTree, args: Any) -> PyTree:
@@ -48,6 +56,14 @@ class Sliding(Constrained):
     above: Callable
     below: Callable
     switch: Callable
+
+    why_fixed: ClassVar[str] = (
+        "Its `switch` reads that, but hj.filippov knows only the rate of its own state. Write the "
+        "field as jnp.where(switch > 0, above, below), which slides just the same."
+    )
+
+    def surface(self, t: Array, y: PyTree, args: Any) -> Array:
+        return self.switch(t, y, args)
 
     def rate(self, field: Callable, t: Array, y: PyTree, args: Any) -> Array:
         """How fast `field` changes the switching function."""

@@ -4,15 +4,23 @@ This file is all that the rest of the package may import from the engine.
 """
 
 from . import pointwise
-from .api.arguments import as_state, check_time, float_type, patch_index, traceable
+from .api.arguments import (
+    PatchChoice,
+    as_state,
+    check_time,
+    first_patch,
+    float_type,
+    patch_index,
+    traceable,
+)
 from .api.dense import Interpolant
 from .api.errors import raise_unless_ok, refuse
 from .api.pieces import PieceEnd, begin, go_on, on_section, to_section
 from .api.poincare import poincare, return_map
 from .api.resume import resume
 from .api.simulate import DEFAULT, logged_run, simulate
-from .api.solution import Crossings, Events, Solution, fired_names
-from .api.summary import has_values, named_leaves, outcome_text, state_text
+from .api.solution import Crossings, Events, Solution, fired_names, part_of
+from .api.summary import has_values, named_leaves, outcome_text, patch_text, state_text
 from .api.tracing import jit
 from .model import calls
 from .model.integrand import Integrand, check_integrand
@@ -29,6 +37,7 @@ __all__ = [
     "Integrand",
     "Integrator",
     "Interpolant",
+    "PatchChoice",
     "PieceEnd",
     "Solution",
     "as_state",
@@ -39,6 +48,7 @@ __all__ = [
     "check_time",
     "code",
     "fired_names",
+    "first_patch",
     "float_type",
     "go_on",
     "has_jump",
@@ -50,7 +60,9 @@ __all__ = [
     "named_leaves",
     "on_section",
     "outcome_text",
+    "part_of",
     "patch_index",
+    "patch_text",
     "poincare",
     "pointwise",
     "raise_unless_ok",

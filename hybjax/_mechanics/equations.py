@@ -224,6 +224,11 @@ def _lagrangian_gradients(at: MechanismState) -> tuple[Coordinates, Coordinates]
     return jax.grad(lagrangian, (0, 1))(at.q, at.v)
 
 
+def positions_and_momentum(at: MechanismState) -> tuple[Rows, Coordinates]:
+    """All that is differentiated along the motion."""
+    return _positions(at), _lagrangian_gradients(at)[1]
+
+
 @traced_once
 def _hessian(at: MechanismState) -> Matrix:
     """`∂²L/∂v²`."""

@@ -46,7 +46,7 @@ import contextlib
 import contextvars
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -162,6 +162,15 @@ def accelerate(at: MechanismState, basis: Basis) -> Acceleration:
 
 class Field(Constrained):
     """Lagrange's equations, with the forces of the closed contacts."""
+
+    why_fixed: ClassVar[str] = (
+        "A gap, a slip, a constraint or its inertia reads that, whose rate a mechanism cannot "
+        "know. Only forces may follow such an input. Write a given motion in terms of `t`, or "
+        "make what moves a coordinate of the same mechanism."
+    )
+
+    def surface(self, t: Array, y: PyTree, args: EpochArgs) -> PyTree:
+        return eq.positions_and_momentum(args.state(t, y))
 
     def __call__(self, t: Array, y: PyTree, epoch: EpochArgs) -> PyTree:
         at = epoch.state(t, y)

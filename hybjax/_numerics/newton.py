@@ -231,7 +231,7 @@ def _improves(trial: Iterate, last: Iterate, damping: Array) -> Bool[Array, ""]:
     wanted = _merit(last.system.residual, last) - damping * decrease
     decreases = _merit(trial.system.residual, last) < wanted
     # Residuals in different modes cannot be compared.
-    return trial.system.valid & (decreases | (trial.mode != last.mode))
+    return trial.system.valid & (decreases | (trial.mode != last.mode).any())
 
 
 def _in_noise(point: Iterate, rtol: Array) -> Bool[Array, ""]:
@@ -259,4 +259,4 @@ def _has_converged(
         residual = max_norm(best.system.residual / best.system.units)
         credible = best.system.valid & (residual <= jnp.sqrt(rtol))
         adequate |= residual <= _LEEWAY * rtol
-    return credible & (best.mode == best.system.mode) & (precise | (adequate & ~accepted))
+    return credible & (best.mode == best.system.mode).all() & (precise | (adequate & ~accepted))

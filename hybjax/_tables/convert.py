@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._engine import Crossings, Events, Solution, fired_names
+from .._engine import Crossings, Events, Solution, fired_names, part_of
 from .host import by_leaf, flatten, on_host, require, result_names, state_labels
 
 if TYPE_CHECKING:
@@ -32,7 +32,8 @@ def to_pandas(sol: Solution, batch: Batch | None = None) -> "pandas.DataFrame":
     Returns:
         The columns are `t`, `source`, `boundary`, `to` and `transversality`, then `NAME_before`
         and `NAME_after` for each element of the state. If a guard is an array, `fired` lists
-        the elements that fired, and for a mechanical system `contact` names them. The index is
+        the elements that fired, and for a mechanical system `contact` names them. A system of parts
+        adds `part`. The index is
         the batch's axes, then the event's number.
 
     Example:
@@ -62,6 +63,8 @@ def to_pandas(sol: Solution, batch: Batch | None = None) -> "pandas.DataFrame":
         "to": pd.Categorical.from_codes(log.to[mask], sol.names),
         "transversality": log.transversality[mask],
     }
+    if sol.parts is not None:
+        columns["part"] = pd.Categorical.from_codes(_owners(sol)[log.source[mask]], sol.parts)
     if sol.element_names is not None:
         columns["contact"] = _contacts(sol, log)[mask]
     if log.fired.shape[-1] > 1:
@@ -89,7 +92,7 @@ def to_xarray(sol: Solution | Crossings, batch: Batch | None = None) -> "xarray.
         `patch` along `time` if it has `ts`; and `event_t`, `event_before`, `event_after`,
         `event_source`, `event_boundary`, `event_to` and `event_transversality` along `event` if
         it has a log, with `event_contact` for a mechanical system. States have a last dimension
-        `state`.
+        `state`. In a system of parts patches have one too, `part`, and events have `event_part`.
 
     Example:
         ```python
@@ -109,6 +112,8 @@ def to_xarray(sol: Solution | Crossings, batch: Batch | None = None) -> "xarray.
     variables: _Variables = {"result": ((), outcomes), "ok": ((), np.asarray(sol.ok))}
     variables |= {name: ((), count) for name, count in sol.stats.items()}
     coords: dict[str, Any] = {"state": state_labels(sol.y, np.ndim(sol.t), sol.state_names)}
+    if sol.parts is not None:
+        coords["part"] = list(sol.parts)
     if isinstance(sol, Crossings):
         variables |= _track("crossing", sol.mask, sol.y, sol.patch, sol.names)
         variables["t"] = ("crossing",), np.where(sol.mask, sol.t, np.nan)
@@ -150,6 +155,11 @@ def _boundary_names(sol: Solution, source: Any, boundary: Any) -> np.ndarray:
     return np.array(table)[source, boundary]
 
 
+def _owners(sol: Solution) -> np.ndarray:
+    """The part that has each patch."""
+    return np.array([part_of(sol, name) for name in sol.names])
+
+
 def _contacts(sol: Solution, log: Events) -> np.ndarray:
     """The names of each event's contacts, in one string."""
     names = np.full(log.mask.shape, "", object)
@@ -165,9 +175,11 @@ def _states(y: Any, mask: Any) -> np.ndarray:
 
 def _track(dim: str, mask: Any, y: Any, patch: Any, names: tuple[str, ...]) -> _Variables:
     """The variables `y` and `patch` along this dimension."""
+    by_part = ("part",) * (patch.ndim - mask.ndim)
+    reached = mask[..., None] if by_part else mask
     return {
         "y": ((dim, "state"), _states(y, mask)),
-        "patch": ((dim,), np.where(mask, np.array(names)[patch], "")),
+        "patch": ((dim, *by_part), np.where(reached, np.array(names)[patch], "")),
     }
 
 
@@ -183,7 +195,7 @@ def _final(sol: Solution) -> _Variables:
     return {
         "final_t": ((), sol.t),
         "final_y": (("state",), flatten(sol.y, np.ndim(sol.t))),
-        "final_patch": ((), np.array(sol.names)[sol.patch]),
+        "final_patch": (("part",) if sol.parts else (), np.array(sol.names)[sol.patch]),
     }
 
 
@@ -205,6 +217,8 @@ def _log(sol: Solution) -> _Variables:
         return ("event",), np.where(log.mask, values, blank)
 
     variables: _Variables = {}
+    if sol.parts is not None:
+        variables["event_part"] = column(np.array(sol.parts)[_owners(sol)[log.source]], "")
     if sol.element_names is not None:
         variables["event_contact"] = column(_contacts(sol, log).astype(str), "")
     return variables | {

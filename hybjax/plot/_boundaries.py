@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from .._atlas.atlas import Atlas, Patch
 from .._atlas.boundary import Boundary, Trigger
 from .._atlas.filippov import Sliding
+from .._atlas.parallel import refuse_parts
 from .._atlas.state import is_key
 from .._engine import as_state, float_type, jit
 from .._engine.pointwise import EnteredPatch, enter, guard, in_chart, is_timed
@@ -109,6 +110,7 @@ def _guards(
         t = point[-1].astype(float_type(y0))
         return t, eqx.combine(unravel(point[:-1].astype(flat.dtype)), keys)
 
+    refuse_parts(atlas, "hj.plot.boundaries", "Pass one part's atlas, state and `args`.")
     found = []
     for patch in atlas.patches.values():
         # A sliding patch is itself a boundary of the other two, and has no area.

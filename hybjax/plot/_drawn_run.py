@@ -1,7 +1,8 @@
 """A solution as the points to draw: its epochs, which are curves, and its jumps."""
 
+import dataclasses
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._engine import Interpolant, Solution, jit
+from .._engine import Events, Interpolant, Solution, jit, part_of
 from .._numerics.tolerances import NOISE
 from .._tables.host import flatten
 
@@ -36,8 +37,11 @@ class DrawnRun(NamedTuple):
     joined: bool
 
 
-def drawn_runs(sol: Solution) -> Iterator[DrawnRun]:
-    """One for each member of a batch, whose arrays are on the host."""
+def drawn_runs(sol: Solution, parts: Sequence[int] = ()) -> Iterator[DrawnRun]:
+    """One for each member of a batch, whose arrays are on the host.
+
+    A system has the events of these `parts`, and the patches of the first of them.
+    """
     if sol.ts is None and sol._interpolant is None:
         raise ValueError(
             "This solution holds only its end and its events. To draw it, pass `ts=...` or "
@@ -45,17 +49,31 @@ def drawn_runs(sol: Solution) -> Iterator[DrawnRun]:
         )
     for index in np.ndindex(np.shape(sol.t)):
         member = jax.tree.map(operator.itemgetter(index), sol) if index else sol
-        yield _drawn_run(member)
+        yield _drawn_run(member, parts)
 
 
 def _points(y: PyTree, t: np.ndarray) -> np.ndarray:
     return np.column_stack([flatten(y, 1), t])
 
 
-def _drawn_run(sol: Solution) -> DrawnRun:
+def _log_of_parts(sol: Solution, parts: Sequence[int]) -> Events:
+    """With the events of these parts alone, and the first one's patches as `source` and `to`."""
+    log = sol.events
+    owners = np.array([part_of(sol, name) for name in sol.names])[log.source]
+    own = np.flatnonzero(log.mask & (owners == parts[0]))
+    stays = np.append(log.source[own], sol.patch[parts[0]])
+    rows = np.arange(len(log.t))
+    source, to = (stays[np.searchsorted(own, rows, side)] for side in ("left", "right"))
+    return dataclasses.replace(log, mask=log.mask & np.isin(owners, parts), source=source, to=to)
+
+
+def _drawn_run(sol: Solution, parts: Sequence[int]) -> DrawnRun:
     """Cuts the samples of one run at its events, and joins each piece to the events at its ends."""
     points, patches = _samples(sol)
     log = sol.events
+    if parts:
+        patches = patches[:, parts[0]]
+        log = log if log.t is None else _log_of_parts(sol, parts)
     if log.t is None or not len(points):
         epochs = [(int(patch), points[patches == patch]) for patch in np.unique(patches)]
         no_events = points[:0]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import Solution
+from .._engine import Solution, part_of
 from .._tables.host import flatten, on_host, result_names, state_labels
 from ._drawn_run import DrawnRun, drawn_runs
 from ._style import GREY, INK, Axes, canvas, color, coordinate, legend, line_style, plane_labels
@@ -31,7 +31,8 @@ def portrait(
 
     Each curve runs exactly into its events, however coarse `ts` is. A reset is a dotted line to
     a hollow dot, and a cross marks where a run failed. With `record=False` the resets are not
-    known, so the samples are left unjoined.
+    known, so the samples are left unjoined. In a system of parts the colours are those of the part
+    that has `y`.
 
     Args:
         sol: a solution with `ts` or with `dense=True`, or a batch of them.
@@ -53,7 +54,8 @@ def portrait(
     sol = on_host(sol, Solution)
     labels = state_labels(sol.y, np.ndim(sol.t), sol.state_names)
     plane = [coordinate(x, labels), coordinate(y, labels)]
-    runs = list(drawn_runs(sol))
+    drawn = [labels[index] for index in reversed(plane) if index < len(labels)]
+    runs = list(drawn_runs(sol, [part_of(sol, label) for label in drawn] if sol.parts else ()))
     ax = canvas(ax)
     if not runs:
         raise ValueError("The batch is empty.")

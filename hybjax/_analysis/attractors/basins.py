@@ -14,7 +14,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._atlas.atlas import Atlas
 from ..._atlas.section import Section
-from ..._engine import DEFAULT, RESULTS, Integrator, as_state, float_type, is_ok, patch_index
+from ..._engine import (
+    DEFAULT,
+    RESULTS,
+    Integrator,
+    PatchChoice,
+    as_state,
+    float_type,
+    is_ok,
+    patch_index,
+)
 from ..arguments import as_count
 from .recurrence import Observer, features, recurrence_tolerances, run_all
 
@@ -57,7 +66,7 @@ def basins(
     attractors: Sequence[PyTree] | None = None,
     n: int = 16,
     transient: int = 100,
-    patch: str | ArrayLike | None = None,
+    patch: PatchChoice = None,
     t0: ArrayLike = 0.0,
     rtol: ArrayLike = 1e-3,
     atol: ArrayLike | None = None,
@@ -217,7 +226,8 @@ def _cluster(runs: _GridRun, rtol: Array, atol: Array) -> tuple[Array, _GridRun]
 
         def ends_on_it(run: _GridRun) -> Array:
             near = _distance(run.x[-1], runs.x[first], rtol, atol) <= 1
-            return jnp.any(near & (runs.patch[first] == run.patch[-1]))
+            is_alike = jax.vmap(lambda patch: jnp.all(patch == run.patch[-1]))(runs.patch[first])
+            return jnp.any(near & is_alike)
 
         same = jax.vmap(ends_on_it)(runs).at[first].set(True)
         return count + 1, jnp.where(waiting(label) & same, count, label)

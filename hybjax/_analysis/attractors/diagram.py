@@ -9,7 +9,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._atlas.atlas import Atlas
 from ..._atlas.section import Section
-from ..._engine import DEFAULT, RESULTS, Integrator, as_state, float_type, is_ok, patch_index
+from ..._engine import (
+    DEFAULT,
+    RESULTS,
+    Integrator,
+    PatchChoice,
+    as_state,
+    float_type,
+    is_ok,
+    patch_index,
+)
 from ..arguments import as_count
 from .recurrence import Observer, Tail, recurrence_tolerances, run_all
 
@@ -55,7 +64,7 @@ def orbit_diagram(
     *,
     n: int = 32,
     transient: int = 200,
-    patch: str | ArrayLike | None = None,
+    patch: PatchChoice = None,
     t0: ArrayLike = 0.0,
     rtol: ArrayLike = 1e-3,
     atol: ArrayLike | None = None,

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..._atlas.atlas import Atlas
-from ..._atlas.filippov import Constrained
 from ..._compile import compiled
 from ..._engine import (
     DEFAULT,
     RESULTS,
     Integrator,
+    PatchChoice,
     PieceEnd,
     as_state,
     begin,
@@ -27,6 +27,7 @@ from ..._engine import (
     go_on,
     jit,
     patch_index,
+    pointwise,
     raise_unless_ok,
     refuse,
 )
@@ -67,7 +68,7 @@ def lyapunov(
     args: Any = None,
     *,
     transient: ArrayLike = 0.0,
-    patch: str | ArrayLike | None = None,
+    patch: PatchChoice = None,
     integrator: Integrator = DEFAULT,
     throw: bool = True,
 ) -> Float[Array, " n"]:
@@ -149,13 +150,12 @@ class _TangentMap(eqx.Module):
 
     def coordinates(self, point: PieceEnd) -> Array:
         """The state, then what the epoch remembers. Only a timer reads the time of entry."""
-        entered = jnp.where(has_timer(self.atlas, point.patch), point.carried.entered, 0)
-        return flat((point.y, entered, point.carried.context))
+        carried = point.carried.as_timers_read(has_timer(self.atlas, point.patch))
+        return flat((point.y, carried.entered, carried.context))
 
     def slides(self, point: PieceEnd) -> Array:
         """Whether the point's patch keeps it on a surface."""
-        sliding = [isinstance(patch.field, Constrained) for patch in self.atlas.patches.values()]
-        return jnp.array(sliding)[point.patch]
+        return pointwise.slides(self.atlas, point.patch)
 
     def unstarted(self, t0: Array, y0: PyTree, patch: Array) -> PieceEnd:
         """A point whose patch is yet to be entered. Running `begin` would compile a second run."""

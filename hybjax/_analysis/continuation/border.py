@@ -95,7 +95,10 @@ def past_tick(curve: Curve, at: CurvePoint) -> tuple[CurvePoint, CurvePoint] | N
         tangent = nudge.copy()
         z[curve.state] = here.state
         tangent[curve.state] = here.state - behind.state
-        if here.solution.patch == at.orbit.patch and curve.length(z - at.z) < _ALIKE * margin:
+        if (
+            np.all(here.solution.patch == at.orbit.patch)
+            and curve.length(z - at.z) < _ALIKE * margin
+        ):
             continue  # No reset lies on this side.
         tangent = curve.unit(tangent)
         long_leap = min(_ALIKE**2 * margin, _LONGEST_LEAP)

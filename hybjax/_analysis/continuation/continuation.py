@@ -15,7 +15,15 @@ from ..._atlas.boundary import Level
 from ..._atlas.checks import accepts
 from ..._atlas.section import Section
 from ..._atlas.state import is_key
-from ..._engine import DEFAULT, Integrator, as_state, check_time, float_type, patch_index
+from ..._engine import (
+    DEFAULT,
+    Integrator,
+    PatchChoice,
+    as_state,
+    check_time,
+    float_type,
+    patch_index,
+)
 from ..._internals import is_concrete
 from ..arguments import as_count, check_orbit_problem, orbit_integrator
 from ..orbits.coordinates import Flattened, cyclic_elements
@@ -40,7 +48,7 @@ def continuation(
     stop: ArrayLike,
     *,
     returns: int = 1,
-    patch: str | ArrayLike | None = None,
+    patch: PatchChoice = None,
     t0: ArrayLike = 0.0,
     forcing_period: Level | None = None,
     conserved: Callable | None = None,

@@ -40,12 +40,13 @@ class Snapshot(NamedTuple):
         start: the `z` from which it began.
         solution: the run, with its log.
         state: its last state, in the coordinates of `z`.
-        failing_boundary: if it failed at a boundary, the index of that among its patch's.
+        failing_patch, failing_boundary: where it failed, if it did so at a boundary.
     """
 
     start: np.ndarray
     solution: Solution
     state: np.ndarray
+    failing_patch: np.ndarray
     failing_boundary: np.ndarray
 
 
@@ -213,9 +214,9 @@ def _run_for(
     t, y = fn.unpack(z[:n])
     args = args_at(*z[n:])
     integrator = with_budget(fn, log_length).integrator
-    solution, failing_boundary = logged_run(fn.atlas, t, t + duration, y, args, patch, integrator)
+    solution, *failing = logged_run(fn.atlas, t, t + duration, y, args, patch, integrator)
     # The cyclic coordinates go back to where they began.
     state = fn.coordinates.replace_cyclic(fn.coordinates.pack(solution.y), z[int(fn.timed) : n])
     # JAX's arrays stand in for NumPy's until the host fetches them.
-    fields: Any = (z, solution, state, failing_boundary)
+    fields: Any = (z, solution, state, *failing)
     return Snapshot(*fields)

@@ -21,16 +21,18 @@ from jaxtyping import Array, PyTree
 
 from ..._atlas.atlas import Atlas
 from ..._atlas.boundary import Boundary, Trigger
+from ..._atlas.parallel import Parallel
 from ..._atlas.state import flowing, with_flowing
 from ..._atlas.transition import branches
-from ..._engine import RESULTS, jit
+from ..._engine import RESULTS, Solution, jit
 from ..._engine.pointwise import (
     EnteredPatch,
     along_flow,
     choose,
-    enter,
+    epochs_by_patch,
     flat,
     guard,
+    in_patch,
     is_timed,
     ravel,
     velocity,
@@ -68,6 +70,7 @@ class _LoggedEvent(NamedTuple):
         choice: which transition it took, where `to` does not say.
         t, y: the time, and the state just before.
         jumps: whether the reset changed the state.
+        beside: the patch of each part just before, or None if the atlas has no parts.
     """
 
     source: int
@@ -78,6 +81,7 @@ class _LoggedEvent(NamedTuple):
     t: float
     y: PyTree
     jumps: bool
+    beside: np.ndarray | None
 
     @property
     def label(self) -> tuple:
@@ -131,6 +135,7 @@ def _events(curve: Curve, run: Snapshot) -> list[_LoggedEvent]:
     after = _flowing_columns(log.after)[: log.count]
     size = np.abs(before).max(axis=0, initial=0) + curve.scale[curve.state].min()
     jumps = np.any(np.abs(after - before) > curve.resolution * size, axis=1)
+    patches = _patches_before(curve.return_map.atlas, sol)
     events = [
         _LoggedEvent(
             source=int(log.source[i]),
@@ -141,12 +146,13 @@ def _events(curve: Curve, run: Snapshot) -> list[_LoggedEvent]:
             t=float(log.t[i]),
             y=_row(log.before, i),
             jumps=bool(jumps[i]),
+            beside=patches[i],
         )
         for i in range(int(log.count))
     ]
     if not sol.ok:
         failure = _LoggedEvent(
-            source=int(sol.patch),
+            source=int(run.failing_patch),
             boundary=int(run.failing_boundary) if sol.result == RESULTS.no_transition else None,
             to=-1,
             element=0,
@@ -154,9 +160,26 @@ def _events(curve: Curve, run: Snapshot) -> list[_LoggedEvent]:
             t=float(sol.t),
             y=sol.y,
             jumps=False,
+            beside=patches[-1],
         )
         events.append(failure)
     return events
+
+
+def _patches_before(atlas: Atlas, sol: Solution) -> list:
+    """`_LoggedEvent.beside` for each event, and for the end."""
+    patches = [sol.patch if isinstance(atlas, Parallel) else None]
+    for source in reversed(sol.events.source[: sol.events.count]):
+        patches.append(_with_patch(atlas, patches[-1], source) if np.ndim(sol.patch) else None)
+    return patches[::-1]
+
+
+def _with_patch(atlas: Atlas, patches: Any, index: int) -> Any:
+    """The patches of the parts, with one of them in this one."""
+    if not isinstance(atlas, Parallel):
+        return index
+    is_own = np.arange(len(patches)) == atlas._parts.of_patch[index]
+    return patches + (index - patches) * is_own
 
 
 def _flowing_columns(states: PyTree) -> np.ndarray:
@@ -182,7 +205,8 @@ def _choice(curve: Curve, run: Snapshot, row: int) -> int:
     targets = [getattr(way, "to", None) for way in ways]
     if len(set(targets)) == len(targets):
         return 0
-    entry = _row((log.t, log.after), row - 1) if row else None
+    entries = np.flatnonzero(log.to[:row] == source)
+    entry = _row((log.t, log.after), entries[-1]) if len(entries) else None
     event = _row((log.t, log.before, log.fired), row)
     return int(_chosen(fn, curve.args_at, run.start, entry, event, source, index))
 
@@ -204,10 +228,9 @@ def _chosen(
     """The compiled part of `_choice`. `entry` is None in the first epoch, which began at `z`."""
     t, y, fired = event
     n = len(fn.guess)
-    patch = list(fn.atlas.patches.values())[source]
     entry_t, entry_y = fn.unpack(z[:n]) if entry is None else entry
-    epoch = enter(patch, entry_t, entry_y, args_at(*z[n:]))
-    boundary = list(patch.boundaries.values())[index]
+    epoch, y = epochs_by_patch(fn.atlas, (entry_t, entry_y, args_at(*z[n:])), t, y)[source]
+    boundary = list(epoch.patch.boundaries.values())[index]
     value = guard(epoch, boundary, t, y)
     return choose(epoch, boundary, t, y, fired[: value.size].reshape(value.shape))
 
@@ -296,6 +319,7 @@ def _guard_rates(curve: Curve, z: np.ndarray, event: _LoggedEvent, period: float
         y=event.y,
         element=np.int32(event.element),
         sizes=curve.cast(np.append(period, curve.scale[curve.state])),
+        beside=event.beside,
         source=event.source,
         index=event.boundary,
         to=event.source if event.to < 0 else event.to,
@@ -313,18 +337,21 @@ def _differentiate_guard(
     y: PyTree,
     element: Array | np.int32,
     sizes: Array,
+    beside: Any,
     source: int,
     index: int,
     to: int,
 ) -> _GuardRates:
     """The compiled part of `_guard_rates`. `sizes` holds the period, then the state's scale."""
-    patches = list(fn.atlas.patches.values())
-    before = enter(patches[source], t, y, args_at(*parameters))
-    after = enter(patches[to], t, y, args_at(*parameters))
-    boundary = list(before.patch.boundaries.values())[index]
+    entry = t, y, args_at(*parameters)
+    before, after = (
+        in_patch(fn.atlas, _with_patch(fn.atlas, beside, patch), *entry, lambda epoch: epoch)
+        for patch in (source, to)
+    )
 
     def value(t: Array, y: PyTree) -> Array:
-        return guard(before, boundary, t, y).ravel()[element]
+        epoch, own = epochs_by_patch(fn.atlas, entry, t, y)[source]
+        return guard(epoch, list(epoch.patch.boundaries.values())[index], t, own).ravel()[element]
 
     rate = functools.partial(_time_derivative, value, before)
     near_t, near_y = _aside(t, y, sizes)

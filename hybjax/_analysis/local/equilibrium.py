@@ -19,8 +19,10 @@ from ..._atlas.filippov import Constrained, Sliding
 from ..._atlas.state import flowing, with_flowing
 from ..._engine import (
     RESULTS,
+    PatchChoice,
     as_state,
     calls,
+    first_patch,
     float_type,
     is_ok,
     jit,
@@ -28,7 +30,14 @@ from ..._engine import (
     pointwise,
     raise_unless_ok,
 )
-from ..._engine.pointwise import EnteredPatch, contains, enter, in_chart, in_patch, velocity
+from ..._engine.pointwise import (
+    EnteredPatch,
+    contains,
+    epochs_by_patch,
+    in_chart,
+    in_patch,
+    velocity,
+)
 from ..._numerics.derivatives import explicit, known, value_and_jacobian
 from ..._numerics.eigenvalues import sorted_eigenvalues
 from ..._numerics.newton import Linearisation, find_root
@@ -80,7 +89,7 @@ def equilibrium(
     y0: PyTree,
     args: Any = None,
     *,
-    patch: str | ArrayLike | None = None,
+    patch: PatchChoice = None,
     t0: ArrayLike = 0.0,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
@@ -182,13 +191,16 @@ def _choose_patch(
     atlas: Atlas, y0: PyTree, args: Any, patch: Array, t: Array, rtol: Array, atol: Array
 ) -> tuple[Int[Array, ""], Bool[Array, ""]]:
     """The named patch or else the first that contains the guess, and whether there is either."""
-    epochs = {name: enter(each, t, y0, args) for name, each in atlas.patches.items()}
-    for name, epoch in epochs.items():  # No run checks the fields here.
+    epochs = epochs_by_patch(atlas, (t, y0, args), t, y0)
+    for name, (epoch, own) in zip(atlas.names, epochs, strict=True):  # No run checks the fields.
         field = functools.partial(pointwise.traced_field, epoch.patch.field)
-        calls.rate(field, f"Patch {name!r}: the field", t, y0, epoch.args)
-    holds = jnp.array([contains(epoch, t, y0, rtol, atol) for epoch in epochs.values()])
-    named = patch >= 0
-    return jnp.where(named, patch, jnp.argmax(holds)).astype(jnp.int32), named | jnp.any(holds)
+        calls.rate(field, f"Patch {name!r}: the field", t, own, epoch.args)
+    holds = jnp.array([contains(epoch, t, own, rtol, atol) for epoch, own in epochs])
+    firsts = first_patch(atlas)
+    by_part = jnp.split(holds, firsts.ravel()[1:])
+    found = jnp.stack([jnp.argmax(x) for x in by_part]).reshape(firsts.shape) + firsts
+    chosen = jnp.where(patch >= 0, patch, found).astype(jnp.int32)
+    return chosen, ((patch >= 0) | holds[found]).all()
 
 
 def _is_stable(eigenvalues: Array, relative_error: Any) -> Bool[Array, ""]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..._atlas.atlas import Atlas, place_of
 from ..._atlas.checks import unknown_name
+from ..._atlas.parallel import refuse_parts
 from ..._atlas.transition import Stop, Transition, branches
 from ..._compile import compiled
 from ..._engine import as_state, float_type, jit, refuse
@@ -74,6 +75,7 @@ def saltation(
         #  [ 1.5 -0.5]]
         ```
     """
+    refuse_parts(atlas, "hj.saltation", "Take jax.jacfwd of a short hj.resume across the event.")
     if not isinstance(patch, str) or not isinstance(boundary, str):
         raise TypeError(
             "`patch` and `boundary` must be names. A solution's `names` and `boundary_names` "

@@ -29,7 +29,7 @@ class Outputs(NamedTuple):
     end: Float[Array, "x ..."]  # Where the next application of the map would start.
     period: Float[Array, "..."]
     conserved: Float[Array, "conserved ..."]  # The quantities that the user holds at zero.
-    advance: Float[Array, "state ..."]  # The change in a period, if any coordinate is cyclic.
+    advance: Float[Array, "state ..."]  # The change in a period, if that may not be zero.
 
 
 class MapRun(NamedTuple):
@@ -117,6 +117,19 @@ def second_miss(
     second_period = crossings.t[-1] - crossings.t[end_of_first]
     delayed = jnp.abs(second_period - period) / scales.time
     return jnp.where(crossings.mask[-1], jnp.maximum(moved, delayed), jnp.inf)
+
+
+def hidden_memory(jacobians: Outputs, state: slice, x_scale: Array) -> Float[Array, ""]:
+    """How far a perturbation's second period is from the map applied to it twice, relatively.
+
+    A part may hold a value from before the section that is the same on the orbit, and not beside
+    it.
+    """
+    once = jacobians.end[:, : len(x_scale)] * x_scale[None] / x_scale[:, None]
+    change = jacobians.advance[:, : len(x_scale)] * x_scale[None] / x_scale[state, None]
+    return (
+        max_norm((once[state] + change - once[state] @ once).ravel()) / (1 + abs(once).max()) ** 2
+    )
 
 
 def least_returns_of(

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..._atlas.atlas import Atlas
 from ..._atlas.boundary import Level, NextTick
 from ..._atlas.section import AtBoundary, Section
-from ..._engine.pointwise import enter, level, nearest_tick, tick_near
+from ..._engine.pointwise import epochs_by_patch, level, nearest_tick, tick_near
 
 # A start within this share of a clock's period from a tick is taken to be at the tick.
 _NEAR_A_TICK = 0.1
@@ -28,9 +28,9 @@ def snap_to_tick(
     """
     clock = section.fn
     if isinstance(clock, AtBoundary):
-        patch = atlas.patches[str(section.patch)]
-        clock = patch.boundaries[clock.boundary].fn
-        args = enter(patch, t, y, args).args
+        epoch, y = epochs_by_patch(atlas, (t, y, args), t, y)[atlas.index(str(section.patch))]
+        clock = epoch.patch.boundaries[clock.boundary].fn
+        args = epoch.args
     assert isinstance(clock, NextTick)
 
     def as_time(value: Level) -> Array:

@@ -21,9 +21,11 @@ from ..._engine import (
     RESULTS,
     Integrand,
     Integrator,
+    PatchChoice,
     as_state,
     check_integrand,
     check_time,
+    first_patch,
     jit,
     name_of,
     patch_index,
@@ -76,7 +78,9 @@ _CAUSES = {
         "the trajectory closes once, but does not repeat. Either it does not take a whole number "
         "of periods of the forcing, or it depends on a cyclic coordinate, or the section lies "
         "inside an epoch that depends on its entry through a timer, a target or on_entry: then "
-        "use hj.Section.at"
+        "use hj.Section.at. In a system of parts no timer or on_entry may hold what the state at "
+        "the section does not: list a part after those whose values it takes at a tick, and keep "
+        "a delay in an hj.Discrete"
     ),
 }
 
@@ -88,7 +92,7 @@ def periodic_orbit(
     args: Any = None,
     *,
     returns: int = 1,
-    patch: str | ArrayLike | None = None,
+    patch: PatchChoice = None,
     t0: ArrayLike = 0.0,
     forcing_period: Level | None = None,
     conserved: Callable | None = None,
@@ -194,7 +198,7 @@ def fixed_point(fn: ReturnMap, patch: Array) -> tuple[Array, MapEvaluation, Arra
     last = (outputs, outcome.evaluation, outcome.point.inverse)
     outputs, at, inverse = select(found, last, jax.tree.map(jnp.zeros_like, last))
     x = jnp.where(found, x, guess)
-    found_patch = jnp.where(found, outcome.point.mode, jnp.maximum(patch, 0))
+    found_patch = jnp.where(found, outcome.point.mode, jnp.maximum(patch, first_patch(fn.atlas)))
     x, at = _with_derivatives(fn, x, at._replace(outputs=outputs), found_patch, inverse, found)
     return x, at, found_patch, outcome
 

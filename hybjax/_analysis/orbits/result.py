@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
 
-from ..._engine import RESULTS, has_values, is_ok, outcome_text, state_text
+from ..._engine import RESULTS, has_values, is_ok, outcome_text, patch_text, state_text
 from ..._numerics.tolerances import distinct, resolution
 
 
@@ -64,7 +64,7 @@ class Orbit(eqx.Module):
         return (
             f"Orbit: {'stable' if self.stable else 'not stable'}, period {self.period:.6g}\n"
             f"  y = {state_text(self.y, self.state_names)} at t = {self.t:.6g} "
-            f"in patch {self.names[self.patch]!r}\n"
+            f"{patch_text(self.names, self.patch)}\n"
             f"  multipliers {multipliers}"
         )
 

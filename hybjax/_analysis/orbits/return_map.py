@@ -39,6 +39,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._atlas.atlas import Atlas
+from ..._atlas.parallel import Parallel
 from ..._atlas.section import AtBoundary, Section
 from ..._engine import Crossings, Integrand, Integrator, as_state, float_type, return_map
 from ..._engine.pointwise import EnteredPatch, flat, in_patch, is_stranded, level, velocity
@@ -53,6 +54,7 @@ from .evaluation import (
     Outputs,
     events_fingerprint,
     halfway,
+    hidden_memory,
     is_coupled,
     is_resting,
     least_returns_of,
@@ -124,6 +126,10 @@ class ReturnMap(eqx.Module):
         winds_forcing_back = self.timing.forced and not self.unknown_forcing
         return self.timing.remembers or winds_forcing_back or bool(self.cyclic)
 
+    @property
+    def has_parts(self) -> bool:
+        return isinstance(self.atlas, Parallel)
+
     # The unknowns.
 
     @property
@@ -181,7 +187,7 @@ class ReturnMap(eqx.Module):
             end=end,
             period=arrival - run.departure,
             conserved=conserved,
-            advance=run.crossings.y[-1] - reached if self.cyclic else empty,
+            advance=run.crossings.y[-1] - reached if self.cyclic or self.has_parts else empty,
         )
         return outputs, run
 
@@ -288,6 +294,9 @@ class ReturnMap(eqx.Module):
         longest_step = self.pack(per_radian(outputs.period), jnp.full_like(scales.state, jnp.inf))
 
         finite = jnp.all(jnp.isfinite(flat((jacobians, outputs, x_scale))))
+        miss = second_miss(run.crossings, self.returns, outputs.period, coordinates, scales)
+        if self.has_parts:
+            miss = jnp.maximum(miss, hidden_memory(jacobians, self.state_places, x_scale))
         evaluation = MapEvaluation(
             outputs=outputs,
             jacobians=jacobians,
@@ -299,9 +308,7 @@ class ReturnMap(eqx.Module):
             stranded=self._is_stranded(t, y, patch, rate, scales),
             counting=coordinates.whole_numbers_differ(reached - start),
             coupled=is_coupled(jacobians, self.cyclic_places, x_scale, scales.time, rtol),
-            second_miss=second_miss(
-                run.crossings, self.returns, outputs.period, coordinates, scales
-            ),
+            second_miss=miss,
             least_returns=least_returns_of(run, self.returns, coordinates, scales, rtol),
             halfway=halfway(run.crossings, self.returns, coordinates),
             events=events_fingerprint(run.crossings),

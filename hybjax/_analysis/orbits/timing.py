@@ -6,7 +6,6 @@ by their rates times `s`. NaN stands for any other dependence. So `t - t_entry`,
 written by hand, does not make a system forced, and `sin(t)` does.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..._atlas.atlas import Atlas, Patch
-from ..._atlas.boundary import Boundary, Deadline, NextTick, Trigger
+from ..._atlas.atlas import Atlas
+from ..._atlas.boundary import Deadline, NextTick
 from ..._atlas.checks import accepts
+from ..._atlas.parallel import Parallel
 from ..._atlas.section import AtBoundary, Section
 from ..._atlas.transition import branches
 from ..._engine import return_map
-from ..._engine.pointwise import EnteredPatch, enter, guard, is_timed, traced_field
+from ..._engine.pointwise import EnteredPatch, epochs_by_patch, guard, is_timed, traced_field
 from ..._internals import Literal, inner_jaxprs, trace
 from ..._native import SUBROUTINE, opened
 
@@ -72,30 +72,32 @@ def timing_of(atlas: Atlas, section: Section, t: Array, y: PyTree, args: Any) ->
 
 
 def _timing(atlas: Atlas, section: Section, t: Array, y: PyTree, args: Any) -> Timing:
-    def dependence(fn: Callable, name: str) -> _Dependence:
-        return _dependence(fn, atlas.patches[name], t, y, args)
+    def dependence(fn: Callable) -> list[_Dependence]:
+        return _dependence(fn, atlas, t, y, args)
 
-    motions = {name: dependence(_motion, name) for name in atlas.names}
-    forced = any(motion.on_time for motion in motions.values())
+    motions = dependence(lambda epochs, t, _: [_motion(epoch, t, y) for epoch, y in epochs])
+    forced = any(motion.on_time for motion in motions)
+    has_parts = isinstance(atlas, Parallel)  # The section lies inside the others' epochs.
     if isinstance(section.fn, AtBoundary):
-        name = str(section.patch)
-        boundary = atlas.patches[name].boundaries[section.fn.boundary]
-        moves_with_entry = dependence(functools.partial(_guard, boundary), name).on_entry
+        index = atlas.index(str(section.patch))
+        label = section.fn.boundary
+        [own] = dependence(lambda epochs, t, _: [_guard(label, t, *epochs[index])])
+        boundary = atlas.patches[str(section.patch)].boundaries[label]
         return Timing(
             forced=forced,
             clocked=isinstance(boundary.fn, NextTick),
-            remembers=_has_lasting_timer(atlas),
-            surface=not (is_timed(boundary) or moves_with_entry),
+            remembers=has_parts or _has_lasting_timer(atlas),
+            surface=not (is_timed(boundary) or own.on_entry),
         )
-    watched = atlas.names if section.patch is None else [section.patch]
-    remembers = any(motions[name].on_entry for name in watched)
+    watched = motions if section.patch is None else [motions[atlas.index(section.patch)]]
+    remembers = has_parts or any(motion.on_entry for motion in watched)
     if isinstance(section.fn, NextTick):
         return Timing(forced=forced, clocked=True, remembers=remembers, surface=False)
 
-    def section_values(_: EnteredPatch, t: Array, y: PyTree) -> list[Array]:
-        return [fn(t, y, args) for fn in (section.fn, section.where) if fn is not None]
+    def section_values(_: Any, t: Array, y: PyTree) -> list[list[Array]]:
+        return [[fn(t, y, args) for fn in (section.fn, section.where) if fn is not None]]
 
-    forced = forced or dependence(section_values, watched[0]).on_time
+    forced = forced or dependence(section_values)[0].on_time
     return Timing(forced=forced, clocked=False, remembers=remembers, surface=True)
 
 
@@ -105,25 +107,26 @@ def _has_lasting_timer(atlas: Atlas) -> bool:
     return any(isinstance(boundary.fn, Deadline) for boundary in boundaries)
 
 
-def _dependence(fn: Callable, patch: Patch, t: Array, y: PyTree, args: Any) -> _Dependence:
-    """That of `fn(epoch, t, y)` in this patch."""
+def _dependence(fn: Callable, atlas: Atlas, t: Array, y: PyTree, args: Any) -> list[_Dependence]:
+    """That of each item in the list `fn(epochs, t, y)`, which is given an epoch for each patch."""
 
-    def in_epoch(t_entry: Array, y_entry: PyTree, t: Array, y: PyTree) -> Any:
-        return fn(enter(patch, t_entry, y_entry, args), t, y)
+    def in_epochs(t_entry: Array, y_entry: PyTree, t: Array, y: PyTree) -> Any:
+        return fn(epochs_by_patch(atlas, (t_entry, y_entry, args), t, y), t, y)
 
-    jaxpr, consts, _ = trace(in_epoch, t, y, t, y)
+    jaxpr, consts, shapes = trace(in_epochs, t, y, t, y)
     leaves = len(jax.tree.leaves(y))
 
-    def varies(t_entry: float, y_entry: float, t: float, y: float) -> bool:
-        """Whether any result changes when the arguments do so at these rates."""
+    def vary(t_entry: float, y_entry: float, t: float, y: float) -> list[bool]:
+        """Whether each item changes when the arguments do so at these rates."""
         inputs = [0.0] * len(consts) + [t_entry] + [y_entry] * leaves + [t] + [y] * leaves
-        return any(rate != 0 for rate in _propagate(jaxpr, inputs))
+        items = jax.tree.structure(shapes).unflatten(_propagate(jaxpr, inputs))
+        return [any(rate != 0 for rate in jax.tree.leaves(item)) for item in items]
 
-    return _Dependence(on_time=varies(*_SHIFTED), on_entry=varies(*_OTHER_ENTRY))
+    return list(map(_Dependence, vary(*_SHIFTED), vary(*_OTHER_ENTRY)))
 
 
-def _guard(boundary: Boundary | Trigger, epoch: EnteredPatch, t: Array, y: PyTree) -> Array:
-    return guard(epoch, boundary, t, y)
+def _guard(label: str, t: Array, epoch: EnteredPatch, y: PyTree) -> Array:
+    return guard(epoch, epoch.patch.boundaries[label], t, y)
 
 
 def _motion(epoch: EnteredPatch, t: Array, y: PyTree) -> list:

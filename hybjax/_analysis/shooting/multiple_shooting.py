@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..._atlas.atlas import Atlas, Patch, place_of
 from ..._atlas.boundary import Deadline, Level
+from ..._atlas.parallel import refuse_parts
 from ..._atlas.section import Section
 from ..._atlas.transition import branches
 from ..._compile import compiled
@@ -109,6 +110,7 @@ def multiple_shooting(
 
 
 def _check_guess(guess: Any, atlas: Atlas) -> None:
+    refuse_parts(atlas, "hj.multiple_shooting", "Use hj.periodic_orbit.")
     if not isinstance(guess, Solution):
         raise TypeError(
             "`guess` must be a trajectory from hj.simulate(..., dense=True), not "
@@ -118,8 +120,7 @@ def _check_guess(guess: Any, atlas: Atlas) -> None:
         raise ValueError("`guess` is a batch of solutions. Map over it with jax.vmap.")
     if guess._interpolant is None or guess.events.t is None:
         raise ValueError("`guess` must be simulated with dense=True, and without record=False.")
-    boundaries = tuple(tuple(patch.boundaries) for patch in atlas.patches.values())
-    if (guess.names, guess.boundary_names) != (atlas.names, boundaries):
+    if (guess.names, guess.boundary_names) != (atlas.names, atlas._boundary_names()):
         raise ValueError("`guess` comes from an atlas with other patches or boundaries.")
     for name, patch in atlas.patches.items():
         if _has_timer_across_epochs(name, patch):

@@ -87,7 +87,7 @@ class Interpolant(eqx.Module):
         """
         layout = self.config.atlas.layout
         if not len(ts):
-            last = layout.unpack(self.end.y, self.end.context.discrete), self.end.patch
+            last = layout.unpack(self.end.y, self.end.context.discrete), self._last_patches
             return jax.tree.map(lambda x: x[None][:0], last)
         rows = self._search(ts) if saved is None else self._fill_rows()
         ended = self._has_ended(ts, rows, valid)
@@ -95,7 +95,11 @@ class Interpolant(eqx.Module):
             y, mode = jax.vmap(self._step)(ts, rows, valid, ended)
             saved = self._rerun(ts) if saved is None else saved
             state = _with_derivatives((y, mode.context.discrete), saved, ended)
-            return layout.unpack(*state), mode.patch
+            return layout.unpack(*state), mode.patches
+
+    @property
+    def _last_patches(self) -> Array:
+        return self.end.context.patches(self.end.patch)
 
     def _has_ended(self, ts: Array, rows: Array, valid: Array) -> Array:
         """Whether each time gets the run's last state, and none from an anchor."""
@@ -213,8 +217,11 @@ class _Sampled(Interpolant):
         lengths = jnp.where(self.lengths > 0, self.lengths, 1)[rows]
         fractions = jnp.where(ended, 0, (ts - self.anchors.t[rows]) / lengths)
         y = (_lagrange_weights(fractions, ts.dtype)[:, :, None] * self.states[rows]).sum(1)
-        modes = jax.tree.map(lambda x: x[rows], (self.anchors.context.discrete, self.anchors.patch))
-        last = self.end.y, (self.end.context.discrete, self.end.patch)
+        context = self.anchors.context
+        modes = jax.tree.map(
+            lambda x: x[rows], (context.discrete, context.patches(self.anchors.patch))
+        )
+        last = self.end.y, (self.end.context.discrete, self._last_patches)
         y, (discrete, patch) = jax.vmap(select, (0, None, 0))(ended, last, (y, modes))
         return self.layout.unpack(y, discrete), patch
 

@@ -11,6 +11,7 @@ from ..._atlas.atlas import Atlas, ElementNames
 from ..._numerics.lockstep import select
 from ..model.atlas import TracedAtlas
 from ..model.guards import KIND_BITS
+from ..model.system import Mode, System, lookup
 from ..records.config import Cause
 from ..records.results import from_code, is_ok
 from .errors import WARNING, raise_or_warn
@@ -53,21 +54,33 @@ class _Words:
     guards: tuple[_GuardWords, ...]
     switch_places: tuple[tuple[str, ...], ...]
     field_suspects: tuple[str, ...]
+    parts: tuple[str, ...]
 
     def __call__(self, t: Any, patch: Any, guard: Any, component: Any, cause: Any) -> str:
-        place = f"at t = {float(t):.12g} in patch {self.patches[patch]!r}"
+        place = f"at t = {float(t):.12g}"
+        if patch >= 0:
+            place += f" in patch {self.patches[patch]!r}"
+        elif patch < -1:
+            place += f" in part {self.parts[-2 - patch]!r}"
         place += self._guard(int(patch), int(guard), int(component))
         if cause == Cause.NONE:
             return place
         text = f"derivatives are NaN from a point {place}, as {_CAUSES[Cause(int(cause))]}"
         if cause == Cause.COMES_TO_REST:
             return f"{text}."
-        suspects = self.field_suspects[patch] if guard < 0 else self.guards[guard].suspects
+        suspects = (
+            self.field_suspects[self._row(patch)] if guard < 0 else self.guards[guard].suspects
+        )
         return text + _REMEDY + (f" Look at {suspects}." if suspects else "")
 
+    def _row(self, patch: int) -> int:
+        """That of the tables by patch, of which a system of parts has one."""
+        return 0 if self.parts else patch
+
     def _guard(self, patch: int, number: int, component: int) -> str:
-        if component >= 0 and self.switch_places[patch][component]:
-            return f", at the switch in {self.switch_places[patch][component]}"
+        places = self.switch_places[self._row(patch)]
+        if component >= 0 and places[component]:
+            return f", at the switch in {places[component]}"
         if number < 0 or self.guards[number].position < 0:
             return ""
         guard = self.guards[number]
@@ -81,6 +94,7 @@ class Diagnosis(NamedTuple):
 
     Attributes:
         outcome: the code of its result, or `WARNING`.
+        patch: where. In a system of parts it is that of the guard, or else as `End.failing_guard`.
         guard, component: the one at fault, or -1.
         cause: a `Cause`, which is `NONE` in a run that failed.
     """
@@ -106,13 +120,25 @@ def diagnose(run: Outcome, atlas: Atlas, args: Any) -> Diagnosis:
     end = run.end
     traced = run.config.atlas
     component = end.failing_guard - len(traced.guards) - 1
-    of_component = jnp.asarray(traced.codes)[end.patch, jnp.maximum(component, 0)] >> KIND_BITS
-    guard = jnp.where(component < 0, end.failing_guard, of_component)
-    failure = end.t, end.patch, guard, jnp.maximum(component, -1), jnp.int32(Cause.NONE)
-    loss = end.loss.t, end.loss.patch, end.loss.guard, jnp.int32(-1), end.loss.cause
+    codes = System((), traced).codes(Mode(end.patch, end.context))
+    of_component = lookup(codes, component) >> KIND_BITS
+    guard = jnp.where(component < 0, jnp.maximum(end.failing_guard, -1), of_component)
+    patch = _place(traced, end.patch, guard, jnp.minimum(end.failing_guard, -1))
+    failure = end.t, patch, guard, jnp.maximum(component, -1), jnp.int32(Cause.NONE)
+    patch = _place(traced, end.loss.patch, end.loss.guard, -1)
+    loss = end.loss.t, patch, end.loss.guard, jnp.int32(-1), end.loss.cause
     warns = is_ok(from_code(end.status)) & (end.loss.cause != int(Cause.NONE))
     words = _words(traced, atlas, atlas._element_names(end.t, run.y, args))
     return Diagnosis(jnp.where(warns, WARNING, end.status), words, *select(warns, loss, failure))
+
+
+def _place(traced: TracedAtlas, patch: Array, guard: Array, otherwise: Any) -> Array:
+    """`Diagnosis.patch`."""
+    if traced.parts is None:
+        return patch
+    patches = np.array([*(x.patch for x in traced.guards), 0], np.int32)
+    has_part = (guard >= 0) & (lookup(traced.parts.of_guard, guard) >= 0)
+    return jnp.where(has_part, lookup(patches, guard), otherwise)
 
 
 def _words(traced: TracedAtlas, atlas: Atlas, names: ElementNames | None) -> _Words:
@@ -121,4 +147,5 @@ def _words(traced: TracedAtlas, atlas: Atlas, names: ElementNames | None) -> _Wo
         elements = names[guard.patch][guard.position] if names and guard.position >= 0 else ()
         place = guard.patch, guard.position, guard.name, guard.start, guard.shape
         guards.append(_GuardWords(*place, elements, suspects))
-    return _Words(atlas.names, tuple(guards), traced.switch_places, traced.field_suspects)
+    tables = traced.switch_places, traced.field_suspects, getattr(atlas, "parts", ())
+    return _Words(atlas.names, tuple(guards), *tables)

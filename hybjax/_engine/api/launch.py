@@ -11,6 +11,7 @@ import optimistix as optx
 from jaxtyping import Array, PyTree
 
 from ..._atlas.atlas import Atlas
+from ..._atlas.parallel import Parallel
 from ..._atlas.section import Section
 from ..._internals import prepare_solver
 from ..._numerics.lockstep import select
@@ -21,6 +22,7 @@ from ..model.context import Context
 from ..model.functions import Parameters
 from ..model.integrand import Integrand
 from ..model.layout import shapes_of
+from ..model.parts_tracer import AnyTracer, PartsTracer
 from ..model.schedules import first_scheduled_time
 from ..model.tracer import AtlasTracer
 from ..primitive.run import execute
@@ -54,6 +56,14 @@ class Carried(NamedTuple):
     memory: Array
     origin: Array
 
+    def as_timers_read(self, has_timer: Array) -> "Carried":
+        """With the start of each part's epoch only where a timer reads it, and else zero."""
+        if not has_timer.ndim:
+            return self._replace(entered=jnp.where(has_timer, self.entered, 0))
+        *others, patches, ages, muted = self.context  # It ends with the `PartsContext`.
+        ages = jnp.where(has_timer, ages - self.entered, 0)
+        return self._replace(entered=0 * self.entered, context=(*others, patches, ages, muted))
+
 
 class Start(NamedTuple):
     """Where a run starts. If it `resumes`, it continues the run that left `carried`. A `status`
@@ -82,6 +92,11 @@ class Outcome(NamedTuple):
     @property
     def y(self) -> PyTree:
         return self.config.atlas.layout.unpack(self.end.y, self.end.context.discrete)
+
+    @property
+    def patch(self) -> Array:
+        first = self.config.atlas.first_patch
+        return jnp.clip(self.end.context.patches(self.end.patch), first)
 
     @property
     def integral(self) -> PyTree:
@@ -120,7 +135,8 @@ def launch(
     t0 = jnp.asarray(start.t, dtype)
     t1 = jnp.asarray(t1, dtype)
     params = Parameters()
-    tracer = AtlasTracer(params, atlas, section, integrand, t0, y0, args)
+    make_tracer: Any = PartsTracer if isinstance(atlas, Parallel) else AtlasTracer
+    tracer = make_tracer(params, atlas, section, integrand, t0, y0, args)
     traced = tracer.finish()
     if sizes.grows and integrator.max_events is None:
         limits = _with_scheduled_events(limits, traced)
@@ -189,7 +205,7 @@ def _with_scheduled_events(limits: Limits, atlas: TracedAtlas) -> Limits:
 
 
 def _stepper_and_controller(
-    integrator: Integrator, tracer: AtlasTracer, rtol: Array, atol: Array
+    integrator: Integrator, tracer: AnyTracer, rtol: Array, atol: Array
 ) -> tuple[Stepper, Controller]:
     solver = diffrax.Tsit5() if integrator.solver is None else integrator.solver
     norm = getattr(integrator.stepsize_controller, "norm", optx.rms_norm)
@@ -215,10 +231,12 @@ def _first_context(
 ) -> Context:
     """The context at `t0`: a blank one, or that of the run which is resumed."""
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), atlas.context)
+    unfired = first_scheduled_time(t0, fires_at_start=not from_guess)
     scheduled_times = {
-        name: first_scheduled_time(t0, fires_at_start=not from_guess)
-        for name in blank.scheduled_times
+        name: jax.tree.map(jnp.add, zeros, unfired) for name, zeros in blank.scheduled_times.items()
     }
+    if blank.parts:
+        blank = blank._replace(parts=blank.parts._replace(patches=atlas.no_patch))
     first = blank._replace(discrete=atlas.layout.discrete(y0), scheduled_times=scheduled_times)
     if start.carried is None:
         return first

@@ -54,7 +54,7 @@ def log_shapes(atlas: TracedAtlas, sizes: OutputSizes) -> LogEntry | None:
         after=state,
         source=INTEGER,
         position=INTEGER,
-        to=INTEGER,
+        to=_shape(INTEGER.dtype, *atlas.first_patch.shape),
         fired=_shape(bool, atlas.codes.shape[1]),
         transversality=real,
         scheduled=_shape(bool, atlas.longest_table) if logs_times else None,

@@ -73,7 +73,7 @@ def _run(
 
 
 def _end_of(run: Outcome) -> PieceEnd:
-    return PieceEnd(run.end.t, run.y, run.end.patch, run.carried)
+    return PieceEnd(run.end.t, run.y, run.patch, run.carried)
 
 
 def on_section(

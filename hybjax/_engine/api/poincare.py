@@ -12,7 +12,7 @@ from ..model.integrand import Integrand, check_integrand
 from ..records.config import Limits
 from ..records.results import from_code
 from ..stepping.integrator import Integrator, completed
-from .arguments import check_time, float_type, patch_index, traceable
+from .arguments import PatchChoice, check_time, float_type, patch_index, traceable
 from .diagnosis import Diagnosis, diagnose
 from .launch import Start, launch, limits_of, statistics
 from .outputs import OutputSizes
@@ -34,7 +34,7 @@ def poincare(
     args: Any = None,
     *,
     n: int = 1,
-    patch: str | ArrayLike | None = None,
+    patch: PatchChoice = None,
     integrand: Integrand | None = None,
     integrator: Integrator = DEFAULT,
     throw: bool = True,
@@ -164,5 +164,6 @@ def _poincare(
         names=atlas.names,
         state_names=atlas.state_names,
         integral=run.integral,
+        parts=getattr(atlas, "parts", None),
     )
     return crossings, diagnose(run, atlas, args)

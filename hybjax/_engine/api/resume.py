@@ -16,7 +16,6 @@ from .errors import raise_unless_ok
 from .launch import Start
 from .simulate import DEFAULT, run_from
 from .solution import Solution
-from .summary import boundary_names_of
 from .tracebacks import brief_errors
 
 
@@ -87,7 +86,7 @@ def _check_origin(atlas: Atlas, sol: Any) -> None:
     if sol._carried is None:
         raise ValueError("`sol` was stored by a release without hj.resume. Run it again.")
     theirs = dict(zip(sol.names, sol.boundary_names, strict=True))
-    own = dict(zip(atlas.names, boundary_names_of(atlas), strict=True))
+    own = dict(zip(atlas.names, atlas._boundary_names(), strict=True))
     if list(theirs.items()) != list(own.items()):  # The order counts too.
         raise ValueError(
             f"`sol` comes from another atlas: its patches and boundaries are {theirs}, and "

@@ -14,13 +14,12 @@ from ..model.guards import Kind
 from ..model.integrand import Integrand, check_integrand
 from ..records.results import from_code
 from ..stepping.integrator import Integrator, completed
-from .arguments import check_time, float_type, patch_index, traceable
+from .arguments import PatchChoice, check_time, float_type, patch_index, traceable
 from .dense import Interpolant, earliest
 from .diagnosis import Diagnosis, diagnose
 from .launch import Outcome, Start, launch, limits_of, statistics
 from .outputs import OutputSizes
 from .solution import Events, Solution
-from .summary import boundary_names_of
 from .tracebacks import brief_errors
 from .tracing import jit
 
@@ -48,7 +47,7 @@ def simulate(
     y0: PyTree,
     args: Any = None,
     *,
-    patch: str | ArrayLike | None = None,
+    patch: PatchChoice = None,
     ts: Any = None,
     dense: bool = False,
     record: bool = True,
@@ -67,13 +66,15 @@ def simulate(
         y0: the initial state, any pytree. Its type sets the precision of the run.
         args: any pytree, passed to every function of the atlas.
         patch: the name or index of the first patch. By default, the first that contains `y0`.
+            For a system of parts it is a dict of those by part, or a result's `patch`.
         ts: sorted times between `t0` and `t1` at which to return the state.
         dense: whether to keep every step, for `Solution.evaluate`.
         record: whether to keep the event log. Without it, memory does not depend on the number
             of events. Under `jit`, the parts of the log that are never used cost nothing.
         integrand: `(t, y, args) ->` any pytree, whose integral over the run is `sol.integral`,
             under error control. A dict of such functions by patch name gives zero in other
-            patches. It gets the `args` that the patch's field gets.
+            patches. It gets the `args` that the patch's field gets, or in a system of parts those
+            of the run.
         integrator: tolerances, solver and budgets.
         throw: whether a failure raises. If not, see `result` and `ok`.
 
@@ -124,15 +125,16 @@ def run_from(
 
 def logged_run(
     atlas: Atlas, t0: Array, t1: Array, y0: PyTree, args: Any, patch: Array, integrator: Integrator
-) -> tuple[Solution, Array]:
+) -> tuple[Solution, Array, Array]:
     """`simulate` with a start from a guess, as `return_map` takes. It never throws.
 
-    Also returns the position among its patch's boundaries of the failing guard, if there is one.
+    Also returns the patch in which it failed, and the position there of the guard at fault.
     """
     integrator = completed(integrator, float_type(y0))
     start = Start(t0, y0, patch)
     solution, diagnosis = _simulate(atlas, args, integrator, start, t1, from_guess=True)
-    return solution, diagnosis.position()
+    patch = jnp.where(diagnosis.patch >= 0, diagnosis.patch, solution.patch.ravel()[0])
+    return solution, patch, diagnosis.position()
 
 
 def _check_saved_times(ts: Any, t0: Any, t1: Any, dtype: np.dtype) -> Any:
@@ -218,7 +220,7 @@ def _simulate(
     solution = Solution(
         t=end.t,
         y=run.y,
-        patch=end.patch,
+        patch=run.patch,
         result=from_code(end.status),
         stats=statistics(end.counts),
         events=_events(run) if record else Events(end.counts.events),
@@ -227,11 +229,12 @@ def _simulate(
         patches=patches,
         mask=mask,
         names=atlas.names,
-        boundary_names=boundary_names_of(atlas),
+        boundary_names=atlas._boundary_names(),
         state_names=atlas.state_names,
         _interpolant=interpolant if dense else None,
         integral=run.integral,
         _carried=run.carried,
+        parts=getattr(atlas, "parts", None),
         element_names=atlas._element_names(end.t, run.y, args),
     )
     return solution, diagnose(run, atlas, args)
@@ -249,17 +252,27 @@ def _events(run: Outcome) -> Events:
         after=layout.unpack(*log.after),
         source=log.source,
         boundary=log.position,
-        to=log.to,
+        to=_destinations(run),
         fired=_fired(run),
         transversality=log.transversality,
     )
+
+
+def _destinations(run: Outcome) -> Array:
+    """Where each event leads. The log of a system has the patch of every part."""
+    parts = run.config.atlas.parts
+    if parts is None:
+        return run.log.to
+    owner = (run.log.source[:, None] > parts.last_patch[None]).sum(1, keepdims=True)
+    return jnp.take_along_axis(run.log.to, owner, 1)[:, 0]
 
 
 def _fired(run: Outcome) -> Array:
     """Each event's own components of the guard vector, moved to the front, or its table's mask."""
     log = run.log
     atlas = run.config.atlas
-    starts = np.zeros((len(atlas.fields), max(len(atlas.guards), 1)), np.int32)
+    most = max([0, *(guard.position for guard in atlas.guards)])
+    starts = np.zeros((len(atlas.zeno_guard), most + 1), np.int32)
     for guard in atlas.guards:
         if guard.position >= 0:
             # A table's start is out of range, so that its row is filled with False.

@@ -13,7 +13,7 @@ from ..._atlas.atlas import ElementNames
 from ..records.results import RESULTS, is_ok
 from .dense import Interpolant
 from .launch import Carried
-from .summary import has_values, outcome_text, state_text
+from .summary import has_values, outcome_text, patch_text, state_text
 from .tracing import jit
 
 # How many events a solution's `repr` lists.
@@ -62,6 +62,8 @@ class Solution(eqx.Module):
         names, boundary_names, state_names: the atlas's names, by index.
         element_names: for an atlas from `mechanical`, the contacts' names, as
             `[source][boundary][element]`. For any other it is None.
+        parts: for an atlas from `parallel`, the names of its parts. `patch` and `patches` then have
+            a last axis, with the patch of each.
     """
 
     t: Float[Array, ""]
@@ -81,6 +83,7 @@ class Solution(eqx.Module):
     integral: PyTree = None
     _carried: Carried | None = None
     element_names: ElementNames | None = eqx.field(static=True, default=None)
+    parts: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -92,7 +95,7 @@ class Solution(eqx.Module):
             return super().__repr__()
         lines = [outcome_text("Solution", self.result)]
         if not self.t.ndim:
-            lines[0] += f" at t = {float(self.t):.6g} in patch {self.names[self.patch]!r}"
+            lines[0] += f" at t = {float(self.t):.6g} {patch_text(self.names, self.patch)}"
             lines += [f"y = {state_text(self.y, self.state_names)}", *self._event_lines()]
         if self.ts is not None:
             lines.append(f"saved at {self.ts.shape[-1]} times")
@@ -127,6 +130,13 @@ class Solution(eqx.Module):
         return _evaluate(self._interpolant, np.asarray(t, float) if isinstance(t, int) else t)
 
 
+def part_of(sol: Solution, name: str) -> int:
+    """The index of the part that has the patch, or the element of the state, with this name."""
+    parts = sol.parts or ()
+    owners = [x for x in parts if name == x or name.startswith((f"{x}.", f"{x}["))]
+    return parts.index(max(owners, key=len))
+
+
 def fired_names(sol: Solution, source: Any, boundary: Any, fired: Any) -> tuple[str, ...]:
     """The names of the elements that fired at one event, if they have any."""
     if sol.element_names is None or boundary < 0:
@@ -149,7 +159,7 @@ class Crossings(eqx.Module):
     Attributes:
         t, y, patch: each crossing of the section, along a leading axis.
         mask: which were reached. A `Stop` or a failure may come first, and leaves zeros.
-        result, stats, integral, names, state_names: as in `Solution`.
+        result, stats, integral, names, state_names, parts: as in `Solution`.
     """
 
     t: Float[Array, " n"]
@@ -161,6 +171,7 @@ class Crossings(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     state_names: tuple[str, ...] | None = eqx.field(static=True)
     integral: PyTree = None
+    parts: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def ok(self) -> Bool[Array, ""]:

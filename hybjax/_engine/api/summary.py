@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._atlas.atlas import Atlas
+from ..._atlas.parallel import PartStateNames
 from ..._atlas.state import is_discrete_by_leaf, is_key
 from ..._internals import enumeration_code, is_concrete
 from ..records.results import RESULTS, name_of
@@ -37,6 +38,16 @@ def named_leaves(y: PyTree, leading: int, names: Sequence[str] | None) -> list[t
     """Each leaf of the state but its random keys: its path, its values, and the atlas's names for
     its elements or None. The leaves have `leading` axes in front.
     """
+    if isinstance(names, PartStateNames):
+        return [
+            (
+                (jax.tree_util.DictKey(part), *path),
+                x,
+                labels and [f"{part}.{one}" for one in labels],
+            )
+            for part, own in names.by_part.items()
+            for path, x, labels in named_leaves(y[part], leading, own)
+        ]
     flagged = zip(jax.tree.leaves_with_path(y), is_discrete_by_leaf(y), strict=True)
     leaves = [(path, np.asarray(x), discrete) for (path, x), discrete in flagged if not is_key(x)]
     if names is None:
@@ -70,6 +81,9 @@ def state_text(y: PyTree, names: tuple[str, ...] | None) -> str:
     return ", ".join(f"{label}{value:.6g}" for label, value in zip(labels, values, strict=True))
 
 
-def boundary_names_of(atlas: Atlas) -> tuple[tuple[str, ...], ...]:
-    """The names of the boundaries, by patch and position."""
-    return tuple(tuple(patch.boundaries) for patch in atlas.patches.values())
+def patch_text(names: tuple[str, ...], patch: Any) -> str:
+    """Where a run is, as in "in patch 'air'"."""
+    if not np.ndim(patch):
+        return f"in patch {names[patch]!r}"
+    shown = [repr(names[index]) for index in patch[:_MOST_SHOWN]]
+    return f"in patches {', '.join(shown)}" + (", ..." if len(patch) > _MOST_SHOWN else "")

@@ -19,9 +19,9 @@ from ..._compile import outlined
 from ..._numerics.lockstep import is_float, when_any
 from ..model.context import Context
 from ..model.layout import Vector
-from ..model.system import Mode, Point, System, along_flow
+from ..model.system import Mode, Point, System, along_flow, lookup
 from ..records.config import Config, End, LogEntry, Named, Problem, named
-from ..records.tape import AT_END, FIXED, INHERITED, JumpRecord, StepRecord, TurnRecord
+from ..records.tape import AT_END, FIXED, INHERITED, SET_OFF, JumpRecord, StepRecord, TurnRecord
 
 # The order of the Runge-Kutta step in `_short_flow`.
 MAX_ORDER = 4
@@ -143,10 +143,10 @@ def jump(
         apart = _firing_apart(system, mode, moved, record, order)
         after, discrete = _shifted((after, changed.discrete), apart)
         changed = changed._replace(discrete=discrete)
-    again = (record.action >= 0) & (record.to == turn.mode.patch)
-    changed = system.enter(record.to, record.ticks, again, changed, moved.t, after)
+    again = (record.action >= 0) & (record.to == turn.mode.patches).any()
+    changed = system.enter(record.to, record.ticks, again, changed, moved.t, after, moved.age)
     t, before, after, changed = deviation((moved.t, moved.y, after, changed))
-    new = Deviation(t, after, changed, jnp.where(record.to >= 0, t, z.entered))
+    new = Deviation(t, after, changed, jnp.where((record.to >= 0).any(), t, z.entered))
     entry = LogEntry(t, (before, z.context.discrete), (after, changed.discrete))
     return new, named("log", entry)
 
@@ -162,6 +162,9 @@ def _to_event(
         miss = system.element(record.timing, record.component, mode.context, moved)
         miss = jnp.where(record.timing == AT_END, deviation(t1) - moved.t, miss)
         miss = jnp.where(record.timing == FIXED, -moved.t, miss)
+        if parts := mode.context.parts:
+            since_cause = lookup(parts.ages, record.component) + moved.age
+            miss = jnp.where(record.timing == SET_OFF, since_cause, miss)
         delay = delay - deviation(miss) / record.rate
         moved = _short_flow(system, mode, at, delay, min(reached + 1, order), record.slope)
     return moved
@@ -247,7 +250,8 @@ def _delay_term(system: System, mode: Mode, at: Point, record: JumpRecord, order
 
     late, changed = reset(moved)
     on_time, plain = reset(at)
-    context = system.enter(mode.patch, jnp.array(False), jnp.array(True), changed, moved.t, late)
+    to = jnp.where(mode.patch >= 0, record.to, -1)
+    context = system.enter(to, jnp.array(False), jnp.array(True), changed, moved.t, late)
     after = Mode(mode.patch, context)
     delay = deviation(moved.t - at.t)
     back = _short_flow(system, after, moved._replace(y=late), -delay, order, None)

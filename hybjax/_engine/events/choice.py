@@ -2,7 +2,7 @@
 
     1. the patch's Zeno transition, if events have piled up
     2. a switch in the field that has to flip ahead of the event which is due
-    3. the guard with the lowest number among those that are due
+    3. the guard with the lowest number among those that are due, and need not wait for another part
 
 All the components of that guard that are due fire together.
 """
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics.lockstep import select
 from ..model.guards import SWITCH, Kind
 from ..model.system import System, lookup
 from ..records.config import Config
@@ -62,6 +63,10 @@ def choose(
     """Picks the guard that fires. The run ends here instead if its events have piled up with no way
     out, or its budget is spent.
     """
+    if state.parts:
+        parts = select(state.needs_detection, state.parts.noting(system.atlas, *due), state.parts)
+        due = due._replace(components=parts.first_rank(system.atlas, *due))
+        state = state._replace(parts=parts)
     ahead = jnp.zeros_like(due.components)
     if system.atlas.has(Kind.IN_FIELD):
         first = reading.of_guard(system.first_guard(reading.codes, due.components))
@@ -115,9 +120,13 @@ def _zeno_transition(system: System, state: RunState) -> tuple[RunState, Array]:
     that has one. Then the run ends as `zeno`.
     """
     piled = state.during(Phase.JUMPED) & (state.zeno.grace >= 0)
+    patch = state.mode.patch
+    if state.parts:  # The monitor is that of the part which has just fired.
+        piled &= state.parts.last >= 0
+        patch = lookup(state.mode.patches, state.parts.last)
     if (system.atlas.zeno_guard < 0).all():
         return state.ending(RESULTS.zeno, piled), jnp.int32(-1)
-    guard = lookup(system.atlas.zeno_guard, state.mode.patch)
+    guard = lookup(system.atlas.zeno_guard, patch)
     escapes = piled & (guard >= 0) & ~state.zeno.endless(len(system.components))
     state = state.ending(RESULTS.zeno, piled & ~escapes & (state.zeno.grace == 0))
     return state, jnp.where(escapes, guard, -1)

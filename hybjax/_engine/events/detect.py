@@ -30,9 +30,12 @@ def detect(system: System, state: RunState, reading: Reading) -> tuple[GuardStat
     seen = Sighting(state.guards, reading, arrived, _where_holds(system, state, arrived))
     new, due = apply_rules(seen)
     located = guards.is_located(seen, new.pending)
-    if system.atlas.has(Kind.IN_GUARD):
+    if system.atlas.has(Kind.IN_GUARD) or state.parts:
         switched = state.during(Phase.SWITCHED)
-        new, due = with_flips(seen, new, due, switched, _where_holds(system, state, switched))
+        if state.parts:  # To a part, another's reset is as the flip of a switch in its input.
+            switched |= state.during(Phase.JUMPED) & state.parts.bystanders(system.atlas)
+        where_holds = _where_holds(system, state, switched.any())
+        new, due = with_flips(seen, new, due, switched, where_holds)
     examined = state.needs_detection
     return select(examined, new, state.guards), Due(due & examined, located)
 

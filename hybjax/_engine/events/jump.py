@@ -17,7 +17,7 @@ ends the run. A run that is starting fires nothing, but enters its patch through
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,6 @@ from .choice import Choice
 from .reading import Reading
 from .state import Phase, RunState
 from .timing import EventTiming, exact_time, timing_of
-from .zeno import ZenoMonitor
 
 # Any odd number would do to scatter the actions' numbers before they are cubed and summed.
 _HASH_FACTOR = 7919
@@ -63,7 +62,8 @@ class _Taken(NamedTuple):
     Attributes:
         number: the action's.
         y, mode: just after it.
-        entered_patch: the patch that it or the start has entered, or -1.
+        entered_patch: by part, the patch that it or the start has entered, or -1.
+        part: the one whose action it is, if the atlas has any.
         ticks: whether the section's next tick was computed.
         again: whether it leads back to its own patch.
         row: its row in the log, or -1.
@@ -76,6 +76,7 @@ class _Taken(NamedTuple):
     y: Vector
     mode: Mode
     entered_patch: Array
+    part: Array | None
     ticks: Array
     again: Array
     row: Array
@@ -101,7 +102,7 @@ def fire(
     taken = _take_action(system, state, choice, start_patch)
     timing = timing_of(system, problem, state, reading, choice)
     record = _for_tape(config, state, reading, choice, taken, timing)
-    entry = _for_log(state, choice, taken)
+    entry = _for_log(system, state, choice, taken)
 
     new = state._replace(
         y=taken.y,
@@ -110,11 +111,11 @@ def fire(
         guards=guards.after_jump(state.guards, choice.fired, _forgotten(system, state, taken)),
         size=_next_step_size(config, state, reading, choice, taken),
         counts=_counted(state.counts, taken),
-        zeno=_watched(system, problem, state, reading, choice, taken),
+        **_watched(system, problem, state, reading, choice, taken),
     )
     new = new.moving_to(Phase.JUMPED, choice.active)
     if state.flips is not None:
-        offsets = jnp.where((taken.entered_patch >= 0) & ~taken.again, 0, state.offsets)
+        offsets = jnp.where((taken.entered_patch >= 0).any() & ~taken.again, 0, state.offsets)
         after_event = flips.after_event(state.flips, taken.effects.begins_epoch)
         new = new._replace(flips=after_event, offsets=offsets)
         new, is_kink = flips.flip(system, problem, new, reading, choice, state.during(Phase.JUMPED))
@@ -146,13 +147,15 @@ def _take_action(system: System, state: RunState, choice: Choice, start_patch: A
     effects = Effects.of(action.to, choice.active & ~nonfinite)
     y, changed = select(effects.resets, (y, changed), (state.y, context))
 
-    entered = jnp.where(effects.begins_epoch, action.to, start_patch)
-    ticks = effects.resets | (start_patch >= 0)
-    again = effects.resets & (entered == source)
-    patch = jnp.where(entered >= 0, entered, source)
-    mode = Mode(patch, system.enter(entered, ticks, again, changed, t, y))
+    part = atlas.parts and lookup(atlas.parts.of_guard, choice.guard)
+    is_own = True if part is None else jnp.arange(len(start_patch), dtype=jnp.int32) == part
+    entered = jnp.where(effects.begins_epoch & is_own, action.to, start_patch)
+    ticks = effects.resets | (start_patch >= 0).any()
+    again = effects.resets & (entered == state.mode.patches).any()
+    patch = jnp.where((entered >= 0).any(), atlas.mode_of(entered), source)
+    mode = Mode(patch, system.enter(entered, ticks, again, changed, t, y, state.point.age))
     row = jnp.where(effects.resets & (action.logged > 0), state.counts.logged, -1)
-    return _Taken(number, action, effects, nonfinite, y, mode, entered, ticks, again, row)
+    return _Taken(number, action, effects, nonfinite, y, mode, entered, part, ticks, again, row)
 
 
 def _for_tape(
@@ -167,7 +170,7 @@ def _for_tape(
     return JumpRecord(
         at=state.point,
         timing=timing.follows,
-        component=choice.root,
+        component=timing.component,
         rate=timing.rate,
         action=jnp.where(taken.effects.resets, taken.number, -1),
         fired=choice.fired,
@@ -180,29 +183,34 @@ def _for_tape(
     )
 
 
-def _for_log(state: RunState, choice: Choice, taken: _Taken) -> LogEntry:
+def _for_log(system: System, state: RunState, choice: Choice, taken: _Taken) -> LogEntry:
+    source = state.mode.patches
     return LogEntry(
         t=state.clock.t,
         before=(state.y, state.mode.context.discrete),
         after=(taken.y, taken.mode.context.discrete),
-        source=state.mode.patch,
+        source=source if taken.part is None else lookup(source, taken.part),
         position=taken.action.position,
-        to=taken.mode.patch,
+        to=taken.mode.patches,
         fired=choice.fired,
     )
 
 
 def _forgotten(system: System, state: RunState, taken: _Taken) -> Array:
     """A component's past outlasts an epoch only if it is a trigger or a clock in both patches."""
-    before = system.codes(state.mode.patch) & int(PERSISTENT) != 0
-    after = system.codes(taken.mode.patch) & int(PERSISTENT) != 0
-    return taken.effects.begins_epoch & ~(before & after)
+    before = system.codes(state.mode) & int(PERSISTENT) != 0
+    after = system.codes(taken.mode) & int(PERSISTENT) != 0
+    forgotten = taken.effects.begins_epoch & ~(before & after)
+    if parts := system.atlas.parts:
+        forgotten &= (parts.of_component < 0) | (parts.of_component == taken.part)
+    return forgotten
 
 
 def _next_step_size(
     config: Config, state: RunState, reading: Reading, choice: Choice, taken: _Taken
 ) -> StepSize:
-    if config.controller.may_shorten:
+    # The time since one part's event says nothing of the time to another's.
+    if config.controller.may_shorten and state.parts is None:
         size = state.size.for_next_patch(state.epoch_age, state.mode.patch, taken.mode.patch)
     else:
         size = state.size.for_new_epoch()
@@ -230,22 +238,35 @@ def _watched(
     reading: Reading,
     choice: Choice,
     taken: _Taken,
-) -> ZenoMonitor:
-    """The Zeno monitor after this jump."""
+) -> dict[str, Any]:
+    """The state's `zeno` and `parts` after this jump."""
     components = len(system.components)
     key = choice.guard * (components + 1) + system.first_component(choice.fired)
     precision = choice.at_root(reading.band) / abs(choice.at_root(reading.rate))
     precision = jnp.where(choice.has_root, precision, 0)
     # A Zeno point is resolved to `rtol` as far as rounding allows, and to half the digits or more.
     resolution = jnp.clip(problem.rtol, NOISE * system.eps, math.sqrt(system.eps))
-    zeno = state.zeno.after_event(key, state.clock, state.y, precision, resolution, components)
+    before = state.zeno
+    parts = state.parts
+    if parts:
+        assert taken.part is not None
+        before = parts.monitor(system.atlas, taken.part, state.zeno, choice.fired, state.y)
+    zeno = before.after_event(key, state.clock, state.y, precision, resolution, components)
     is_zeno_transition = ~choice.fired.any()
     zeno = select(is_zeno_transition, zeno.forgotten(), zeno)
 
     is_watched = taken.effects.is_event
     if system.atlas.has(Kind.TABLE):  # A table has finitely many times, so it is never Zeno.
         is_watched &= ~choice.fires(reading, Kind.TABLE)
-    return select(is_watched, zeno, state.zeno)
+    if parts:
+        assert taken.part is not None
+        zeno = select(is_watched, zeno, before)
+        is_watched = taken.effects.is_event
+        new, zeno = parts.after_event(
+            system.atlas, taken.part, taken.mode.patches, zeno, is_zeno_transition
+        )
+        parts = parts.after_firing(new, is_watched, choice.fired)
+    return {"zeno": select(is_watched, zeno, state.zeno), "parts": parts}
 
 
 def _end_if_final(config: Config, state: RunState, choice: Choice, taken: _Taken) -> RunState:

@@ -18,6 +18,7 @@ from ..model.guards import Kind
 from ..model.system import System
 from ..records.config import Config, Problem
 from ..stepping.clock import Clock
+from .parts import PartsState
 from .state import FlipKinds, Flips, RunState, initial_state
 from .zeno import ZenoMonitor
 
@@ -34,6 +35,7 @@ class _Memory(NamedTuple):
     zeno: ZenoMonitor
     dt: Array
     early: FlipKinds
+    monitors: ZenoMonitor | None
 
 
 def _components(atlas: TracedAtlas) -> int:
@@ -49,7 +51,9 @@ def _blank(atlas: TracedAtlas) -> _Memory:
     guards = jnp.zeros(_components(atlas), zero.dtype)
     y = jnp.zeros(atlas.layout.flowing.size, zero.dtype)
     clock = Clock.at(zero)
-    return _Memory(guards, guards, y, ZenoMonitor.none(clock, y), zero, Flips.none(clock).early)
+    parts = PartsState.none(atlas, clock, y)
+    zeno = ZenoMonitor.none(clock, y)
+    return _Memory(guards, guards, y, zeno, zero, Flips.none(clock).early, parts and parts.monitors)
 
 
 def length(atlas: TracedAtlas) -> int:
@@ -69,6 +73,7 @@ def remember(atlas: TracedAtlas, state: RunState) -> Array:
         zeno=state.zeno._replace(y=state.zeno.y[:size]),
         dt=state.size.dt,
         early=flips.early,
+        monitors=state.parts and state.parts.monitors._replace(y=state.parts.monitors.y[:size]),
     )
     return jnp.concatenate([x.ravel().astype(atlas.state.dtype) for x in jax.tree.leaves(memory)])
 
@@ -90,6 +95,9 @@ def _recalling(state: RunState, memory: _Memory) -> RunState:
     )
     if state.flips is not None:
         state = state._replace(flips=state.flips._replace(early=memory.early, counted=memory.early))
+    if state.parts and memory.monitors:
+        y = _beginning_with(memory.monitors.y, state.parts.monitors.y)
+        state = state._replace(parts=state.parts._replace(monitors=memory.monitors._replace(y=y)))
     return state._replace(
         guards=guards,
         magnitude=_beginning_with(memory.magnitude, state.magnitude),

@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from ..._numerics.lockstep import select
 from ..._numerics.tolerances import ATOL_FRACTION, EQUAL, ERROR_GROWTH
+from ..model.entry import TICK_ROUNDING
 from ..model.guards import EXACT_TIME, KIND_BITS, Kind
 from ..model.layout import Vector
 from ..model.system import Mode, Point, System, along_flow
@@ -32,6 +33,7 @@ class Reading(NamedTuple):
         heading: the sign of the guard's rate where that is clear, and 0 where it is not.
         by_tolerance: how much a step's whole tolerance changes it.
         in_time: whether the guard depends on the time alone.
+        in_chart: by part.
         at_end, near_end: whether `t1` has been reached, or is within an `INSTANT`.
     """
 
@@ -95,13 +97,15 @@ def read(config: Config, system: System, problem: Problem, state: RunState) -> R
         f = select(state.during(Phase.ARRIVED), state.slope, f)
     probed = _probe(config, system, problem, state, mode, f)
 
-    codes = system.codes(mode.patch)
+    codes = system.codes(mode)
     resolution = state.clock.resolution()
     time_left = Clock.at(problem.t1).since(state.clock)
     at_end = time_left <= 0
     # At `t1` the band also takes in a root that is within the time's resolution of `t1`.
     widens = at_end & ~_has(codes, EXACT_TIME)
     band = EQUAL * probed.rounding + jnp.where(widens, abs(probed.rate) * resolution, 0)
+    if system.atlas.parts and system.atlas.has(Kind.TIMER):
+        band = _with_parts_timers(system, state, codes, probed.value, band)
     return Reading(
         f=f,
         value=probed.value,
@@ -112,10 +116,24 @@ def read(config: Config, system: System, problem: Problem, state: RunState) -> R
         heading=heading_of(probed.rate, probed.later_rate),
         by_tolerance=probed.by_tolerance,
         in_time=probed.by_atol == 0,
-        in_chart=system.in_chart(mode, at.t, at.y),
+        in_chart=system.in_charts(mode, at.t, at.y),
         at_end=at_end,
         near_end=time_left <= INSTANT * resolution,
     )
+
+
+def _with_parts_timers(
+    system: System, state: RunState, codes: Array, value: Array, band: Array
+) -> Array:
+    """A part's timer has the rounding of its own age. And where another known time has come it has
+    that of a tick, so that rounding does not decide their order.
+    """
+    assert system.atlas.parts is not None
+    ages = state.mode.context.parts.ages[system.atlas.parts.deciding]
+    is_timer = _has(codes, Kind.TIMER)
+    band += jnp.where(is_timer, TICK_ROUNDING * system.eps * ages, 0)
+    has_come = (_has(codes, Kind.TIMER | EXACT_TIME) & (value <= band)).any()
+    return band + jnp.where(is_timer & has_come, TICK_ROUNDING * system.eps * abs(state.clock.t), 0)
 
 
 class _Probed(NamedTuple):
@@ -162,6 +180,7 @@ def _wide_band(system: System, state: RunState, mode: Mode, probed: _Probed, ban
     wide = jnp.where(returns & state.during(Phase.JUMPED), takes_it_in, wide)
     if not any(system.atlas.tolerances):
         return wide
+    args = mode.context, state.clock.t, state.y
     not_given = -jnp.ones_like(band)
-    tol = system.dispatch(mode.patch, system.atlas.tolerances, (), not_given)
+    tol = system.dispatch(mode.patch, system.atlas.tolerances, args, not_given)
     return jnp.where(tol < 0, wide, band + tol)

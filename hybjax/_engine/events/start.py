@@ -3,6 +3,7 @@
 A patch is entered in order to test it, as its boundaries may depend on `on_entry`. So each takes a
 turn of the driver. A start `from_guess` is a root finder's trial point, which may well lie outside.
 It stays in the patch that was given, or goes back to the first, if only the chart holds there.
+The parts of a system all search at once.
 """
 
 import jax
@@ -29,43 +30,53 @@ def start(
     """One turn of the search for the first patch. Returns the state, the patch to enter next (or
     -1), and whether the run stays in the present one.
     """
+    atlas = system.atlas
     is_new = state.during(Phase.NEW)
-    patch = state.mode.patch
-    last = len(system.atlas.fields) - 1
-    searching = (problem.patch < 0) & ~state.during(Phase.FALLING_BACK)
+    patch = state.mode.patches
     beyond = reading.has(Kind.BOUNDARY) & ~(reading.value >= -reading.wide_band)
-    inside = reading.in_chart & ~beyond.any() & ~_off_surface(system, problem, state)
+    inside = reading.in_chart & ~atlas.any_by_part(beyond) & ~_off_surface(system, problem, state)
     if config.from_guess:
-        inside |= reading.in_chart & ~searching
-    stays = state.tries_patch & (inside | problem.resumes)
+        inside |= reading.in_chart & ~state.searching
+    stays = state.during(Phase.TRYING) & (inside.all() | problem.resumes)
 
-    refused = state.tries_patch & ~stays
-    retries = refused & searching & ((patch < last) | config.from_guess)
-    falls_back = retries & (patch == last)
+    refused = state.during(Phase.TRYING) & ~stays & ~inside
+    retries = refused & state.searching & ((patch < atlas.last_patch) | config.from_guess)
+    falls_back = retries & (patch == atlas.last_patch)
     to = jnp.where(stays, patch, -1)
-    to = jnp.where(is_new, jnp.maximum(patch, 0), to)
+    to = jnp.where(is_new, jnp.maximum(problem.patch, atlas.first_patch), to)
     to = jnp.where(retries, patch + 1, to)
-    to = jnp.where(falls_back, 0, to)
+    to = jnp.where(falls_back, atlas.first_patch, to)
 
-    is_lost = refused & ~retries
-    undefined = (beyond & jnp.isnan(reading.value)).any() & reading.in_chart
-    tried_several = searching & (last > 0)
-    blamed = jnp.where(tried_several, -1, system.blamed_component(beyond))
-    state = state.blaming(blamed, is_lost)
-    state = state.ending(RESULTS.nonfinite, is_lost & undefined)
-    state = state.ending(RESULTS.outside_patch, is_lost)
-    state = state.moving_to(Phase.TRYING, is_new)
-    state = state.moving_to(Phase.FALLING_BACK, falls_back)
+    state = _ending_if_lost(system, state, reading, refused & ~retries, beyond)
+    state = state._replace(searching=state.searching & ~falls_back).moving_to(Phase.TRYING, is_new)
     state = select(stays, _settled(config, system, problem, state, reading), state)
     return state, jnp.where(problem.resumes, -1, to), stays
 
 
+def _ending_if_lost(
+    system: System, state: RunState, reading: Reading, lost: Array, beyond: Array
+) -> RunState:
+    """Ends a run that has a part with no patch left to try. If it had only one, the boundary that
+    it is `beyond` is blamed.
+    """
+    atlas = system.atlas
+    undefined = atlas.any_by_part(beyond & jnp.isnan(reading.value)) & reading.in_chart
+    had_one = lost & ~(state.searching & (atlas.last_patch > atlas.first_patch))
+    of_those = had_one[atlas.parts.deciding] if atlas.parts else had_one
+    blamed = system.blamed_component(beyond & of_those)
+    state = state.blaming(jnp.where(blamed < 0, system.blamed_part(lost), blamed), lost.any())
+    state = state.ending(RESULTS.nonfinite, (lost & undefined).any())
+    return state.ending(RESULTS.outside_patch, lost.any())
+
+
 def _off_surface(system: System, problem: Problem, state: RunState) -> Array:
     """Whether a start in a sliding patch is away from the switching surface, and so in another."""
-    if not any(system.atlas.projections) or len(system.atlas.fields) == 1:
+    has_others = system.atlas.last_patch > system.atlas.first_patch
+    if not (any(system.atlas.projections) and has_others.any()):
         return jnp.array(False)
     move = system.project(state.mode, state.clock.t, state.y) - state.y
-    return (abs(move) > _NEAR_SURFACE * (abs(state.y) * problem.rtol + problem.atol)).any()
+    is_far = abs(move) > _NEAR_SURFACE * (abs(state.y) * problem.rtol + problem.atol)
+    return system.parts_with(is_far) & has_others
 
 
 def _settled(

@@ -7,8 +7,6 @@ A run is in one *phase*, which says how it came to the point where it stands. Ea
     NEW            enters a patch, to test it        TRYING                events.start
     TRYING         finds the point in the patch      JUMPED
                    or else enters the next patch     TRYING
-                   or the first, if none is left     FALLING_BACK (a guess only)
-    FALLING_BACK   finds the point in the chart      JUMPED
 
     any of JUMPED, ARRIVED and SWITCHED:
                    fires a guard that is due         JUMPED                events.jump
@@ -40,6 +38,7 @@ from ..records.results import RESULTS, RUNNING, code
 from ..stepping.clock import INSTANT, Clock
 from ..stepping.hidden_jumps import Recent
 from ..stepping.step_size import EpochAge, StepSize
+from .parts import PartsState
 from .zeno import ZenoMonitor
 
 
@@ -50,7 +49,6 @@ class Phase(enum.IntEnum):
     ARRIVED = 3
     FLOWING = 4
     SWITCHED = 5
-    FALLING_BACK = 6
 
 
 class GuardState(NamedTuple):
@@ -124,6 +122,8 @@ class RunState(NamedTuple):
         status: `RUNNING`, or the code of a result.
         failing_guard: as in `End`.
         loss: the same, or None if the run is not differentiated.
+        searching: by part, whether the start may yet try another patch.
+        parts: None unless the atlas has any. `zeno` is then that of the part that fired last.
     """
 
     clock: Clock
@@ -142,6 +142,8 @@ class RunState(NamedTuple):
     flips: Flips | None
     offsets: Any
     loss: Loss | None
+    searching: Array
+    parts: PartsState | None
 
     @property
     def running(self) -> Array:
@@ -157,11 +159,6 @@ class RunState(NamedTuple):
 
     def during(self, phase: Phase) -> Array:
         return self.running & (self.phase == int(phase))
-
-    @property
-    def tries_patch(self) -> Array:
-        """Whether it has entered a patch in order to test the initial point."""
-        return self.during(Phase.TRYING) | self.during(Phase.FALLING_BACK)
 
     @property
     def needs_detection(self) -> Array:
@@ -186,7 +183,7 @@ def first_context(system: System, problem: Problem) -> Context:
     """
     if problem.memory is None:
         return problem.context
-    patch = jnp.where(problem.resumes, problem.patch, -1)
+    patch = jnp.where(problem.resumes, system.atlas.mode_of(problem.patch), -1)
     return system.renew(patch, jnp.array(True), problem.context, problem.t0, problem.y0)
 
 
@@ -199,7 +196,7 @@ def initial_state(config: Config, system: System, problem: Problem) -> RunState:
         y=problem.y0,
         magnitude=origin,
         slope=origin if config.stepper.stiff else None,
-        mode=Mode(problem.patch, first_context(system, problem)),
+        mode=Mode(config.atlas.mode_of(problem.patch), first_context(system, problem)),
         entered=Clock.at(problem.entered),
         phase=jnp.where(problem.resumes, jnp.int32(Phase.TRYING), int(Phase.NEW)),
         status=problem.status,
@@ -211,10 +208,14 @@ def initial_state(config: Config, system: System, problem: Problem) -> RunState:
         flips=Flips.none(clock) if has_switches else None,
         offsets=jnp.zeros(len(system.components), system.dtype) if has_switches else None,
         loss=None if system.perturbation is None else Loss.none(system.dtype),
+        searching=problem.patch < 0,
+        parts=PartsState.none(config.atlas, clock, origin),
     )
     state = state.ending(RESULTS.nonfinite, ~jnp.isfinite(problem.y0).all())
-    no_such_patch = (problem.patch < -1) | (problem.patch >= len(config.atlas.fields))
-    return state.ending(RESULTS.outside_patch, no_such_patch)
+    exists = (problem.patch >= config.atlas.first_patch) & (
+        problem.patch <= config.atlas.last_patch
+    )
+    return state.ending(RESULTS.outside_patch, (~exists & (problem.patch != -1)).any())
 
 
 def _idle_guards(config: Config, system: System) -> GuardState:

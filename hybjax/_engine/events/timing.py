@@ -9,6 +9,7 @@ The tape records a `timing` and a `rate` for each jump, from which `derivatives.
     has jumped across zero with the time        FIXED         -1
     has jumped across zero in any other way     its number    NaN: the motion is unknown
     was set off by another event                INHERITED     -1
+    was set off by another part's event         SET_OFF       1
     repeats a flip that is counted already      INHERITED     -1
 """
 
@@ -21,7 +22,7 @@ from ..._numerics.lockstep import select, when_any
 from ..model.guards import EXACT_TIME
 from ..model.system import System, along_flow
 from ..records.config import Cause, Problem
-from ..records.tape import FIXED, INHERITED
+from ..records.tape import FIXED, INHERITED, SET_OFF
 from ..stepping.clock import DISTINCT, Clock
 from ..stepping.perturbation import displaced
 from . import flips
@@ -32,9 +33,12 @@ from .state import RunState
 
 
 class EventTiming(NamedTuple):
-    """The columns `timing` and `rate` of the table above, and the `Cause` of a NaN."""
+    """The columns `timing` and `rate` of the table above, the `component` of the guard, and the
+    `Cause` of a NaN.
+    """
 
     follows: Array
+    component: Array
     rate: Array
     cause: Array
 
@@ -59,9 +63,14 @@ def timing_of(
         located &= ~flips.is_counted(state.flips, reading, choice)
     timing = EventTiming(
         follows=jnp.where(located, choice.guard, INHERITED),
+        component=choice.root,
         rate=jnp.where(located, choice.at_root(reading.rate), -1),
         cause=jnp.int32(Cause.NONE),
     )
+    if state.parts:
+        part = state.parts.cause(choice.fired)
+        set_off = EventTiming(jnp.int32(SET_OFF), part, jnp.ones_like(timing.rate), timing.cause)
+        timing = select(choice.active & ~choice.has_root & (part >= 0), set_off, timing)
     jumped = located & state.guards.discontinuous & (state.guards.crossed & choice.is_root).any()
 
     def of_jump(timing: EventTiming) -> EventTiming:

@@ -87,6 +87,10 @@ class ZenoMonitor(NamedTuple):
         """
         return ZenoMonitor.none(self.latest, self.y)._replace(cascade=self.cascade)
 
+    @property
+    def is_converging(self) -> Array:
+        return self.halvings >= _LEAST_HALVINGS
+
     def endless(self, components: int) -> Array:
         """Whether a cascade has gone on for so long that no Zeno transition is ending it."""
         return self.cascade > _CASCADE + 2 * components + _ESCAPE

@@ -28,7 +28,7 @@ from ..events.reading import Reading, along_tangent, read
 from ..events.start import start
 from ..events.state import Phase, RunState
 from ..model.guards import EXACT_TIME
-from ..model.system import System
+from ..model.system import Mode, Point, System
 from ..records.config import Config, End, Loss, Named, Problem, named
 from ..records.results import RESULTS, code
 from ..records.rows import trimmed
@@ -92,7 +92,7 @@ def _turn(
     mode = state.mode
     system = dataclasses.replace(system, offsets=state.offsets)
     state, reading, choice = _examine(config, system, problem, state)
-    starting = state.during(Phase.NEW) | state.tries_patch
+    starting = state.during(Phase.NEW) | state.during(Phase.TRYING)
 
     def jumping(carry: tuple[RunState, Records, JumpRecord]) -> tuple:
         state, records, _ = carry
@@ -119,6 +119,10 @@ def _examine(
     state, choice = choose(config, system, state._replace(guards=guards), reading, due)
     flows = examined & ~choice.active
     state = _check_can_flow(system, state, reading, flows)
+    if state.parts:
+        state = state._replace(
+            parts=state.parts._replace(last=jnp.where(flows, -1, state.parts.last))
+        )
     return state.moving_to(Phase.FLOWING, flows), reading, choice
 
 
@@ -133,7 +137,7 @@ def _jump(
     records: Records,
 ) -> tuple[RunState, Records, JumpRecord]:
     """Fires the chosen guard, or enters a patch at the start of the run."""
-    not_starting = state, jnp.int32(-1), jnp.array(False)
+    not_starting = state, config.atlas.no_patch, jnp.array(False)
     state, start_patch, stays = when_any(
         starting, lambda x: start(config, system, problem, x[0], reading), not_starting
     )
@@ -145,7 +149,7 @@ def _jump(
     state, jump, entry = fire(config, system, problem, state, reading, choice, start_patch)
     entry = entry._replace(**details)
     # A patch that is entered only to be tested has no part in any derivative.
-    on_tape = stays | (start_patch < 0)
+    on_tape = stays | (start_patch < 0).all()
     jump = jump._replace(to=jnp.where(on_tape, jump.to, -1), ticks=jump.ticks & on_tape)
     records = when_any(jump.row >= 0, lambda x: x.with_entry(jump.row, entry), records)
     return state, records, jump
@@ -185,11 +189,20 @@ def _scheduled(system: System, state: RunState, choice: Choice) -> Array:
 def _check_can_flow(system: System, state: RunState, reading: Reading, flows: Array) -> RunState:
     """Ends a run that is about to flow, but is off its chart or has an undefined field or guard."""
     undefined = jnp.isnan(reading.value)
-    state = state.blaming(system.blamed_component(undefined), flows & state.running)
-    state = state.ending(RESULTS.left_chart, flows & ~reading.in_chart)
+    blamed = _blamed(system, undefined, reading.in_chart, ~jnp.isfinite(reading.f))
+    state = state.blaming(blamed, flows & state.running)
+    state = state.ending(RESULTS.left_chart, flows & ~reading.in_chart.all())
     state = state.ending(RESULTS.invalid_time, flows & (undefined & reading.has(EXACT_TIME)).any())
     has_no_field = ~jnp.isfinite(reading.f).all() & ~reading.at_end
     return state.ending(RESULTS.nonfinite, flows & (undefined.any() | has_no_field))
+
+
+def _blamed(system: System, undefined: Array, in_chart: Array, elements: Array) -> Array:
+    """A part that is off its chart, or else a component, or else the part of an element."""
+    part = system.blamed_part(jnp.where(in_chart.all(), system.parts_with(elements), ~in_chart))
+    return jnp.where(
+        undefined.any() & (in_chart.all() | (part == -1)), system.blamed_component(undefined), part
+    )
 
 
 @jax.jit
@@ -203,10 +216,17 @@ def _diagnose(system: System, state: RunState, stalled: Array) -> tuple[Array, A
     least = jnp.maximum(math.sqrt(system.eps) * at.age, _LEAST_AHEAD * state.clock.resolution())
     dt = jnp.maximum(_LOOK_AHEAD * jnp.minimum(state.size.dt, state.size.cap), least)
     past = along_tangent(at, f, dt)
-    stalled &= jnp.isfinite(past.y).all()
-    outside = stalled & ~system.in_chart(mode, past.t, past.y)
+    can_look = stalled & jnp.isfinite(past.y).all()
+    in_chart = ~can_look | system.in_charts(mode, past.t, past.y)
     values, _ = system.sample(mode, past, f)
-    undefined = jnp.isnan(values)
-    guard = system.blamed_component(undefined)
-    status = jnp.where(outside, code(RESULTS.left_chart), state.status)
-    return status, jnp.where(stalled & ~outside & undefined.any(), guard, state.failing_guard)
+    undefined = can_look & in_chart.all() & jnp.isnan(values)
+    guard = _blamed(system, undefined, in_chart, _stalling(system, mode, at, f, past))
+    status = jnp.where(in_chart.all(), state.status, code(RESULTS.left_chart))
+    return status, jnp.where(stalled & (guard != -1), guard, state.failing_guard)
+
+
+def _stalling(system: System, mode: Mode, at: Point, f: Array, past: Point) -> Array:
+    """The elements whose rate is not finite just `past` the point, or else the fastest."""
+    undefined = ~jnp.isfinite(system.field(mode, past.t, past.y)) & jnp.isfinite(past.y).all()
+    pace = abs(f) / (abs(at.y) + 1)
+    return jnp.where(undefined.any(), undefined, ~(pace < pace.max()) & (pace != 0))

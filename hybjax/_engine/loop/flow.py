@@ -226,7 +226,7 @@ def _noise(epoch: Epoch, mode: Mode, tried: Tried) -> GuardVector:
     change = ATOL_FRACTION * epoch.problem.atol
     ends = (system.displaced(point, change) for point in (at, at._replace(y=tried.y)))
     rounding, [(_, first), (_, last)] = system.rounding(mode, at, magnitude, *ends)
-    is_margin = system.codes(mode.patch) & int(SWITCH) != 0
+    is_margin = system.codes(mode) & int(SWITCH) != 0
     return NOISE * rounding + jnp.where(is_margin, jnp.maximum(abs(first), abs(last)), 0)
 
 

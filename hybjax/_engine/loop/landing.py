@@ -170,7 +170,7 @@ def _for_cusp(epoch: Epoch, flow: Flow, root: _Root, _: Array) -> Retake:
     error control. So a run that is differentiated lands only from within the cusp's layer.
     """
     system = epoch.system
-    in_field = system.codes(epoch.state.mode.patch) & int(Kind.IN_FIELD) != 0
+    in_field = system.codes(epoch.state.mode) & int(Kind.IN_FIELD) != 0
     age = flow.at.clock.since(epoch.state.entered)
     layer = cusp_layer(system, age + root.dt)
     is_far = root.dt > jnp.maximum(layer, _LEAST_APPROACH * epoch.shortest_step(flow.at.clock))

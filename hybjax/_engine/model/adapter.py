@@ -4,8 +4,9 @@ A run has `(context, t, y)`, in which `y` is one vector. A user's function takes
 which `y` is a pytree. Its discrete leaves, and what `on_entry` made of `args`, are in the context.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,23 @@ from .schedules import ScheduledGuard, scheduled_guards
 # The shape of an index.
 INTEGER = jax.ShapeDtypeStruct((), jnp.int32)
 
-_OF_THE_SECTION = Evaluator("The section")
+OF_THE_SECTION = Evaluator("The section")
+
+
+class Inputs(NamedTuple):
+    """The `args` of an atlas: the shapes of the context's `inputs`, and how to `assemble` the whole
+    from those. Only a part has any.
+    """
+
+    shapes: tuple
+    assemble: Callable[[Leaves], Any]
+
+
+def section_tick(section: Section | None, t: Array, y: PyTree, args: Any) -> tuple[Array, ...]:
+    """The next tick, if the section is stroboscopic."""
+    if section is None or not isinstance(section.fn, NextTick):
+        return ()
+    return (next_tick(t, *OF_THE_SECTION.clock(section.fn, t, y, args)),)
 
 
 class VectorAdapter:
@@ -37,7 +54,7 @@ class VectorAdapter:
         t, y, context: the shapes on which functions are traced.
         entries, scheduled: by patch, its `Entry`, and its schedules and deadlines by name.
         traced_entries: `Entry.compute` by patch, and then a stroboscopic section's next tick. They
-            take the discrete leaves in the place of the context.
+            take the discrete leaves and the inputs in the place of the context.
     """
 
     def __init__(
@@ -48,21 +65,30 @@ class VectorAdapter:
         layout: Layout,
         t: Array,
         y: PyTree,
-        args: Any,
+        inputs: Inputs,
+        prefix: str,
     ):
         self.params = params
         self.atlas = atlas
         self.section = section
         self.layout = layout
-        self.args = args
+        self._inputs = inputs
         self.t = shapes_of(t)
         self.y = jax.ShapeDtypeStruct((layout.size,), t.dtype)
         self.patches = range(len(atlas.names))
-        self.entries = [Entry(name, patch, args) for name, patch in atlas.patches.items()]
-        self.scheduled = [scheduled_guards(self.entries[p], p) for p in self.patches]
+        self.entries = [
+            Entry(prefix + name, patch, bool(inputs.shapes))
+            for name, patch in atlas.patches.items()
+        ]
+        self.scheduled = [
+            scheduled_guards(self.entries[p], p, functools.partial(self.patch_args, p))
+            for p in self.patches
+        ]
 
         discrete = shapes_of(layout.discrete(y))
-        on_entry = [entry.compute for entry in self.entries] + [self._section_tick]
+        on_entry = [entry.compute for entry in self.entries] + [
+            functools.partial(section_tick, section)
+        ]
         self.traced_entries = [self._trace_entry(fn, discrete) for fn in on_entry]
         *stored, ticks = (shapes_of(fn.shapes) for fn in self.traced_entries)
         keys = sorted({each.key for own in self.scheduled for each in own.values()})
@@ -73,18 +99,15 @@ class VectorAdapter:
             ticks=ticks,
             discrete=discrete,
             scheduled_times=dict.fromkeys(keys, scheduled_time),
+            inputs=inputs.shapes,
         )
 
     def _trace_entry(self, compute: Callable, discrete: Leaves) -> TracedFunction:
-        def unpacked(discrete: Leaves, t: Array, y: Vector) -> PyTree:
-            return compute(t, self.layout.unpack(y, discrete))
+        def unpacked(fixed: tuple[Leaves, Leaves], t: Array, y: Vector) -> PyTree:
+            discrete, inputs = fixed
+            return compute(t, self.layout.unpack(y, discrete), self._inputs.assemble(inputs))
 
-        return self.params.trace(unpacked, discrete, self.t, self.y)
-
-    def _section_tick(self, t: Array, y: PyTree) -> tuple[Array, ...]:
-        if self.section is None or not isinstance(self.section.fn, NextTick):
-            return ()
-        return (next_tick(t, *_OF_THE_SECTION.clock(self.section.fn, t, y, self.args)),)
+        return self.params.trace(unpacked, (discrete, self._inputs.shapes), self.t, self.y)
 
     def trace(self, fn: Callable, *more: PyTree) -> TracedFunction:
         """Traces `fn(context, t, y, *more)`, which sees the state as a vector."""
@@ -104,7 +127,11 @@ class VectorAdapter:
 
     def patch_args(self, p: int, context: Context) -> Any:
         """The `args` of a patch's functions."""
-        return self.entries[p].args(context.entries[p])
+        return self.entries[p].args(context.entries[p], self.args(context))
+
+    def args(self, context: Context) -> Any:
+        """The run's own, or a part's input."""
+        return self._inputs.assemble(context.inputs)
 
     def source(self, guard: Guard) -> Any:
         """The user's boundary, trigger or section, or None if the engine made this guard."""
@@ -117,7 +144,7 @@ class VectorAdapter:
         """That of the functions which belong to a guard."""
         entry = self.entries[guard.patch]
         if guard.position == SECTION_POSITION:
-            return _OF_THE_SECTION
+            return OF_THE_SECTION
         if guard.position == ZENO_POSITION:
             return Evaluator(f"{place_of(entry.name)}, zeno")
         return entry.evaluator(guard.name)

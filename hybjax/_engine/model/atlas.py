@@ -1,10 +1,13 @@
 """An atlas as the engine runs it: traced functions, and the tables that join them."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..._compile import NOT_IN_CODE
 from .context import Context
@@ -31,10 +34,46 @@ class Action(NamedTuple):
     logged: Any
 
 
+class Shared(NamedTuple):
+    """A table in which many indices have one function, which takes the index as its last argument.
+
+    `which` has the function of each index, or -1.
+    """
+
+    fns: Functions
+    which: np.ndarray
+
+    @staticmethod
+    def of(fns: Sequence[TracedFunction], which: Any) -> "Shared":
+        return Shared(tuple(fns), np.append(which, -1).astype(np.int32))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PartTables:
+    """What belongs to which part of a system. Whatever belongs to none has -1.
+
+    Attributes:
+        first_patch, last_patch: by part.
+        of_guard, of_component, of_element: the part of each. An element is one of the state vector.
+        deciding: by component, the part whose patch says which guard it is.
+    """
+
+    first_patch: np.ndarray
+    last_patch: np.ndarray
+    of_guard: np.ndarray
+    of_component: np.ndarray
+    of_element: np.ndarray
+    deciding: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class TracedAtlas:
     """Tables of functions, indexed by patch, guard or action. An entry is None where there is
     nothing to compute. The functions take the context first, and the state as one vector.
+
+    A system of `parts` has its functions by patch just once, and they read each part's patch from
+    the context. Its `codes` have a row for the first patch of each part, one for the second, and so
+    on.
 
     Attributes:
         state, context: their shapes.
@@ -81,13 +120,40 @@ class TracedAtlas:
     wheres: Functions
     tolerances: Functions
     # By guard.
-    elements: Functions
-    choices: Functions
+    elements: Functions | Shared
+    choices: Functions | Shared
     flips: Functions
-    masks: Functions
-    repeats: Functions
+    masks: Functions | Shared
+    repeats: Functions | Shared
     # By action.
-    resets: Functions
+    resets: Functions | Shared
+    parts: PartTables | None = None
+
+    # Whatever there is one of for each part is a scalar in an atlas without parts.
+
+    @property
+    def first_patch(self) -> np.ndarray:
+        return self.parts.first_patch if self.parts else np.array(0, np.int32)
+
+    @property
+    def last_patch(self) -> np.ndarray:
+        return self.parts.last_patch if self.parts else np.array(len(self.fields) - 1, np.int32)
+
+    @property
+    def no_patch(self) -> Array:
+        return jnp.full(self.first_patch.shape, -1, jnp.int32)
+
+    def mode_of(self, patches: Array) -> Array:
+        """The index into the tables by patch. That of a system is 0 if any part has a patch."""
+        return jnp.minimum(patches.max(), 0) if self.parts else patches
+
+    def any_by_part(self, mask: Array, owners: np.ndarray | None = None) -> Array:
+        """Whether the mask has any of a part's components, or of whatever has these `owners`."""
+        if self.parts is None:
+            return mask.any()
+        owners = self.parts.of_component if owners is None else owners
+        counts = jnp.zeros(len(self.first_patch), jnp.int32)
+        return counts.at[np.maximum(owners, 0)].add((mask & (owners >= 0)).astype(jnp.int32)) > 0
 
     @property
     def widest_guard(self) -> int:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 from jaxtyping import Array
 
 from .layout import Leaves
@@ -28,6 +29,16 @@ class OnEntry(NamedTuple):
     levels: dict[str, Any]
 
 
+class PartsContext(NamedTuple):
+    """For each part of a system: its patch, the age of its own epoch at the latest event of any
+    part, and whether its guards are left out.
+    """
+
+    patches: Any
+    ages: Any
+    muted: Any
+
+
 class Context(NamedTuple):
     """What stays fixed while the state flows. A part that the atlas does not use is empty.
 
@@ -37,6 +48,8 @@ class Context(NamedTuple):
         ticks: the next tick of a stroboscopic section.
         discrete: the leaves of the state's `Discrete` parts.
         scheduled_times: by the name of the schedule or the deadline.
+        parts: the `PartsContext` of a system of parts, whose `entries` are by group.
+        inputs: for one of those parts, the leaves of its `args` that change. These alone flow.
     """
 
     entries: tuple[OnEntry, ...]
@@ -44,3 +57,15 @@ class Context(NamedTuple):
     ticks: tuple
     discrete: Leaves
     scheduled_times: dict[str, ScheduledTime]
+    parts: Any = ()
+    inputs: Leaves = ()
+
+    @property
+    def made(self) -> list[list[Array]]:
+        """What each `on_entry` made."""
+        entries = jax.tree.leaves(self.entries, is_leaf=lambda x: isinstance(x, OnEntry))
+        return [own.made for own in entries]
+
+    def patches(self, patch: Array) -> Array:
+        """The patch of each part. An atlas without parts has only the mode's `patch`."""
+        return self.parts.patches if self.parts else patch

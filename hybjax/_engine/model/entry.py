@@ -2,7 +2,7 @@
 
 That is the arrays that `on_entry` makes, and each boundary's *level*: its target, duration or
 next tick. Whatever `on_entry` merely passes on stays a parameter, so a network's weights are not
-copied into the state of every run.
+copied into the state of every run, and an input from another part stays live.
 """
 
 from typing import Any
@@ -46,56 +46,67 @@ def schedule_key(label: str, fn: Any) -> str:
 class Entry:
     """The entry into one patch. Trace `compute` before using `args` or `guard`."""
 
-    def __init__(self, name: str, patch: Patch, args: Any):
+    def __init__(self, name: str, patch: Patch, has_inputs: bool = False):
+        """`has_inputs` says that its `args` may change during an epoch."""
         self.name = name
         self.patch = patch
-        self._run_args = args
-        # Of what `on_entry` returns: its structure, whether it made each leaf, and the leaves that
-        # it passed on, with None in the place of the others.
+        self.has_inputs = has_inputs
+        # Of what `on_entry` returns: its structure, whether it made each leaf, the place in `args`
+        # of each that comes from there, and the leaves that it did not make, or else None.
         self._structure: Any = None
         self._is_made: list[bool] = []
+        self._places: list[int | None] = []
         self._passed_on: list[Any] = []
 
     def evaluator(self, label: str | None = None) -> Evaluator:
         """That of the patch's own functions, or of those of the named boundary."""
         return Evaluator(place_of(self.name, label))
 
-    def compute(self, t: Array, y: PyTree) -> OnEntry:
-        """What to store for an epoch that begins at this point."""
-        args = self.evaluator().enter(self.patch, t, y, self._run_args)
-        made = [] if self.patch.on_entry is None else self._separate(args)
+    def compute(self, t: Array, y: PyTree, given: Any) -> OnEntry:
+        """What to store for an epoch that begins at this point, with these `args`."""
+        args = self.evaluator().enter(self.patch, t, y, given)
+        made = [] if self.patch.on_entry is None else self._separate(args, given)
         levels = {label: self._level(label, t, y, args) for label in self.patch.boundaries}
         return OnEntry(made, {label: x for label, x in levels.items() if x is not None})
 
-    def _separate(self, args: Any) -> list[Array]:
+    def _separate(self, args: Any, given: Any) -> list[Array]:
         """The leaves that `on_entry` made. The others are remembered for `args`."""
         leaves, self._structure = jax.tree.flatten(args)
         # While jit is disabled this is called again, on numbers, so the first answer is kept.
         if not self._is_made:
-            given = {id(x) for x in jax.tree.leaves((self._run_args, self.patch))}
-            self._is_made = [not is_concrete(x) and id(x) not in given for x in leaves]
+            places = {id(x): place for place, x in enumerate(jax.tree.leaves(given))}
+            known = places.keys() | map(id, jax.tree.leaves(self.patch))
+            self._is_made = [not is_concrete(x) and id(x) not in known for x in leaves]
+            self._places = [places.get(id(x)) for x in leaves]
         flagged = list(zip(leaves, self._is_made, strict=True))
         self._passed_on = [None if is_made else x for x, is_made in flagged]
         return [x for x, is_made in flagged if is_made]
 
     def _level(self, label: str, t: Array, y: PyTree, args: Any) -> Any:
         """What a boundary fixes on entry, or None. A schedule that is a function keeps the entry
-        point, from which `ScheduledGuard.times` computes its times.
+        point, from which `ScheduledGuard.times` computes its times, unless its `args` may change.
         """
         boundary = self.patch.boundaries[label]
         evaluator = self.evaluator(label)
         if isinstance(boundary.fn, NextTick):
             return next_tick(t, *evaluator.clock(boundary.fn, t, y, args))
-        if isinstance(boundary.fn, Schedule):
-            return (t, flowing(y)) if callable(boundary.fn.times) else None
-        return evaluator.level(boundary, t, y, args)
+        if not isinstance(boundary.fn, Schedule):
+            return evaluator.level(boundary, t, y, args)
+        if not callable(boundary.fn.times):
+            return None
+        return evaluator.times(boundary.fn, t, y, args) if self.has_inputs else (t, flowing(y))
 
-    def args(self, stored: OnEntry) -> Any:
-        """The `args` of this patch's functions during the epoch."""
+    def args(self, stored: OnEntry, given: Any) -> Any:
+        """The `args` of this patch's functions during the epoch, if the run's are now these."""
         if self.patch.on_entry is None:
-            return self._run_args
+            return given
         made = iter(stored.made)
-        return self._structure.unflatten([next(made) if x is None else x for x in self._passed_on])
+        present = jax.tree.leaves(given)
+        leaves = [
+            next(made) if x is None else x if place is None else present[place]
+            for x, place in zip(self._passed_on, self._places, strict=True)
+        ]
+        return self._structure.unflatten(leaves)
 
     def guard(
         self,
@@ -105,6 +116,7 @@ class Entry:
         t: Array,
         y: PyTree,
         age: Array,
+        args: Any,
     ) -> Array:
         """The named guard minus its target, or for a timed one the time left."""
         boundary = self.patch.boundaries[label]
@@ -114,4 +126,4 @@ class Entry:
         if isinstance(boundary.fn, NextTick):
             return stored.levels[label] - t
         level = stored.levels.get(label)
-        return self.evaluator(label).guard(boundary, level, age, t, y, self.args(stored))
+        return self.evaluator(label).guard(boundary, level, age, t, y, args)

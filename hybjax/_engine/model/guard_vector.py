@@ -33,7 +33,7 @@ from .layout import Vector
 from .switching import PatchSwitches
 
 # Stands for the `tol` of a component that has none.
-_NO_TOL = -1
+NO_TOL = -1
 
 
 class PlainGuards(NamedTuple):
@@ -75,12 +75,12 @@ def _declared_guards(adapter: VectorAdapter, p: int) -> list[Guard]:
     """
     entry = adapter.entries[p]
     guards = [
-        Guard(p, position, name, _kind(boundary), ())
+        Guard(p, position, name, kind_of(boundary), ())
         for position, (name, boundary) in enumerate(entry.patch.boundaries.items())
     ]
     section = adapter.section
     if section is not None and not isinstance(section.fn, AtBoundary):
-        observer = Guard(p, SECTION_POSITION, "", _kind(section) | Kind.SECTION, ())
+        observer = Guard(p, SECTION_POSITION, "", kind_of(section) | Kind.SECTION, ())
         if section.patch is None:
             guards.append(observer)
         elif section.patch == entry.name:
@@ -88,7 +88,7 @@ def _declared_guards(adapter: VectorAdapter, p: int) -> list[Guard]:
     return guards
 
 
-def _kind(source: Boundary | Trigger | Section) -> Kind:
+def kind_of(source: Boundary | Trigger | Section) -> Kind:
     if isinstance(source.fn, Schedule | Deadline):
         return Kind.SCHEDULED
     if isinstance(source.fn, TimeLeft):
@@ -104,10 +104,11 @@ def _plain_value(
     if guard.position != SECTION_POSITION:
         entry = adapter.entries[guard.patch]
         stored = context.entries[guard.patch]
-        return entry.guard(guard.name, stored, context.scheduled_times, t, y, age)
+        args = adapter.patch_args(guard.patch, context)
+        return entry.guard(guard.name, stored, context.scheduled_times, t, y, age, args)
     if guard.kind & Kind.CLOCK:
         return context.ticks[0] - t
-    return adapter.evaluator(guard).section(adapter.source(guard), t, y, adapter.args)
+    return adapter.evaluator(guard).section(adapter.source(guard), t, y, adapter.args(context))
 
 
 def with_switches(p: int, guards: list[Guard], switches: PatchSwitches) -> list[Guard]:
@@ -123,6 +124,25 @@ def with_switches(p: int, guards: list[Guard], switches: PatchSwitches) -> list[
     first = margins(Kind.IN_GUARD, len(switches.guard_places))
     last = margins(Kind.IN_FIELD, len(switches.field_places))
     return first + guards + last
+
+
+def one_element(value: Array, start: int, component: Array) -> Array:
+    """That in the given component, of a guard that begins at `start`."""
+    if not value.ndim:
+        return value
+    picked = jnp.arange(start, start + value.size, dtype=jnp.int32) == component
+    return jnp.where(picked, value.ravel(), 0).sum()
+
+
+def switch_places(guards: list[Guard], switches: PatchSwitches, length: int) -> tuple[str, ...]:
+    """For each component, the line of source code of its switch, or "" if it is none."""
+    places = [""] * length
+    for guard in guards:
+        if guard.kind & Kind.IN_FIELD:
+            places[guard.components] = switches.field_places
+        elif guard.kind & Kind.IN_GUARD:
+            places[guard.components] = switches.guard_places
+    return tuple(places)
 
 
 class GuardVectorTracer:
@@ -164,11 +184,7 @@ class GuardVectorTracer:
             return None
 
         def element(context: Context, t: Array, y: Vector, age: Array, component: Array) -> Array:
-            value = self._value(guard, context, t, y, age)
-            if not value.ndim:
-                return value
-            picked = jnp.arange(guard.start, guard.components.stop, dtype=jnp.int32) == component
-            return jnp.where(picked, value.ravel(), 0).sum()
+            return one_element(self._value(guard, context, t, y, age), guard.start, component)
 
         return self._adapter.trace(element, self._adapter.t, INTEGER)
 
@@ -186,18 +202,11 @@ class GuardVectorTracer:
         """Each component's `tol`, or -1 where none is given."""
         if all(self._option(guard, "tol") is None for guard in self._watched):
             return None
-        unused = np.asarray(_NO_TOL, self._adapter.t.dtype)
-        return self._adapter.params.trace(lambda: self._lay_out(self._tol, unused))
+        unused = np.asarray(NO_TOL, self._adapter.t.dtype)
+        return self._adapter.trace(lambda *_: self._lay_out(self._tol, unused))
 
     def switch_places(self) -> tuple[str, ...]:
-        """For each component, the line of source code of its switch, or "" if it is none."""
-        places = [""] * self._length
-        for guard in self._watched:
-            if guard.kind & Kind.IN_FIELD:
-                places[guard.components] = self._switches.field_places
-            elif guard.kind & Kind.IN_GUARD:
-                places[guard.components] = self._switches.guard_places
-        return tuple(places)
+        return switch_places(self._watched, self._switches, self._length)
 
     def suspects(self, guard: Guard) -> str:
         """The lines at which the guard may hide a jump."""
@@ -210,9 +219,7 @@ class GuardVectorTracer:
         if not guard.kind & SWITCH:
             plain = self._plain.by_position[guard.position]
             return self._switches.guard(plain, context, t, y, age)
-        if guard.kind & Kind.IN_FIELD:
-            return self._switches.field_margins(context, t, y)
-        return self._switches.guard_margins(context, t, y)
+        return self._switches.margins(guard.kind, context, t, y)
 
     def _counts(self, guard: Guard, context: Context, t: Array, y: PyTree) -> Array:
         where = self._option(guard, "where")
@@ -220,12 +227,12 @@ class GuardVectorTracer:
             return jnp.ones(guard.shape, bool)
         adapter = self._adapter
         is_section = guard.position == SECTION_POSITION
-        args = adapter.args if is_section else adapter.patch_args(guard.patch, context)
+        args = adapter.args(context) if is_section else adapter.patch_args(guard.patch, context)
         return adapter.evaluator(guard).where(where, guard.shape, t, y, args)
 
     def _tol(self, guard: Guard) -> Array:
         tol = self._option(guard, "tol")
-        value = jnp.asarray(_NO_TOL if tol is None else tol, self._adapter.t.dtype)
+        value = jnp.asarray(NO_TOL if tol is None else tol, self._adapter.t.dtype)
         return calls.fit(value, guard.shape, f"{self._adapter.evaluator(guard).place}: `tol`")
 
     def _option(self, guard: Guard, name: str) -> Any:

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from ..._atlas.atlas import Atlas, Enclosing, place_of
 from ..._atlas.checks import check_function, unknown_name
+from ..._atlas.parallel import Parallel
 from . import calls
 from .evaluator import Evaluator
 
@@ -35,7 +36,7 @@ def check_integrand(integrand: Any, atlas: Atlas) -> None:
 
 
 def _what(patch: str) -> str:
-    return f"{place_of(patch)}: the integrand"
+    return f"{place_of(patch)}: the integrand" if patch else "The integrand"
 
 
 def _in_patch(integrand: Integrand | None, patch: str) -> Callable | None:
@@ -59,6 +60,8 @@ def integral_shapes(
     assert fn is not None
 
     def value(t: Array, y: PyTree) -> PyTree:
+        if isinstance(atlas, Parallel):  # Its integrand is a function of the whole.
+            return _value(fn, name if isinstance(integrand, Mapping) else "", t, y, args)
         patch_args = Evaluator(place_of(name)).enter(atlas.patches[name], t, y, args)
         return _value(fn, name, t, y, patch_args)
 

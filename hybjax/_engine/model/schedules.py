@@ -3,6 +3,9 @@
 However long a schedule is, it is one component of the guard vector: the wait for its next time.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
@@ -34,7 +37,9 @@ def first_scheduled_time(t0: Array, fires_at_start: bool) -> ScheduledTime:
 class ScheduledGuard:
     """One schedule or deadline of one patch."""
 
-    def __init__(self, entry: Entry, patch: int, label: str):
+    def __init__(self, entry: Entry, patch: int, label: str, args: Callable[[Context], Any]):
+        """`args` gives those of the patch's functions."""
+        self._args = args
         self.entry = entry
         self.patch = patch
         self.label = label
@@ -46,10 +51,12 @@ class ScheduledGuard:
         if not isinstance(self.fn, Schedule):
             return context.scheduled_times[self.key].next
         stored = context.entries[self.patch]
+        if callable(self.fn.times) and self.entry.has_inputs:
+            return stored.levels[self.label]
         if callable(self.fn.times):
             t, y_on_entry = stored.levels[self.label]
             y = with_flowing(y, y_on_entry)
-        return self.entry.evaluator(self.label).times(self.fn, t, y, self.entry.args(stored))
+        return self.entry.evaluator(self.label).times(self.fn, t, y, self._args(context))
 
     def _with(self, context: Context, **changes: Array) -> ScheduledTimes:
         own = context.scheduled_times[self.key]
@@ -95,10 +102,10 @@ class ScheduledGuard:
         return self._with(context, next=time, only=index), wanted.any()
 
 
-def scheduled_guards(entry: Entry, patch: int) -> dict[str, ScheduledGuard]:
+def scheduled_guards(entry: Entry, patch: int, args: Callable) -> dict[str, ScheduledGuard]:
     """The schedules and deadlines of a patch, by name."""
     return {
-        label: ScheduledGuard(entry, patch, label)
+        label: ScheduledGuard(entry, patch, label, args)
         for label, boundary in entry.patch.boundaries.items()
         if isinstance(boundary.fn, Schedule | Deadline)
     }

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..switches.holding import Arguments, HeldFunction
+from ..switches.kinds import FREE
 from ..switches.mixture import Expansion, Side, at_corners, corners_of, crossed
 from ..switches.settling import Crossing, continuity
 from ..switches.sliding import SwitchedField, at_corner
@@ -23,6 +24,7 @@ from ..switches.sticking import flip
 from ..switches.surfaces import both_sides, normals_of, orientations
 from .context import Context
 from .functions import Parameters, TracedFunction
+from .guards import Kind
 from .layout import Vector
 
 # A context, a time and a state.
@@ -87,16 +89,21 @@ class PatchSwitches:
     """
 
     def __init__(
-        self, params: Parameters, field: TracedFunction, guards: Sequence[TracedFunction], at: tuple
+        self,
+        params: Parameters,
+        field: TracedFunction,
+        guards: Sequence[TracedFunction],
+        at: tuple,
+        are_sought: bool = True,
     ):
         """The functions are traced as they were written, with no held outcomes. `at` has the shapes
-        of a context, a time and a state.
+        of a context, a time and a state. A part's switches are not sought, but left to the whole.
         """
         self._params = params
         self._plain = field
         context, t, y = at
         like = self._point(field, context, t, y)
-        held_field = HeldFunction(field.jaxpr, like)
+        held_field = HeldFunction(field.jaxpr, like, are_sought)
         self._field = SwitchedField(held_field, y.size) if held_field.sites else None
         self.count_in_field = len(held_field.sites)
         self.may_have_cusps = self._field is not None and held_field.is_partial
@@ -111,7 +118,7 @@ class PatchSwitches:
         age = t  # They have the same shape.
         self._guard_suspects: dict[TracedFunction, str] = {}
         for plain in guards:
-            fn = HeldFunction(plain.jaxpr, self._point(plain, context, t, y, age))
+            fn = HeldFunction(plain.jaxpr, self._point(plain, context, t, y, age), are_sought)
             self._guard_suspects[plain] = fn.suspects
             if fn.sites:
                 self._add_guard(plain, fn)
@@ -204,11 +211,36 @@ class PatchSwitches:
 
         return lax.cond((own.slots >= 0).any(), mixture, lambda: guard.fn.jitted(own.held, at))
 
-    def field_margins(self, context: Context, t: Array, y: Vector) -> Array:
+    def released(
+        self, plain: TracedFunction, before: _ContextAndPoint, after: _ContextAndPoint | None = None
+    ) -> Held:
+        """The outcomes, with a guard's left free where a reset has moved their margins. With no
+        state `after` it, all of that guard's are.
+        """
+        guard = next(guard for guard in self._guards if guard.plain is plain)
+        held: Held = before[0].held
+        outcomes = held.guards[guard.outcomes]
+        moved = jnp.ones(len(outcomes), bool)
+        if after is not None:
+            points = (self._guard_point(guard, *at) for at in lax.stop_gradient((before, after)))
+            old, new = (guard.fn.jitted_margins(outcomes, point) for point in points)
+            moved = guard.fn.of_switches(old != new)
+            moved |= guard.fn.nested & moved.any()
+
+        def freed(x: Array, value: int) -> Array:
+            return x.at[guard.outcomes].set(jnp.where(moved, value, x[guard.outcomes]))
+
+        near, across = (freed(x, FREE) for x in (held.guards, held.guards_across))
+        return Held(near, across, held.field, freed(held.guard_slots, -1))
+
+    def margins(self, kind: Kind, context: Context, t: Array, y: Vector) -> Array:
+        """Those of the field's switches, or of the guards'."""
+        if not kind & Kind.IN_FIELD:
+            return self._guard_margins(context, t, y)
         assert self._field is not None
         return self._field.margins(*self._side_and_point(context, t, y))
 
-    def guard_margins(self, context: Context, t: Array, y: Vector) -> Array:
+    def _guard_margins(self, context: Context, t: Array, y: Vector) -> Array:
         """Those on the sliding surface are not watched."""
         held = context.held.guards
         on_surface = context.held.guard_slots >= 0

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..._numerics.lockstep import borrow, is_float, select, when_any
-from .atlas import Functions, TracedAtlas
+from .atlas import Functions, Shared, TracedAtlas
 from .context import Context
 from .functions import TracedFunction
 from .guards import KIND_BITS
@@ -35,6 +35,10 @@ class Mode(NamedTuple):
 
     patch: Array
     context: Context
+
+    @property
+    def patches(self) -> Array:
+        return self.context.patches(self.patch)
 
     def only(self, flag: Array) -> "Mode":
         """This mode if the flag is set, and otherwise one in which nothing is evaluated."""
@@ -99,11 +103,16 @@ class System:
         """The numbers of the components of the guard vector."""
         return np.arange(self.atlas.codes.shape[1], dtype=np.int32)
 
-    def dispatch(self, index: Array, fns: Functions, args: tuple, default: PyTree) -> PyTree:
+    def dispatch(
+        self, index: Array, fns: Functions | Shared, args: tuple, default: PyTree
+    ) -> PyTree:
         """`fns[index](*args)`, or `default` if there is no such function.
 
         All cheap functions are evaluated and one result is selected. Each costly one gets a branch.
         """
+        if isinstance(fns, Shared):
+            which = jnp.where(index < 0, -1, lookup(fns.which, index))
+            return self.dispatch(which, fns.fns, (*args, index), default)
         cheap = {i: fn for i, fn in enumerate(fns) if fn is not None and not fn.costly}
         result = None
         for i, fn in cheap.items():
@@ -122,9 +131,12 @@ class System:
         """
         return lax.select(active, x, lax.stop_gradient(x)) if self.replaying and is_float(x) else x
 
-    def codes(self, patch: Array) -> Array:
-        """Each component's guard and kind in this patch, or zero if the patch is -1."""
+    def codes(self, mode: Mode) -> Array:
+        """Each component's guard and kind in this mode, or zero if its patch is -1."""
         codes = jnp.zeros(len(self.components), jnp.int32)
+        patch = mode.patch
+        if parts := self.atlas.parts:
+            patch = jnp.where(patch < 0, -1, (mode.patches - parts.first_patch)[parts.deciding])
         for p, row in enumerate(self.atlas.codes):
             codes = lax.select(patch == p, row, codes)
         return codes
@@ -141,8 +153,24 @@ class System:
         """The `End.failing_guard` for the first component in the mask, or -1 if there is none."""
         return jnp.where(mask.any(), len(self.atlas.guards) + 1 + self.first_component(mask), -1)
 
+    def blamed_part(self, mask: Array) -> Array:
+        """The same for the first part in the mask. In an atlas without parts it is -1."""
+        if self.atlas.parts is None:
+            return jnp.int32(-1)
+        return jnp.where(mask.any(), -2 - jnp.argmax(mask), -1).astype(jnp.int32)
+
+    def parts_with(self, elements: Array) -> Array:
+        """The parts that have any of these elements of the state vector."""
+        parts = self.atlas.parts
+        return self.atlas.any_by_part(elements, parts and parts.of_element)
+
+    def in_charts(self, mode: Mode, t: Array, y: Vector) -> Array:
+        """Whether each part is in its chart."""
+        everywhere = jnp.ones(self.atlas.first_patch.shape, bool)
+        return self.dispatch(mode.patch, self.atlas.charts, (mode.context, t, y), everywhere)
+
     def in_chart(self, mode: Mode, t: Array, y: Vector) -> Array:
-        return self.dispatch(mode.patch, self.atlas.charts, (mode.context, t, y), jnp.array(True))
+        return self.in_charts(mode, t, y).all()
 
     @jax.jit
     def field(self, mode: Mode, t: Array, y: Vector) -> Vector:
@@ -262,39 +290,62 @@ class System:
     ) -> tuple[Vector, Context]:
         """The state and the context after an action's reset. `fired` masks the guard vector."""
         args = (context, t, y, fired)
-        same = (y, context.discrete, context.scheduled_times)
-        y, discrete, scheduled_times = self.dispatch(action, self.atlas.resets, args, same)
-        return y, context._replace(discrete=discrete, scheduled_times=scheduled_times)
+        same = (y, context.discrete, context.scheduled_times, context.held if context.parts else ())
+        y, discrete, times, held = self.dispatch(action, self.atlas.resets, args, same)
+        return y, context._replace(
+            discrete=discrete, scheduled_times=times, held=held or context.held
+        )
 
     def enter(
-        self, to: Array, tick: Array, again: Array, context: Context, t: Array, y: Vector
+        self,
+        to: Array,
+        tick: Array,
+        again: Array,
+        context: Context,
+        t: Array,
+        y: Vector,
+        age: Any = 0,
     ) -> Context:
         """The context after entering the patch `to`, or no patch if that is -1.
 
         With `tick`, a stroboscopic section's next tick is computed too. `again` says that the run
-        was in that patch already.
+        was in that patch already. A system of parts has a `to` for each, and needs the `age`.
         """
+        *of_patches, of_section = self.atlas.entries
+        args = (context.discrete, context.inputs), t, y
+        ticks = self.dispatch(jnp.where(tick, 0, -1), (of_section,), args, context.ticks)
+        if context.parts:
+            return self._enter_parts(to, again, context._replace(ticks=ticks), Point(t, y, age))
         cleared = jax.tree.map(lambda x: jnp.where(to >= 0, jnp.zeros_like(x), x), context.entries)
-        chosen = [to == p for p in range(len(cleared))] + [tick]
-        olds = (*cleared, context.ticks)
-        *entries, ticks = (
-            self.dispatch(jnp.where(flag, 0, -1), (fn,), (context.discrete, t, y), old)
-            for flag, fn, old in zip(chosen, self.atlas.entries, olds, strict=True)
+        entries = tuple(
+            self.dispatch(jnp.where(to == p, 0, -1), (fn,), args, old)
+            for p, (fn, old) in enumerate(zip(of_patches, cleared, strict=True))
         )
-        return self.renew(to, again, context._replace(entries=tuple(entries), ticks=ticks), t, y)
+        return self.renew(to, again, context._replace(entries=entries, ticks=ticks), t, y)
+
+    def _enter_parts(self, to: Array, again: Array, context: Context, at: Point) -> Context:
+        index = self.atlas.mode_of(to)
+        args = context, at.t, at.y, to, again
+        old = context.entries, context.scheduled_times
+        entries, times = self.dispatch(index, self.atlas.entries[:1], args, old)
+        parts = context.parts._replace(
+            patches=jnp.where(to >= 0, to, context.parts.patches),
+            ages=jnp.where(to >= 0, 0, context.parts.ages + jnp.where(index < 0, 0, at.age)),
+        )
+        context = context._replace(entries=entries, scheduled_times=times, parts=parts)
+        return self._with_outcomes(index, context, at.t, at.y)
 
     def renew(self, patch: Array, again: Array, context: Context, t: Array, y: Vector) -> Context:
         """The context with the patch's next scheduled times, and the outcomes of its switches."""
-        args = (context, t, y)
-        atlas = self.atlas
-        scheduled_times = self.dispatch(
-            patch, atlas.renewals, (*args, again), context.scheduled_times
-        )
-        if not self.replaying:  # The tape holds the outcomes.
-            context = context._replace(
-                held=self.dispatch(patch, atlas.outcomes, args, context.held)
-            )
-        return context._replace(scheduled_times=scheduled_times)
+        args = context, t, y, again
+        times = self.dispatch(patch, self.atlas.renewals, args, context.scheduled_times)
+        return self._with_outcomes(patch, context, t, y)._replace(scheduled_times=times)
+
+    def _with_outcomes(self, patch: Array, context: Context, t: Array, y: Vector) -> Context:
+        if self.replaying:  # The tape holds them.
+            return context
+        held = self.dispatch(patch, self.atlas.outcomes, (context, t, y), context.held)
+        return context._replace(held=held)
 
     def without_integrals(self, x: Vector) -> Vector:
         """A vector or its rate, with zeros in the place of the integrals."""
@@ -317,7 +368,7 @@ def _on_field(
     return method(functools.partial(field.apply, used, context), *args)
 
 
-def lookup(table: np.ndarray, index: Array) -> Array:
+def lookup(table: np.ndarray | Array, index: Array) -> Array:
     """`table[..., index]`, with the index clipped."""
     return jnp.asarray(table).at[..., index].get(mode="clip", wrap_negative_indices=False)
 

@@ -22,7 +22,7 @@ from ..._atlas.atlas import Atlas
 from ..._atlas.filippov import Constrained
 from ..._atlas.section import Section
 from ..._atlas.state import flowing, is_key
-from .adapter import VectorAdapter
+from .adapter import Inputs, VectorAdapter
 from .atlas import TracedAtlas
 from .context import Context
 from .functions import Parameters, TracedFunction
@@ -32,7 +32,7 @@ from .integrand import Integrand, integral_rate, integral_shapes
 from .layout import Layout, Vector
 from .schedules import ScheduledTimes
 from .switching import Held, PatchSwitches
-from .transitions import Transitions
+from .transitions import Transitions, trace_flip
 
 
 class AtlasTracer(VectorAdapter):
@@ -47,11 +47,14 @@ class AtlasTracer(VectorAdapter):
         t: Array,
         y: PyTree,
         args: Any,
+        prefix: str = "",
     ):
-        _check_state_names(atlas.state_names, y)
+        """A part has its name as the `prefix` of its patches', and `Inputs` as its `args`."""
+        _check_state_names(atlas.state_names, y, prefix)
         self._integrand = integrand
         self._integral = integral_shapes(integrand, atlas, t, y, args)
-        super().__init__(params, atlas, section, Layout.of(y, self._integral), t, y, args)
+        inputs = args if prefix else Inputs((), lambda _: args)
+        super().__init__(params, atlas, section, Layout.of(y, self._integral), t, y, inputs, prefix)
 
         plain = [trace_plain_guards(self, p) for p in self.patches]
         self._plain_fields = [
@@ -59,7 +62,7 @@ class AtlasTracer(VectorAdapter):
         ]
         shapes = self.context, self.t, self.y
         self._switches = [
-            PatchSwitches(params, field, list(own.by_position.values()), shapes)
+            PatchSwitches(params, field, list(own.by_position.values()), shapes, not prefix)
             for field, own in zip(self._plain_fields, plain, strict=True)
         ]
         self.context = self.context._replace(held=Held.shapes(self._switches))
@@ -75,7 +78,8 @@ class AtlasTracer(VectorAdapter):
     def finish(self) -> TracedAtlas:
         guards = self._guards
         vectors = self._guard_vectors
-        transitions = Transitions(self, guards, self._codes.shape[1])
+        length = self._codes.shape[1]
+        transitions = Transitions(self, guards, length)
         zeno = {g.patch: number for number, g in enumerate(guards) if g.position == ZENO_POSITION}
         return TracedAtlas(
             layout=self.layout,
@@ -102,7 +106,9 @@ class AtlasTracer(VectorAdapter):
             tolerances=tuple(vector.tolerance() for vector in vectors),
             elements=tuple(vectors[guard.patch].element(guard) for guard in guards),
             choices=tuple(transitions.choices),
-            flips=tuple(transitions.flip(guard, self._switches[guard.patch]) for guard in guards),
+            flips=tuple(
+                trace_flip(self, x, guards, self._switches[x.patch], length) for x in guards
+            ),
             masks=tuple(map(transitions.due_times, guards)),
             repeats=tuple(map(transitions.repeat, guards)),
             resets=tuple(transitions.resets),
@@ -111,6 +117,9 @@ class AtlasTracer(VectorAdapter):
     def field(self, p: int, context: Context, t: Array, y: Vector) -> Vector:
         """The field of patch `p`, with its switches held at the context's outcomes."""
         return self._switches[p].field(context, t, y)
+
+    def has_chart(self, p: int) -> bool:
+        return self.entries[p].patch.chart is not None
 
     def in_chart(self, p: int, context: Context, t: Array, y: Vector) -> Array:
         entry = self.entries[p]
@@ -134,9 +143,7 @@ class AtlasTracer(VectorAdapter):
         return self._plain_fields[p] if held is None else held
 
     def _trace_chart(self, p: int) -> TracedFunction | None:
-        if self.entries[p].patch.chart is None:
-            return None
-        return self.trace(functools.partial(self.in_chart, p))
+        return self.trace(functools.partial(self.in_chart, p)) if self.has_chart(p) else None
 
     def _trace_projection(self, p: int) -> TracedFunction | None:
         """Moves the state onto the field's own surface, and then onto that of a switch."""
@@ -166,9 +173,10 @@ class AtlasTracer(VectorAdapter):
         return self.trace_unpacked(renew, jax.ShapeDtypeStruct((), bool))
 
 
-def _check_state_names(names: tuple[str, ...] | None, y: PyTree) -> None:
+def _check_state_names(names: tuple[str, ...] | None, y: PyTree, prefix: str) -> None:
     if names is not None and len(names) not in (_count(y), _count(flowing(y))):
-        raise ValueError(f"The atlas names the state's elements {names}, but y0 has {_count(y)}.")
+        owner = f"part {prefix[:-1]!r}" if prefix else "atlas"
+        raise ValueError(f"The {owner} names the state's elements {names}, but y0 has {_count(y)}.")
 
 
 def _count(y: PyTree) -> int:

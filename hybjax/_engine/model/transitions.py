@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..._atlas.section import AtBoundary
+from ..._atlas.section import AtBoundary, Section
 from ..._atlas.transition import Fail, Stop, Transition, branches
 from ..switches.settling import Crossing
 from .adapter import INTEGER, VectorAdapter
@@ -31,7 +31,6 @@ class Transitions:
     def __init__(self, adapter: VectorAdapter, guards: Sequence[Guard], length: int):
         """`guards` are those of all patches, and `length` is that of the guard vector."""
         self._adapter = adapter
-        self._guards = guards
         self._fired = jax.ShapeDtypeStruct((length,), bool)
         self._longest_table = max((guard.times for guard in guards), default=0)
         self.actions: list[Action] = [Action(STUCK, 0, False)]
@@ -41,33 +40,6 @@ class Transitions:
         self.failures: dict[int, str] = {}
         for guard in guards:
             self._add(guard)
-
-    def flip(self, guard: Guard, switches: PatchSwitches) -> TracedFunction | None:
-        """For the guard of some switches, their outcomes after it fires."""
-        if not guard.kind & SWITCH:
-            return None
-        flip = switches.flip_field if guard.kind & Kind.IN_FIELD else switches.flip_guards
-
-        in_guards = [
-            x.components for x in self._guards if x.patch == guard.patch and x.kind & Kind.IN_GUARD
-        ]
-
-        def flip_own(context: Context, t: Array, y: Vector, crossing: Crossing) -> Flipped:
-            of_guards = crossing.within(in_guards[0] if in_guards else slice(0, 0))
-            own = flip((context, t, y), crossing.within(guard.components), of_guards)
-            return own._replace(offsets=crossing.offsets.at[guard.components].set(own.offsets))
-
-        y = self._adapter.y
-        like = Crossing(
-            fired=self._fired,
-            root=INTEGER,
-            on_zero=self._fired,
-            bands=self._fired.update(dtype=y.dtype),
-            offsets=self._fired.update(dtype=y.dtype),
-            is_slow=self._fired.update(shape=()),
-            displacements=y.update(shape=(2, *y.shape)),
-        )
-        return self._adapter.trace(flip_own, like)
 
     def due_times(self, guard: Guard) -> TracedFunction | None:
         """The mask of a table's times that are due, in a vector as long as any table."""
@@ -90,27 +62,20 @@ class Transitions:
         options = self._options(guard)
         self.first_action.append(len(self.actions))
         self.choices.append(self._choice(guard, options, len(self.actions)))
+        logged = is_logged(self._adapter.section, self._adapter.atlas.names, guard)
         for option in options:
             if isinstance(option, Fail):
                 self.failures[len(self.actions)] = option.result
             to = STOP if isinstance(option, Stop) else self._adapter.atlas.index(option.to)
-            self.actions.append(Action(to, guard.position, self._is_logged(guard)))
+            self.actions.append(Action(to, guard.position, logged))
             self.resets.append(self._reset(guard, option))
-        self.actions.append(_without_transition(guard))
+        self.actions.append(without_transition(guard))
         self.resets.append(None)
 
     def _options(self, guard: Guard) -> tuple[Transition | Stop, ...]:
         if guard.position == ZENO_POSITION:
             return branches(self._adapter.entries[guard.patch].patch.zeno)
         return branches(getattr(self._adapter.source(guard), "transition", None))
-
-    def _is_logged(self, guard: Guard) -> bool:
-        """A run with a section logs its crossings, and any other run its events."""
-        section = self._adapter.section
-        if section is None:
-            return True
-        here = section.patch == self._adapter.atlas.names[guard.patch] and guard.position >= 0
-        return here and isinstance(section.fn, AtBoundary) and section.fn.boundary == guard.name
 
     def _choice(
         self, guard: Guard, options: Sequence[Transition | Stop], first: int
@@ -127,7 +92,7 @@ class Transitions:
         return self._adapter.trace(choose, self._fired)
 
     def _reset(self, guard: Guard, option: Transition | Stop) -> TracedFunction | None:
-        """Gives the new vector, discrete leaves and scheduled times."""
+        """Gives the new vector, discrete leaves and scheduled times. No outcome changes."""
         adapter = self._adapter
         is_scheduled = guard.kind & Kind.SCHEDULED
         has_reset = isinstance(option, Transition) and option.reset is not None
@@ -136,13 +101,13 @@ class Transitions:
 
         def reset(
             context: Context, t: Array, vector: Vector, fired: Array
-        ) -> tuple[Vector, Leaves, ScheduledTimes]:
+        ) -> tuple[Vector, Leaves, ScheduledTimes, tuple]:
             y, args, mask = self._arguments(guard, context, t, vector, fired)
             y = adapter.evaluator(guard).reset(option, t, y, args, mask)
             times = context.scheduled_times
             if is_scheduled:
                 times = adapter.schedule(guard).after_firing(context)
-            return adapter.layout.updated(vector, y), adapter.layout.discrete(y), times
+            return adapter.layout.updated(vector, y), adapter.layout.discrete(y), times, ()
 
         return adapter.trace(reset, self._fired)
 
@@ -159,8 +124,44 @@ class Transitions:
         return y, self._adapter.patch_args(guard.patch, context), mask
 
 
-def _without_transition(guard: Guard) -> Action:
+def without_transition(guard: Guard) -> Action:
     """What follows a guard if none of its transitions applies. A section or a switch has none."""
     if guard.position == SECTION_POSITION:
         return Action(OBSERVE, guard.position, True)
     return Action(FLIP if guard.kind & SWITCH else STUCK, guard.position, False)
+
+
+def is_logged(section: Section | None, names: Sequence[str], guard: Guard) -> bool:
+    """A run with a section logs its crossings, and any other run its events."""
+    if section is None:
+        return True
+    here = section.patch == names[guard.patch] and guard.position >= 0
+    return here and isinstance(section.fn, AtBoundary) and section.fn.boundary == guard.name
+
+
+def trace_flip(
+    tracer: Any, guard: Guard, guards: Sequence[Guard], switches: PatchSwitches, length: int
+) -> TracedFunction | None:
+    """For the guard of some switches, their outcomes after it fires."""
+    if not guard.kind & SWITCH:
+        return None
+    flip = switches.flip_field if guard.kind & Kind.IN_FIELD else switches.flip_guards
+    in_guards = [x.components for x in guards if x.patch == guard.patch and x.kind & Kind.IN_GUARD]
+
+    def flip_own(context: Context, t: Array, y: Vector, crossing: Crossing) -> Flipped:
+        of_guards = crossing.within(in_guards[0] if in_guards else slice(0, 0))
+        own = flip((context, t, y), crossing.within(guard.components), of_guards)
+        return own._replace(offsets=crossing.offsets.at[guard.components].set(own.offsets))
+
+    y = tracer.y
+    mask = jax.ShapeDtypeStruct((length,), bool)
+    like = Crossing(
+        fired=mask,
+        root=INTEGER,
+        on_zero=mask,
+        bands=mask.update(dtype=y.dtype),
+        offsets=mask.update(dtype=y.dtype),
+        is_slow=mask.update(shape=()),
+        displacements=y.update(shape=(2, *y.shape)),
+    )
+    return tracer.trace(flip_own, like)

@@ -91,7 +91,8 @@ class End(NamedTuple):
     """Where and how a run ended. `entered` is when its last epoch began.
 
     `failing_guard` is the number of the guard at fault, or -1. Where one component of the last
-    patch's guard vector is at fault, it is the number of guards plus 1 plus that component.
+    patch's guard vector is at fault, it is the number of guards plus 1 plus that component. Where
+    only a part is known, it is -2 less that part.
     """
 
     t: Any

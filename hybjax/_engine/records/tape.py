@@ -16,10 +16,12 @@ from .rows import Stack, output_buffer, take, write
 
 # A jump's `timing` says how its time moves when the problem is perturbed. It is a guard's number if
 # the time follows that guard's root. Otherwise the time moves with the point that the run is at
-# (`INHERITED`), moves with `t1` (`AT_END`), or does not move (`FIXED`).
+# (`INHERITED`), moves with `t1` (`AT_END`), or does not move (`FIXED`). One that another
+# part has `SET_OFF` moves with the start of that part's epoch, and has the part as its `component`.
 INHERITED = -1
 AT_END = -2
 FIXED = -3
+SET_OFF = -4
 
 
 class StepRecord(NamedTuple):
@@ -61,7 +63,8 @@ class JumpRecord(NamedTuple):
     Attributes:
         timing, component, rate: see `INHERITED`; and that guard's component and its rate `ḣ`.
         action, fired: the reset (or -1) and its mask.
-        to, ticks: the patch that is entered (or -1), and whether the section's next tick is found.
+        to, ticks: the patch that each part enters (or -1), and whether the section's next tick is
+            found.
         row: its row in the log, or -1.
         slope: for a stiff solver, the rate at which the state arrived.
         together: with array guards, the other components whose roots are at this instant. A table
@@ -92,7 +95,7 @@ class JumpRecord(NamedTuple):
             timing=jnp.int32(INHERITED),
             component=nothing,
             action=nothing,
-            to=nothing,
+            to=config.atlas.no_patch,
             row=nothing,
             rate=-jnp.ones_like(at.t),
             fired=mask,

@@ -13,8 +13,8 @@ from jaxtyping import Array, PyTree
 from ..._numerics.lockstep import select
 from ..model.functions import TracedFunction
 from ..model.layout import Vector, shapes_of
+from ..model.parts_tracer import AnyTracer
 from ..model.system import System
-from ..model.tracer import AtlasTracer
 from .clock import Clock
 from .integrator import Integrator
 
@@ -191,7 +191,7 @@ class AbsoluteTime(Controller):
         )
 
 
-def make_controller(integrator: Integrator, order: Any, tracer: AtlasTracer) -> Controller:
+def make_controller(integrator: Integrator, order: Any, tracer: AnyTracer) -> Controller:
     if integrator._constant_steps():
         return Controller()
     if integrator.stepsize_controller is None:

@@ -40,7 +40,7 @@ def varied(system: System, mode: Mode) -> tuple[Varied, Varied]:
     """Their values, and their change."""
     changes = system.perturbation or {}
     # The results of `on_entry` and the discrete state may depend on any parameter, so all vary.
-    read = [own.made for own in mode.context.entries], mode.context.discrete
+    read = mode.context.made, mode.context.discrete
     read = {id(x) for x in jax.tree.leaves(read) if is_float(x)}
     stored = {i: x for i, x in enumerate(jax.tree.leaves(mode.context)) if id(x) in read}
     values = Varied({i: system.params[i] for i in changes}, stored)

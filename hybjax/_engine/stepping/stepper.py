@@ -16,8 +16,8 @@ from ..._internals import any_member, outside_any_trace
 from ..model.context import Context
 from ..model.functions import TracedFunction
 from ..model.layout import Vector
+from ..model.parts_tracer import AnyTracer
 from ..model.system import Mode, System
-from ..model.tracer import AtlasTracer
 from .hermite import MIDDLE, cubic_middle
 from .implicit import ImplicitTableau, implicit_step
 from .integrator import innermost
@@ -246,7 +246,7 @@ class Accuracy(NamedTuple):
     atol: Array
 
 
-def make_stepper(solver: Any, tracer: AtlasTracer, accuracy: Accuracy) -> Stepper:
+def make_stepper(solver: Any, tracer: AnyTracer, accuracy: Accuracy) -> Stepper:
     if type(solver) is diffrax.Euler:
         return _EULER
     plain = type(solver).step is diffrax.AbstractRungeKutta.step
@@ -308,7 +308,7 @@ def _middle_weights(kind: Any) -> tuple[list[float], list[float]]:
         return np.asarray(value).tolist(), np.asarray(slope).tolist()
 
 
-def _charted_field(tracer: AtlasTracer, p: int) -> Callable:
+def _charted_field(tracer: AnyTracer, p: int) -> Callable:
     """A patch's field as a function of `(context, t, y)`, which is NaN outside its chart."""
 
     def traced(fn: Callable) -> Callable:
@@ -316,7 +316,7 @@ def _charted_field(tracer: AtlasTracer, p: int) -> Callable:
         return functools.partial(dataclasses.replace(own, costly=False), tracer.params.values)
 
     field = traced(tracer.field)
-    if tracer.entries[p].patch.chart is None:
+    if not tracer.has_chart(p):
         return field
     inside = traced(tracer.in_chart)
 
@@ -343,7 +343,7 @@ def _implicit_step(
 
 
 def _solver_step(
-    solver: Any, tracer: AtlasTracer, fields: list, mode: Mode, t: Array, y: Vector, dt: Array
+    solver: Any, tracer: AnyTracer, fields: list, mode: Mode, t: Array, y: Vector, dt: Array
 ) -> tuple[Vector, Vector]:
     """The change of the state and its error, by diffrax's `step`. NaN if that fails.
 

@@ -64,8 +64,8 @@ class HeldFunction:
         may_rest: which margins may come to rest on zero.
     """
 
-    def __init__(self, jaxpr: Jaxpr, like: Arguments):
-        self._code = find_switches(jaxpr, like.sources())
+    def __init__(self, jaxpr: Jaxpr, like: Arguments, are_sought: bool = True):
+        self._code = find_switches(jaxpr, [x if are_sought else 0 for x in like.sources()])
         self._dtype = like.t.dtype
         self.sites = self._code.sites
         self.is_partial = self._code.is_partial

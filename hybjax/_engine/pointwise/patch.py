@@ -1,12 +1,4 @@
-"""An atlas's functions at one point, for the analyses that solve equations in them.
-
-They are evaluated as in a run, by `model.evaluator`. What differs is here:
-
-- An analysis moves an epoch's entry point. So that is kept, and the levels are computed from it.
-- It may meet a time from either side. So a clock's guard is the time to the nearest tick and not
-  to the next, and a schedule's has an element for each of its times.
-- Its points are on a boundary only within tolerances (`slack`).
-"""
+"""The functions of one patch at one point."""
 
 import functools
 from collections.abc import Callable
@@ -18,14 +10,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._atlas.atlas import Atlas, Patch
-from .._atlas.boundary import Boundary, NextTick, Schedule, TimeLeft, Trigger
-from .._atlas.section import Section
-from .._atlas.state import with_flowing
-from .._atlas.transition import Stop, Transition, branches
-from .._numerics.tolerances import rounding
-from .api.tracing import jit
-from .model.evaluator import Evaluator
+from ..._atlas.atlas import Patch
+from ..._atlas.boundary import Boundary, NextTick, Schedule, TimeLeft, Trigger
+from ..._atlas.section import Section
+from ..._atlas.state import with_flowing
+from ..._atlas.transition import Stop, Transition, branches
+from ..._numerics.tolerances import rounding
+from ..api.tracing import jit
+from ..model.evaluator import Evaluator
 
 # The analyses hand over patches and boundaries without their names.
 _OF_A_PATCH = Evaluator("A patch", in_run=False)
@@ -33,29 +25,26 @@ _OF_A_BOUNDARY = Evaluator("A boundary", in_run=False)
 
 
 class EnteredPatch(NamedTuple):
-    """A patch as it is during one epoch: the entry point, and the `args` that follow from it."""
+    """A patch as it is during one epoch: the entry point, and the `args` that follow from it.
+
+    A part's `args` follow its input. `first_args` are those at the entry, which fix the levels.
+    """
 
     patch: Patch
     t: Array
     y: PyTree
     args: Any
+    first_args: Any
 
     def level(self, value: Any) -> Array:
         """The value of a target, a duration or a period in this epoch."""
-        return level(value, self.t, self.y, self.args)
+        return level(value, self.t, self.y, self.first_args)
 
 
 def enter(patch: Patch, t: Array, y: PyTree, args: Any) -> EnteredPatch:
     """The epoch that begins at this point."""
-    return EnteredPatch(patch, t, y, _OF_A_PATCH.enter(patch, t, y, args))
-
-
-def in_patch(
-    atlas: Atlas, patch: Array, t: Array, y: PyTree, args: Any, fn: Callable[[EnteredPatch], Any]
-) -> Any:
-    """`fn` of the epoch that begins at this point in the patch with a traced index."""
-    options = [lambda p=p: fn(enter(p, t, y, args)) for p in atlas.patches.values()]
-    return jax.lax.switch(patch, options)
+    own = _OF_A_PATCH.enter(patch, t, y, args)
+    return EnteredPatch(patch, t, y, own, own)
 
 
 def ravel(y: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
@@ -100,15 +89,6 @@ def level(value: Any, t: Array, y: PyTree, args: Any) -> Array:
     return _OF_A_BOUNDARY.number(value, "A target, a duration or a period", t, y, args)
 
 
-def has_timer(atlas: Atlas, patch: Array) -> Bool[Array, ""]:
-    """Whether the patch with this traced index has a timer."""
-    by_patch = [
-        any(isinstance(boundary.fn, TimeLeft) for boundary in each.boundaries.values())
-        for each in atlas.patches.values()
-    ]
-    return jnp.array(by_patch)[patch]
-
-
 def is_timed(boundary: Boundary | Trigger) -> bool:
     """Whether this is a timer, a clock or a schedule."""
     return isinstance(boundary.fn, TimeLeft | NextTick | Schedule)
@@ -141,7 +121,7 @@ def section_value(section: Section, t: Array, y: PyTree, args: Any) -> Float[Arr
 def guard(epoch: EnteredPatch, boundary: Boundary | Trigger, t: Array, y: PyTree) -> Array:
     """What is zero at the boundary's event. For a clock it is the time to the nearest tick."""
     fn = boundary.fn
-    entry = epoch.t, epoch.y, epoch.args
+    entry = epoch.t, epoch.y, epoch.first_args
     if isinstance(fn, NextTick):
         value = tick_near(fn, t, epoch.level) - t
     elif isinstance(fn, Schedule):
