@@ -24,6 +24,7 @@ from ._engine import RESULTS, Crossings, Events, Integrator, Solution, poincare,
 from ._ensemble.ensemble import ensemble
 from ._mechanics.contact import Contact
 from ._mechanics.mechanical import mechanical
+from ._robots.robot import robot
 from ._tables.convert import to_pandas, to_xarray
 from ._tune.constraints import subject_to
 from ._tune.result import Tuning
@@ -79,6 +80,7 @@ __all__ = [
     "plot",
     "poincare",
     "resume",
+    "robot",
     "saltation",
     "simulate",
     "smoothed",

@@ -17,6 +17,7 @@ _MODULES = {
 # From `module:name` to where that is now.
 _NAMES = {
     "._engine.model.context:Appointment": "._engine.model.context:ScheduledTime",
+    "._mechanics.equations:Mechanism": "._mechanics.lagrangian:Mechanism",
 }
 
 

@@ -123,6 +123,14 @@ class Atlas(eqx.Module):
         """Names for the elements of array guards. A subclass may have them, as for contacts."""
         return None
 
+    def _check_start(self, t: Any, y: Any, args: Any) -> None:
+        """A subclass may refuse a start at once, before a run is compiled."""
+
+    @property
+    def _surplus(self) -> int:
+        """How many elements of the state the others decide, as one of a unit quaternion's."""
+        return 0
+
     def _boundary_names(self) -> tuple[tuple[str, ...], ...]:
         """The names of the boundaries, by patch and position."""
         return tuple(tuple(patch.boundaries) for patch in self.patches.values())

@@ -178,6 +178,22 @@ class Parallel(Atlas):
             if count > 1:
                 raise ValueError(f"Two parts have a patch named {str(name)!r}: rename one.")
 
+    def _check_start(self, t: Any, y: Any, args: Any) -> None:
+        """A part's `args` are not known yet, and so are given as `...`."""
+        parts = self._parts
+        if any(type(kind) is not Atlas for kind in parts.kinds):
+            for name, atlas, own in zip(
+                parts.names, parts.atlases, parts.wiring.states(y), strict=True
+            ):
+                try:
+                    atlas._check_start(t, own, ...)
+                except ValueError as error:
+                    raise ValueError(f"In the part {name!r}: {error}") from None
+
+    @property
+    def _surplus(self) -> int:
+        return sum(atlas._surplus for atlas in self._parts.atlases)
+
     def _boundary_names(self) -> tuple[tuple[str, ...], ...]:
         return tuple(names for atlas in self._parts.atlases for names in atlas._boundary_names())
 

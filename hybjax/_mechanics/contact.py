@@ -38,8 +38,8 @@ class Contact(eqx.Module):
 
     def __check_init__(self) -> None:
         check_function(self.gap, "A contact's `gap`", _ARGUMENTS)
-        _check_coefficient(self.restitution, "A contact's `restitution`", allow_infinity=False)
-        _check_coefficient(self.friction, "A contact's `friction`", allow_infinity=True)
+        check_coefficient(self.restitution, "A contact's `restitution`", allow_infinity=False)
+        check_coefficient(self.friction, "A contact's `friction`", allow_infinity=True)
         if self.static_friction is not None:
             _check_static_friction(self.static_friction, self.friction)
         if self.slip is not None:
@@ -56,7 +56,7 @@ def _may_be_nonzero(value: Any) -> bool:
 
 
 def _check_static_friction(static: Any, sliding: Any) -> None:
-    _check_coefficient(static, "A contact's `static_friction`", allow_infinity=True)
+    check_coefficient(static, "A contact's `static_friction`", allow_infinity=True)
     are_numbers = all(is_concrete(x) and np.isscalar(x) for x in (static, sliding))
     if are_numbers and static < sliding:
         raise ValueError(
@@ -64,7 +64,7 @@ def _check_static_friction(static: Any, sliding: Any) -> None:
         )
 
 
-def _check_coefficient(value: Any, what: str, *, allow_infinity: bool) -> None:
+def check_coefficient(value: Any, what: str, *, allow_infinity: bool) -> None:
     if isinstance(value, list | tuple):  # It may hold tracers, so the run checks it.
         return
     check_level(value, what, _ARGUMENTS)

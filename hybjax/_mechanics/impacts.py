@@ -23,7 +23,7 @@ time stepping: `w` also gets what the free forces add in a very short time, whic
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -94,39 +94,64 @@ def stop_sliding(t: Array, y: PyTree, epoch: EpochArgs) -> PyTree:
 
 
 class _Impact(NamedTuple):
-    """The contacts' states in an impact, those that rebound, and whether it has a solution."""
+    """The contacts' states in an impact, those that rebound, whether it has a solution, and the
+    slots that all that is by.
+    """
 
     basis: Basis
     rebounds: Mask
     solved: Array
+    slots: Any
+
+
+class _Before(NamedTuple):
+    """The state at an impact, frozen and with slots for all that touch now. Of those, the ones that
+    were `closed`, and that were sticking.
+    """
+
+    at: MechanismState
+    closed: Mask
+    sticks: Mask
+
+    @staticmethod
+    def of(at: MechanismState, mode: ContactMode) -> "_Before":
+        now = just_after(eq.near(frozen(at)))
+        states = mode.basis.states
+        return _Before(
+            now, *(now.in_slots(at.of_all(x, False)) for x in (states.closed, states.sticks))
+        )
+
+    @property
+    def no_pushes(self) -> Rows:
+        return self.at.layout.join(jnp.zeros(len(self.closed), self.at.q.dtype))
 
 
 def _of_strike(at: MechanismState, mode: ContactMode, fired: Mask) -> _Impact:
-    no_forces = jnp.zeros_like(mode.basis.scale)
-    at = just_after(frozen(at))
-    return _choose_impact(at, mode, fired, is_collapsing(at, fired), no_forces)
+    before = _Before.of(at, mode)
+    fired = before.at.in_slots(fired)
+    return _choose_impact(before, fired, is_collapsing(before.at, fired), before.no_pushes)
 
 
-def _of_collapse(at: MechanismState, mode: ContactMode, pushes: Rows | None = None) -> _Impact:
-    none = jnp.zeros_like(mode.rough)
-    pushes = jnp.zeros_like(mode.basis.scale) if pushes is None else pushes
-    return _choose_impact(just_after(frozen(at)), mode, none, jnp.array(True), pushes)
+def _of_collapse(at: MechanismState, mode: ContactMode, jams: bool = False) -> _Impact:
+    before = _Before.of(at, mode)
+    pushes = before.no_pushes
+    if jams:
+        _, free = eq.dynamics(before.at)
+        pushes = jnp.where(mode.solved, 0, free.of_rates)
+    return _choose_impact(before, jnp.zeros_like(before.closed), jnp.array(True), pushes)
 
 
 def _of_jam(at: MechanismState, mode: ContactMode) -> _Impact:
-    _, free = eq.dynamics(just_after(frozen(at)))
-    return _of_collapse(at, mode, jnp.where(mode.solved, 0, free.of_rates))
+    return _of_collapse(at, mode, jams=True)
 
 
 def _after(at: MechanismState, impact: _Impact) -> MechanismState:
-    q, v = _collide(at, impact.basis, impact.rebounds)
+    q, v = _collide(at._replace(slots=impact.slots), impact.basis, impact.rebounds)
     return _without_hops(at._replace(q=q, v=v))
 
 
 @subroutine
-def _choose_impact(
-    at: MechanismState, mode: ContactMode, fired: Mask, plastic: Array, pushes: Rows
-) -> _Impact:
+def _choose_impact(before: _Before, fired: Mask, plastic: Array, pushes: Rows) -> _Impact:
     """Which contacts get an impulse. If `plastic`, none rebounds, and all in touch take part.
 
     Otherwise a contact that is parting takes no part, or the impact could gain energy. One that
@@ -135,6 +160,7 @@ def _choose_impact(
 
     `pushes` are the free accelerations in a jam, and else zero.
     """
+    at = before.at
     layout = at.layout
     sizes = sizes_at(at)
     response = eq.response(at)
@@ -146,7 +172,7 @@ def _choose_impact(
     touches = is_touching(eq.gaps(at), sizes.gap)
 
     struck = fired | (touches & is_coupled(response, scale, fired) & approaches)
-    candidates = struck | mode.basis.states.closed | (touches & (is_still | plastic))
+    candidates = struck | before.closed | (touches & (is_still | plastic))
     rebounds = struck & (parting < 0) & ~plastic
     takes_part = layout.of_contacts(candidates, True)
     size = jnp.where(takes_part, scale * sizes.rate, 0).max()
@@ -157,12 +183,13 @@ def _choose_impact(
     # Those that do not approach open if they can, as a walker's trailing foot does. Any contact
     # with a `slip` may stick, and has its static friction if it has been sticking.
     likely = approaches | (pressure > 0)
-    direction = jnp.where(mode.rough, 0, jnp.ones_like(parting))
-    first = first_states(at, response, likely, direction, ~mode.basis.states.sticks)
+    direction = jnp.where(at.mechanism.has_slip(at), 0, jnp.ones_like(parting))
+    first = first_states(at, response, likely, direction, ~before.sticks)
     problem = Complementarity(response, free, size, candidates, first, _least_give(size))
     basis, solved = choose_states(without_loose_joints(problem))
     impulse = abs(reaction_solver(basis, response)(free).unknowns).max()
-    return _Impact(basis, rebounds, solved & ((pressure == 0) | (impulse > _LEAST_JAM * push)))
+    solved &= (pressure == 0) | (impulse > _LEAST_JAM * push)
+    return _Impact(basis, rebounds, solved, at.slots)
 
 
 def _least_give(like: Array) -> float:
@@ -196,7 +223,7 @@ def _collide(at: MechanismState, basis: Basis, rebounds: Mask) -> tuple[Coordina
     basis = _with_exact_headings(basis, response, free)
     correction = corrector(basis, response)
     v = at.v + correction(free)
-    q = at.q + correction(position_errors(at, gap))
+    q = at.mechanism.displaced(at.q, correction(position_errors(at, gap)))
 
     # Refine once: the rounding of the speeds before may be large beside the speeds after.
     after = eq.rates(frozen(at._replace(q=q, v=v)))
@@ -239,9 +266,9 @@ def _without_hops(at: MechanismState) -> MechanismState:
 
 def _with_hops_closed(at: MechanismState) -> MechanismState:
     """A contact with friction that is not sliding is held meanwhile, and so is not set sliding."""
-    fixed = frozen(at)
-    mode = mode_at(fixed)
-    response = eq.response(fixed)
+    mode = mode_at(frozen(at))
+    at = at._replace(slots=mode.slots)
+    response = eq.response(frozen(at))
     held = mode.rough & ~mode.slides & (response.friction > 0)
     return without_drift(at, _with_sticking(mode.basis, held, response), mode.reach)
 
@@ -266,6 +293,7 @@ def come_to_rest(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> PyTree:
     at = _past_event(epoch.state(t, y), mode.basis)
     fixed = frozen(at)
     response = eq.response(fixed)
+    fired = at.in_slots(fired)
     if at.form.tangents == 2:
         fired |= mode.rough & (response.friction > 0) & _has_all_but_stopped(fixed)
     stopped = without_drift(fixed, _with_sticking(mode.basis, fired, response), mode.reach)
@@ -291,8 +319,8 @@ def _past_event(at: MechanismState, basis: Basis) -> MechanismState:
     fixed = frozen(at)
     acceleration = accelerate(fixed, basis).of_v
     state = jnp.concatenate([fixed.q, fixed.v])
-    rate = jnp.concatenate([fixed.v, acceleration])
-    q_change, v_change = jnp.split(nudge(state, rate), 2)
+    rate = jnp.concatenate([at.mechanism.q_rate(fixed), acceleration])
+    q_change, v_change = jnp.split(nudge(state, rate), [len(at.q)])
     return at._replace(q=at.q + q_change, v=at.v + v_change)
 
 
@@ -308,9 +336,11 @@ def nudge(x: Array, rate: Array) -> Array:
 
 def is_invalid(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> Array:
     """Whether Newton's law has no meaning for this impact."""
-    at = frozen(epoch.state(t, y))
-    involved = fired | is_touching(eq.gaps(at), sizes_at(at).gap)
-    return (involved & ~_has_valid_coefficients(at)).any() | _mass_depends_on_velocity(at)
+    at = eq.near(frozen(epoch.state(t, y)))
+    involved = at.in_slots(fired) | is_touching(eq.gaps(at), sizes_at(at).gap)
+    return (involved & ~_has_valid_coefficients(at)).any() | at.mechanism.mass_depends_on_velocity(
+        at
+    )
 
 
 def _has_valid_coefficients(at: MechanismState) -> Mask:
@@ -318,11 +348,10 @@ def _has_valid_coefficients(at: MechanismState) -> Mask:
     return (restitution >= 0) & (restitution < jnp.inf) & has_valid_friction(eq.response(at))
 
 
-def _mass_depends_on_velocity(at: MechanismState) -> Array:
-    """If it does, an impulse does not change `v` in proportion."""
-    mass = eq.mass_matrix(at)
-    at_half_speed = eq.mass_matrix(at._replace(v=at.v / 2))
-    return abs(mass - at_half_speed).max() > math.sqrt(tolerance(mass)) * abs(mass).max()
+def finds_no_slot(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> Array:
+    """Whether so many contacts touch that there is no room for any of those that strike."""
+    at = eq.near(frozen(epoch.state(t, y)))
+    return at.slots.is_crowded & ~at.in_slots(fired).any()
 
 
 def cannot_strike(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> Array:
@@ -344,6 +373,6 @@ def cannot_jam(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
 def meets_a_step(t: Array, y: PyTree, epoch: EpochArgs, _: Mask) -> Array:
     """Whether a gap jumps to below zero here, as at a wall that no contact describes."""
     at = just_after(frozen(epoch.state(t, y)))
-    ahead = at._replace(q=at.q + nudge(at.q, at.v))
+    ahead = at._replace(q=at.q + nudge(at.q, at.mechanism.q_rate(at)))
     is_below = eq.gaps(ahead) < -CORNER * sizes_at(at).gap
     return (is_below & ~epoch.mode.buried).any()

@@ -14,13 +14,15 @@ from .._atlas.atlas import Atlas, ElementNames, Patch, place_of
 from .._atlas.boundary import Boundary, Trigger, after, check_boundary
 from .._atlas.checks import check_function
 from .._atlas.transition import Fail, Transition
+from .._compile import compiled
 from .._engine import as_state, calls, jit, traceable
 from . import impacts, motion
 from .contact import Contact
-from .equations import Mechanism, has_friction
 from .forces import IN_FORCE
+from .lagrangian import Mechanism
 from .motion import IN_EPOCH, EpochArgs
 from .report import ContactState, report, report_in_epoch, report_to_force
+from .source import Source
 
 PATCH = "motion"
 # The boundaries whose guards have an element for each contact.
@@ -33,7 +35,7 @@ class Mechanical(Atlas):
     """What `mechanical` returns: an `Atlas` that can also report on its contacts."""
 
     @property
-    def _mechanism(self) -> Mechanism:
+    def _mechanism(self) -> Source:
         enter: Any = self.patches[PATCH].on_entry
         return enter.mechanism
 
@@ -48,7 +50,7 @@ class Mechanical(Atlas):
             y: the state `(q, v)` then. Its leaves begin with the axes of `t`, as in `sol.ys`.
             args: those of the run.
         """
-        return dict(zip(self._mechanism.contacts, self._reports(t, y, args), strict=True))
+        return dict(zip(self._mechanism.contact_names, self._reports(t, y, args), strict=True))
 
     def _reports(self, t: ArrayLike, y: PyTree, args: Any) -> list:
         if call := IN_FORCE.get():
@@ -65,29 +67,28 @@ class Mechanical(Atlas):
 
     def _element_names(self, t: Any, y: PyTree, args: Any) -> ElementNames:
         """The contact that each element of a guard belongs to, for the event log."""
-        form = self._mechanism.state(args, t, as_state(y)).form
+        at = self._mechanism.state(args, t, as_state(y))
         names = tuple(
             f"{name}{list(index)}" if index else name
-            for name, shape in zip(self._mechanism.contacts, form.gaps, strict=True)
+            for name, shape in zip(self._mechanism.contact_names, at.form.gaps, strict=True)
             for index in np.ndindex(shape)
         )
         by_label: dict[str, tuple[str, ...]] = dict.fromkeys(_OF_CONTACTS, names)
-        intervals = [f"constraint[{i}]" for i in range(form.constraints)]
-        intervals += [f"joint[{i}]" for i in range(form.joints)]
+        intervals = self._mechanism.interval_names(at)
         if intervals:
             by_label["corner"] = (*(names or [""]), *intervals)
         return (tuple(by_label.get(label, ()) for label in self.patches[PATCH].boundaries),)
 
 
 @jit
-def _report(mechanism: Mechanism, t: Array, y: PyTree, args: Any) -> list[ContactState]:
+def _report(mechanism: Source, t: Array, y: PyTree, args: Any) -> list[ContactState]:
     if any(jnp.shape(x)[: t.ndim] != t.shape for x in jax.tree.leaves(y)):
         raise ValueError(f"Each array in `y` must begin with the shape of `t`, {t.shape}.")
 
     def at_one_time(t: Array, y: PyTree) -> list[ContactState]:
         return report(mechanism.state(args, t, y))
 
-    at_all_times = at_one_time
+    at_all_times = compiled(at_one_time, "auto")
     for _ in range(t.ndim):
         at_all_times = jax.vmap(at_all_times)
     return at_all_times(t, as_state(y))
@@ -115,7 +116,7 @@ def _is_unsolved(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
     return impacts.cannot_jam(t, y, epoch)
 
 
-def _boundaries(mechanism: Mechanism) -> dict[str, Boundary]:
+def _boundaries(mechanism: Source, has_slots: bool) -> dict[str, Boundary]:
     """The patch's own boundaries. Each lists its failures first, and then the way on.
 
     Every transition leads back to the one patch, whose `on_entry` chooses the contacts' states
@@ -126,6 +127,8 @@ def _boundaries(mechanism: Mechanism) -> dict[str, Boundary]:
         Fail("no_contact_solution", when=impacts.cannot_strike),
         Transition(PATCH, impacts.strike),
     )
+    if has_slots:
+        impact = Fail("too_many_contacts", when=impacts.finds_no_slot), *impact
     corner = (
         Fail("no_contact_solution", when=impacts.meets_a_step),
         Transition(PATCH, impacts.pass_event),
@@ -145,7 +148,7 @@ def _boundaries(mechanism: Mechanism) -> dict[str, Boundary]:
         "jam": after(motion.time_to_jam, jam),
         "singular": Boundary(motion.singular_guard, Fail("singular_mass")),
     }
-    if not has_friction(mechanism):
+    if not mechanism.has_friction:
         del boundaries["slip"], boundaries["stick"]
     return boundaries
 
@@ -162,6 +165,20 @@ def _added(boundaries: Any) -> dict[str, Boundary | Trigger]:
 
 def _with_args(leaf: Any) -> Any:
     return _WithArgs(leaf) if callable(leaf) else leaf
+
+
+def patches_of(mechanism: Source, boundaries: Any, has_slots: bool = False) -> dict[str, Patch]:
+    """The one patch, with the user's own `boundaries`."""
+    patch = Patch(
+        motion.Field(),
+        _boundaries(mechanism, has_slots) | _added(boundaries),
+        on_entry=motion.Enter(mechanism),
+        zeno=(
+            Fail("no_contact_solution", when=impacts.cannot_collapse),
+            Transition(PATCH, impacts.collapse),
+        ),
+    )
+    return {PATCH: patch}
 
 
 def _is_dict_of_contacts(contacts: Any) -> bool:
@@ -214,13 +231,4 @@ def mechanical(
     if not _is_dict_of_contacts(contacts):
         raise TypeError("`contacts` must be a dict {name: hj.Contact(...)}.")
     mechanism = Mechanism(lagrangian, OrderedDict(contacts), force, constraints)
-    patch = Patch(
-        motion.Field(),
-        _boundaries(mechanism) | _added(boundaries),
-        on_entry=motion.Enter(mechanism),
-        zeno=(
-            Fail("no_contact_solution", when=impacts.cannot_collapse),
-            Transition(PATCH, impacts.collapse),
-        ),
-    )
-    return Mechanical({PATCH: patch}, state_names=state_names)  # pyright: ignore
+    return Mechanical(patches_of(mechanism, boundaries), state_names=state_names)  # pyright: ignore

@@ -32,11 +32,10 @@ from .._numerics.reactions import (
     react,
     row_scale,
 )
-from .._numerics.tolerances import precision, rounding, tolerance
+from .._numerics.tolerances import precision, tolerance
 from . import equations as eq
-from .forces import stuck_joints
-from .kinematics import Kinematics, joint_rest_speed, kinematics
-from .state import Coordinates, Matrix, MechanismState
+from .kinematics import Kinematics, kinematics
+from .state import Coordinates, MechanismState
 from .tolerances import (
     CORNER,
     Sizes,
@@ -83,7 +82,7 @@ class ContactMode(NamedTuple):
         solved: whether any forces obey the laws.
         regular: whether the mass matrix is definite.
         valid: whether the friction is zero or more wherever there is touch.
-        stuck: as in a `MechanismState`.
+        stuck, slots: as in a `MechanismState`.
     """
 
     basis: Basis
@@ -98,6 +97,12 @@ class ContactMode(NamedTuple):
     regular: Array
     valid: Array
     stuck: Any = None
+    slots: Any = None
+
+    def held_in(self, at: MechanismState) -> MechanismState:
+        """The state, with what this mode has chosen."""
+        closed = self.basis.states.closed if at.form.reads_contacts else None
+        return at._replace(closed=closed, stuck=self.stuck, slots=self.slots)
 
 
 @subroutine
@@ -107,6 +112,7 @@ def mode_at(at: MechanismState) -> ContactMode:
     A force that depends on which contacts are closed is tried first with all that touch, and then
     with those that close, until the two agree.
     """
+    at = eq.near(at)
     if at.closed is None:
         return _mode_under_force(at)
 
@@ -133,11 +139,9 @@ def _mode_under_force(at: MechanismState) -> ContactMode:
     at = just_after(at)
     sizes = sizes_at(at)
     if at.stuck is not None:
-        is_still = abs(at.v) <= joint_rest_speed(at.v)
-        at = at._replace(stuck=stuck_joints(at, is_still & is_touching(gap, sizes.gap).any()))
+        at = at._replace(stuck=at.mechanism.stuck_joints(at, is_touching(gap, sizes.gap).any()))
     response, free = eq.dynamics(at)
-    rough = eq.has_slip(at)
-    mass, _ = eq.mass_and_bias(at)
+    rough = at.mechanism.has_slip(at)
 
     scale = row_scale(response)
     scaled_free = scale * free.of_rates
@@ -163,7 +167,7 @@ def _mode_under_force(at: MechanismState) -> ContactMode:
         corner=_corner_offset(at, basis, reach),
         joints=joints[at.form.constraints :] if at.form.joints else None,
     )
-    masses = abs(jnp.diagonal(mass))
+    masses, is_finite = at.mechanism.masses(at)
     return ContactMode(
         basis=basis,
         rough=rough,
@@ -174,10 +178,12 @@ def _mode_under_force(at: MechanismState) -> ContactMode:
         reach=reach,
         masses=masses,
         solved=solved,
-        regular=_is_regular(mass, masses),
+        # A mass matrix that is not finite is left to the engine's result `nonfinite`.
+        regular=(at.mechanism.definiteness(at, masses) > 0) | ~is_finite,
         valid=~(start.touches & ~has_valid_friction(response)).any()
         & ~jnp.isnan(response.friction).any(),
         stuck=at.stuck,
+        slots=at.slots,
     )
 
 
@@ -296,23 +302,6 @@ def squared_ratio(applies: Array | bool, x: Array, unit: Array) -> Array:
     """`(x / unit)²` where it applies and the unit is not zero, and 0 elsewhere."""
     divisor = jnp.where(unit == 0, 1, unit)
     return jnp.where(applies & (unit != 0), x / divisor, 0) ** 2
-
-
-# Whether the epoch can flow at all.
-
-
-def definiteness(mass: Matrix, masses: Coordinates) -> Array:
-    """The least pivot of Gaussian elimination, as a share of its `masses`, less rounding.
-
-    It is NaN if a pivot is well below zero.
-    """
-    pivots = jnp.diagonal(jnp.linalg.cholesky(mass)) ** 2
-    return (pivots / masses).min() - float(rounding(mass))
-
-
-def _is_regular(mass: Matrix, masses: Coordinates) -> Array:
-    """A mass matrix that is not finite passes. It is left to the engine's result `nonfinite`."""
-    return (definiteness(mass, masses) > 0) | ~jnp.isfinite(mass).all()
 
 
 def has_valid_friction(response: Response) -> Mask:

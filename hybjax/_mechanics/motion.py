@@ -21,7 +21,8 @@ The guards watch the inequalities that those states need. The resets are in `imp
     stick     slipping  the sliding speed falls to zero  come_to_rest  sticking, or slipping back
     corner    closed    the gap or a rate jumps          pass_event    open, or an impact
               closed    the force grows without bound    pass_event    a jam
-              a joint   it gives way, and then moves     pass_event    a switch of the engine's
+              closed    it leaves a face or an edge      pass_event    the next one
+              a joint   it gives way, or comes to rest   pass_event    moving, or stuck
     jam       (a timer) the epoch cannot flow            stop_sliding  an impulse, or a failure
     singular            the mass matrix is not definite                a failure
 
@@ -71,17 +72,15 @@ from .._numerics.reactions import (
 )
 from .._numerics.tolerances import precision
 from . import equations as eq
-from .equations import Mechanism
-from .kinematics import joint_rest_speed
 from .mode import (
     ContactMode,
-    definiteness,
     departure,
     mode_at,
     sliding_along,
     squared_ratio,
 )
 from .projection import along_sliding, without_drift
+from .source import Applied, Source
 from .state import Coordinates, Form, MechanismState
 from .tolerances import CORNER, sliding_speeds
 
@@ -95,7 +94,7 @@ IN_EPOCH: contextvars.ContextVar["EpochArgs | None"] = contextvars.ContextVar("e
 class EpochArgs(Enclosing):
     """What `on_entry` returns: the `args` of the patch's functions during one epoch."""
 
-    mechanism: Mechanism
+    mechanism: Source
     chosen: ContactMode
     form: Form = eqx.field(static=True)
 
@@ -105,9 +104,7 @@ class EpochArgs(Enclosing):
         return frozen(self.chosen)
 
     def state(self, t: Array, y: PyTree) -> MechanismState:
-        at = self.mechanism.state(self.args, t, y, self.form)
-        closed = self.chosen.basis.states.closed if self.form.reads_contacts else None
-        return at._replace(closed=closed, stuck=self.chosen.stuck)
+        return self.mode.held_in(self.mechanism.state(self.args, t, y, self.form))
 
     @contextlib.contextmanager
     def unwrapped(self) -> Iterator[Any]:
@@ -121,7 +118,7 @@ class EpochArgs(Enclosing):
 class Enter(eqx.Module):
     """The patch's `on_entry`. It alone holds the mechanism, so each parameter is one leaf."""
 
-    mechanism: Mechanism
+    mechanism: Source
 
     def __call__(self, t: Array, y: PyTree, args: Any) -> EpochArgs:
         at = self.mechanism.state(args, t, y)
@@ -144,9 +141,14 @@ class Acceleration(NamedTuple):
     load: Array
 
 
-@subroutine
 def accelerate(at: MechanismState, basis: Basis) -> Acceleration:
-    response, free = eq.dynamics(at)
+    """The engine writes out a subroutine that has a switch, so the user's force stays outside."""
+    return _accelerate(at, basis, eq.applied(at))
+
+
+@subroutine
+def _accelerate(at: MechanismState, basis: Basis, applied: Applied) -> Acceleration:
+    response, free = at.mechanism.dynamics(at, applied)
     basis = along_sliding(basis, at)
     reaction = react(basis, response, free.of_rates)
     pressures = jnp.where(basis.acts, basis.scale * free.of_rates, 0)
@@ -170,11 +172,12 @@ class Field(Constrained):
     )
 
     def surface(self, t: Array, y: PyTree, args: EpochArgs) -> PyTree:
-        return eq.positions_and_momentum(args.state(t, y))
+        return args.mechanism.surface(args.state(t, y))
 
     def __call__(self, t: Array, y: PyTree, epoch: EpochArgs) -> PyTree:
         at = epoch.state(t, y)
-        return at._replace(q=at.v, v=accelerate(at, epoch.mode.basis).of_v).as_rate(y)
+        acceleration = accelerate(at, epoch.mode.basis).of_v
+        return at._replace(q=at.mechanism.q_rate(at), v=acceleration).as_rate(y)
 
     def project(self, t: Array, y: PyTree, args: EpochArgs) -> PyTree:
         mode = args.mode
@@ -194,15 +197,21 @@ def _watching(watched: Array, guard: Array) -> Array:
 def impact_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     """The gaps of the open contacts. A closed one gets 1."""
     mode = epoch.mode
-    gap = eq.gaps(epoch.state(t, y))
-    return jnp.where(mode.basis.states.closed, 1, gap + mode.offsets.impact)
+    at = epoch.state(t, y)
+    offsets = at.of_all(mode.offsets.impact, 0 if at.slots is None else at.slots.allowance)
+    return jnp.where(
+        at.of_all(mode.basis.states.closed, False), 1, at.mechanism.all_gaps(at) + offsets
+    )
 
 
 def liftoff_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     """The normal forces of the closed contacts."""
     basis = epoch.mode.basis
-    unknowns = basis.layout.split(accelerate(epoch.state(t, y), basis).reaction.unknowns)
-    return _watching(basis.states.closed, unknowns.normal + epoch.mode.offsets.liftoff)
+    at = epoch.state(t, y)
+    unknowns = basis.layout.split(accelerate(at, basis).reaction.unknowns)
+    return at.of_all(
+        _watching(basis.states.closed, unknowns.normal + epoch.mode.offsets.liftoff), 1
+    )
 
 
 def _follows(mode: ContactMode) -> Mask:
@@ -227,13 +236,13 @@ def slip_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     found = accelerate(at, mode.basis)
     guard = _watching(states.sticks, found.inside_cone + mode.offsets.slip)
     if states.heading is None:
-        return guard
+        return at.of_all(guard, 1)
     creeps = states.slips & mode.rough & ~_follows(mode)
     speed, _, fastest = _speeds(at, mode)
     across = at.layout.split(found.reaction.unknowns).across
     most_across = magnitude(most_lean(across) * found.along, mode.offsets.slip)
     used = squared_ratio(creeps, speed, fastest) + squared_ratio(creeps, across, most_across)
-    return jnp.where(creeps, 1 - used, guard)
+    return at.of_all(jnp.where(creeps, 1 - used, guard), 1)
 
 
 def stick_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
@@ -244,7 +253,7 @@ def stick_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     if mode.basis.states.heading is not None:
         speed, stopped, _ = _speeds(at, mode)
         guard = jnp.where(_follows(mode), speed - stopped, guard)
-    return _watching(mode.basis.states.slips & mode.rough, guard)
+    return at.of_all(_watching(mode.basis.states.slips & mode.rough, guard), 1)
 
 
 def corner_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
@@ -261,22 +270,23 @@ def corner_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
         force = at.layout.split(found.reaction.unknowns).normal
         most = _OVERLOAD * largest_force(magnitude(found.load, 0 * found.load) ** 0.5)
         guard -= mode.offsets.corner * squared_ratio(mode.basis.states.slips, force, most)
-    parts = [guard]
+    within = at.mechanism.within_features(at)
+    if within is not None:
+        guard = jnp.stack([guard, _watching(mode.basis.states.closed, within)]).min(0)
+    parts = [at.of_all(guard, 1)]
     if at.form.constraints:
         parts.append(1 - squared_ratio(True, eq.constraints(at), mode.reach.constraint))
     if at.form.joints:
-        holds = mode.basis.states.holds[at.form.constraints :]
+        sides = mode.basis.states.sides[at.form.constraints :]
         inside = found.inside_limits[at.form.constraints :] + mode.offsets.joints
-        is_slow = 1 - (at.v / (2 * joint_rest_speed(at.v))) ** 2
-        parts.append(_watching(mode.stuck, jnp.where(holds, inside, is_slow)))
+        parts.append(at.mechanism.joint_guard(at, sides, inside))
     return jnp.concatenate(parts)
 
 
 def singular_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
     """Positive while the mass matrix is definite. `time_to_jam` sees to one that began singular."""
     mode = epoch.mode
-    mass, _ = eq.mass_and_bias(epoch.state(t, y))  # The other guards have made this very call.
-    return jnp.where(mode.regular, definiteness(mass, mode.masses), 1)
+    return jnp.where(mode.regular, epoch.mechanism.definiteness(epoch.state(t, y), mode.masses), 1)
 
 
 def time_to_jam(t: Array, y: PyTree, epoch: EpochArgs) -> Array:

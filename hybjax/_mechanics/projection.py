@@ -57,7 +57,8 @@ def _remove_drift(
     q = at.q
     for _ in range(_NEWTON_STEPS):
         moved = at._replace(q=q)
-        q += correction(position_errors(moved, _drift(eq.gaps(moved), reach.gap)))
+        change = correction(position_errors(moved, _drift(eq.gaps(moved), reach.gap)))
+        q = at.mechanism.displaced(q, change)
     v = at.v
     rate_reach = reach.rate + layout.join(jnp.zeros_like(reach.gap), intervals=jnp.inf)
     for _ in range(_NEWTON_STEPS):

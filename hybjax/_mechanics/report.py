@@ -59,7 +59,7 @@ def report(at: MechanismState) -> list[ContactState]:
     """
     mode = mode_at(frozen(at))
     states = mode.basis.states
-    at = at._replace(closed=None if at.closed is None else states.closed, stuck=mode.stuck)
+    at = mode.held_in(at)
     reaction = accelerate(at, mode.basis).reaction
     lifts, begins_to_slide = _is_accelerating(frozen(at), mode.basis, frozen(reaction.of_v))
     closed = states.closed | (mode.rests & ~lifts)
@@ -76,11 +76,12 @@ def report_in_epoch(at: MechanismState, mode: ContactMode) -> list[ContactState]
 
 
 def report_to_force(at: MechanismState) -> list[ContactWithoutForces]:
-    return list(map(ContactWithoutForces, eq.gaps_by_name(at), _like_gaps(at, at.closed)))
+    gaps = at.mechanism.gaps_by_name(at)
+    return list(map(ContactWithoutForces, gaps, like_gaps(at, at.of_all(at.closed, False))))
 
 
-def _like_gaps(at: MechanismState, x: Array) -> list[Array]:
-    """Values by contact, cut into those of each `Contact`."""
+def like_gaps(at: MechanismState, x: Array) -> list[Array]:
+    """Values for all contacts, cut into those of each `Contact`."""
     stops = itertools.accumulate(map(math.prod, at.form.gaps))
     return [
         x[stop - math.prod(shape) : stop].reshape(shape)
@@ -90,11 +91,14 @@ def _like_gaps(at: MechanismState, x: Array) -> list[Array]:
 
 def _by_name(at: MechanismState, forces: Rows, closed: Mask, slipping: Mask) -> list[ContactState]:
     normal, first, second, _ = at.layout.split(forces)
-    columns = (_like_gaps(at, x) for x in (normal, first, second, closed, slipping))
+    columns = (like_gaps(at, at.of_all(x, 0)) for x in (normal, first, second, closed, slipping))
     states = []
-    for name, gap, *own in zip(at.mechanism.contacts, eq.gaps_by_name(at), *columns, strict=True):
+    source = at.mechanism
+    for name, gap, *own in zip(
+        source.contact_names, source.gaps_by_name(at), *columns, strict=True
+    ):
         push, along, across, *modes = own
-        is_in_plane = eq.count_tangents(at, name, gap.shape) == 2
+        is_in_plane = source.count_tangents(at, name, gap.shape) == 2
         tangential = jnp.stack([along, across], -1) if is_in_plane else along
         states.append(ContactState(gap, push, tangential, *modes))
     return states

@@ -25,8 +25,9 @@ class Form:
         gaps: the shape of each `Contact`'s gap.
         tangents: 0 if none has a `slip`, 2 if any slips in a plane, and else 1.
         constraints: their number.
-        joints: the number of coordinates if the force jumps with `v`, and else 0: see `forces`.
+        joints: the number of those that may stick: see `forces`.
         reads_contacts: whether the force depends on which contacts are closed.
+        slots: their number, or 0 if every contact has rows.
     """
 
     gaps: tuple[tuple[int, ...], ...] = ()
@@ -34,22 +35,43 @@ class Form:
     constraints: int = 0
     joints: int = 0
     reads_contacts: bool = False
+    slots: int = 0
+
+    @property
+    def contacts(self) -> int:
+        """With none there is one whose gap is always 1, so that no matrix is empty."""
+        return max(sum(map(math.prod, self.gaps)), 1)
 
     @property
     def layout(self) -> RowLayout:
-        """With no contacts there is one whose gap is always 1, so that no matrix is empty."""
-        contacts = max(sum(map(math.prod, self.gaps)), 1)
-        return RowLayout(contacts, self.tangents, self.constraints + self.joints)
+        return RowLayout(self.slots or self.contacts, self.tangents, self.constraints + self.joints)
+
+
+class Slots(NamedTuple):
+    """The contacts that are near.
+
+    Attributes:
+        contacts: the index of each, which is out of range in a slot that is empty.
+        features: the face, edge or corner on which each lies, in the source's own terms.
+        is_crowded: whether more touch than there are slots.
+        allowance: how far those others may then sink.
+    """
+
+    contacts: Array
+    features: Any
+    is_crowded: Array
+    allowance: Array
 
 
 class MechanismState(NamedTuple):
     """All that the equations depend on.
 
     Attributes:
-        like: the structure and the shapes of the user's `v`.
+        like: the structure and the shapes of the user's `v`, or None if `q` and `v` are vectors.
         discrete: the user's `q`, with None for all but its `Discrete` parts.
         closed: the contacts that the force is told are closed, if it asks.
         stuck: the joints whose friction the contacts' problem decides, if there may be any.
+        slots: the `Slots`, if the form has any.
     """
 
     mechanism: Any
@@ -62,6 +84,7 @@ class MechanismState(NamedTuple):
     v: Coordinates
     closed: Any = None
     stuck: Any = None
+    slots: Any = None
 
     @staticmethod
     def of(mechanism: Any, args: Any, form: Form, t: Array, y: PyTree) -> "MechanismState":
@@ -82,8 +105,23 @@ class MechanismState(NamedTuple):
     def layout(self) -> RowLayout:
         return self.form.layout
 
+    def of_all(self, by_slot: Array, others: Any) -> Array:
+        """A value for all contacts, from one for each slot."""
+        if self.slots is None:
+            return by_slot
+        everywhere = jnp.full(self.form.contacts, others, by_slot.dtype)
+        return everywhere.at[self.slots.contacts].set(by_slot, mode="drop")
+
+    def in_slots(self, mask: Array) -> Array:
+        """The converse, for a mask."""
+        if self.slots is None:
+            return mask
+        return mask.at[self.slots.contacts].get(mode="fill", fill_value=False)
+
     def unravel(self, x: Coordinates) -> PyTree:
         """A vector in the structure of the user's `v`."""
+        if self.like is None:
+            return x
         _, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, self.like))
         return unravel(x)
 

@@ -47,9 +47,10 @@ class Sizes(NamedTuple):
 def sizes_at(at: MechanismState) -> Sizes:
     """The sizes of the terms of each gap and each rate, to which their errors are relative."""
     slopes = abs(eq.rows(at))
-    position_by_time, rate_by_time = eq.obstacle_motion(at)
+    position_by_time, rate_by_time = at.mechanism.obstacle_motion(at)
     obstacle_rate = eq.rates(at._replace(v=jnp.zeros_like(at.v)))
-    position = _finite_or_zero(slopes @ (abs(at.q) + LEAST_SIZE) + abs(position_by_time))
+    extents = at.mechanism.extents(at)
+    position = _finite_or_zero(slopes @ (extents + LEAST_SIZE) + abs(position_by_time))
     gap, _, _, intervals = at.layout.split(position)
     rate = slopes @ (abs(at.v) + LEAST_SIZE) + abs(rate_by_time) + abs(obstacle_rate)
     constraint = intervals[: at.form.constraints] if at.form.constraints else None

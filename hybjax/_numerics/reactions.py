@@ -27,7 +27,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._compile import subroutine
 from .derivatives import frozen
-from .elimination import Factors, factorise, substitute
+from .elimination import Factors, Inverted, factorise, substitute
 from .rows import RowLayout
 from .tolerances import tolerance
 
@@ -49,6 +49,7 @@ class Response(NamedTuple):
         friction: the coefficients.
         static_friction: those of contacts that are at rest, or None if they are the same.
         limits: those of the intervals, or None if there are none.
+        mass: `M`, if derivatives are to go through that and `rows`. `of_v` then has none.
     """
 
     of_v: Float[Array, "coordinates rows"]
@@ -56,6 +57,13 @@ class Response(NamedTuple):
     friction: Contacts
     static_friction: Contacts | None = None
     limits: Float[Array, " intervals"] | None = None
+    mass: Inverted | None = None
+
+    def effect(self, forces: Rows, acting: Array | None = None) -> Array:
+        """`of_v @ forces`. A row that is not `acting`, and so has no force, need not be finite."""
+        if self.mass is not None:
+            return self.mass.solve(forces @ self.rows)
+        return (self.of_v if acting is None else jnp.where(acting[None], self.of_v, 0)) @ forces
 
     @staticmethod
     def of_shares(effects: Float[Array, "rows rows"]) -> "Response":
@@ -251,9 +259,8 @@ def _reaction(basis: Basis, response: Response, unknowns: Rows, given: Array | i
     )
     turned = layout.join(push * pressure, along + drag * pressure, across, held + given)
     forces = basis.turned(turned, -1)
-    # The gradient of an open contact's gap need not be finite.
-    of_v = jnp.where(layout.of_contacts(basis.states.closed, True)[None], response.of_v, 0)
-    return Reaction(forces, of_v @ forces, unknowns)
+    acting = layout.of_contacts(basis.states.closed, True)
+    return Reaction(forces, response.effect(forces, acting), unknowns)
 
 
 @subroutine
@@ -307,7 +314,9 @@ def react(basis: Basis, response: Response, free: Rows) -> Reaction:
     if response.limits is None:
         return solve(free)
     given = jnp.where(basis.states.holds, 0, -basis.states.sides * response.limits)
-    of_given = response.of_v[:, len(free) - len(given) :] @ given
+    none = jnp.zeros_like(basis.states.closed)
+    forces = basis.layout.join(none.astype(free.dtype), intervals=given)
+    of_given = response.effect(forces, basis.layout.join(none, intervals=True))
     return _reaction(basis, response, solve(free + response.rows @ of_given).unknowns, given)
 
 

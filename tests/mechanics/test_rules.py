@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hybjax._mechanics import impacts, mode
+from hybjax._mechanics import impacts, lagrangian, mode
 from hybjax._mechanics.kinematics import kinematics
 from hybjax._mechanics.tolerances import LEAST_SIZE, Sizes
 from hybjax._numerics.reactions import Response, row_scale
@@ -79,7 +79,7 @@ def test_only_a_contact_that_begins_to_slip_has_a_margin(sliding, guard):
 
 def test_definiteness_is_the_share_of_a_mass_that_its_coupling_leaves():
     """The second pivot of `[[a, b], [b, c]]` is `c - b² / a`."""
-    of = lambda b: mode.definiteness(jnp.array([[4, b], [b, 9]]), jnp.array([4.0, 9.0]))
+    of = lambda b: lagrangian.definiteness(jnp.array([[4, b], [b, 9]]), jnp.array([4.0, 9.0]))
     assert_allclose(of(3.0), 1 - 9 / 36)
     assert not of(6.0) > 0 and np.isnan(of(7.0))
 

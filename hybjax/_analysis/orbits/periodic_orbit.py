@@ -254,6 +254,7 @@ def _multipliers(fn: ReturnMap, jacobians: Outputs, found: Array) -> Complex[Arr
     unknowns = fn.timed + fn.coordinates.returning_floats
     # A map that takes the whole state onto a section has a zero in the place of the trivial 1.
     trivial = int(fn.timing.surface or fn.timing.clocked) + len(jacobians.conserved)
+    trivial += fn.atlas._surplus
     return sorted_eigenvalues(reduced_jacobian(fn, jacobians, found))[: max(unknowns - trivial, 0)]
 
 

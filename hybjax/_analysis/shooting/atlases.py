@@ -103,7 +103,7 @@ def stopping(atlas: Atlas, section: Section, rtol: Array, atol: Array) -> Atlas:
 
 def _real_epoch(patch: Patch, given: SegmentArgs) -> EnteredPatch:
     """The system's own epoch, once `_GivenEntry` has filled in its `args`."""
-    return EnteredPatch(patch, given.t_entry, given.y_entry, given.local)
+    return EnteredPatch(patch, given.t_entry, given.y_entry, given.local, given.local)
 
 
 def _stopping_patch(patch: Patch, section: Section | None, rtol: Array, atol: Array) -> Patch:

@@ -121,7 +121,7 @@ def diagnose(run: Outcome, atlas: Atlas, args: Any) -> Diagnosis:
     traced = run.config.atlas
     component = end.failing_guard - len(traced.guards) - 1
     codes = System((), traced).codes(Mode(end.patch, end.context))
-    of_component = lookup(codes, component) >> KIND_BITS
+    of_component = codes[jnp.maximum(component, 0)] >> KIND_BITS
     guard = jnp.where(component < 0, jnp.maximum(end.failing_guard, -1), of_component)
     patch = _place(traced, end.patch, guard, jnp.minimum(end.failing_guard, -1))
     failure = end.t, patch, guard, jnp.maximum(component, -1), jnp.int32(Cause.NONE)

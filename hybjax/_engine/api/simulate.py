@@ -91,6 +91,8 @@ def simulate(
         ```
     """
     start = Start(check_time(t0, "t0"), traceable(y0), patch_index(atlas, patch))
+    if throw:
+        atlas._check_start(t0, start.y, args)
     return run_from(start, atlas, t1, args, ts, dense, record, integrand, integrator, throw)
 
 

@@ -30,7 +30,7 @@ from .system import System
 from .tracer import AtlasTracer
 
 
-class Member(NamedTuple):
+class PartView(NamedTuple):
     """One part as its own atlas sees it. Before `Group.each`, each array has a row for each."""
 
     patch: Array
@@ -100,7 +100,7 @@ class Group:
         """From a patch for each part, the members' in their own atlas. -1 stays so."""
         return jnp.maximum(pick(patches, self.parts) - self.first_patches, -1)
 
-    def members(self, whole: Context, y: Vector, inputs: Leaves) -> Member:
+    def members(self, whole: Context, y: Vector, inputs: Leaves) -> PartView:
         names = self.atlas.context.scheduled_times
         context = Context(
             entries=whole.entries[self.number],
@@ -115,7 +115,7 @@ class Group:
             if self.elements.size
             else jnp.zeros((len(self.parts), 1), y.dtype)
         )
-        return Member(self.local(whole.parts.patches), context, own)
+        return PartView(self.local(whole.parts.patches), context, own)
 
     def each(self, fn: Callable, *rows: PyTree) -> PyTree:
         """`fn` of each member's row of the arguments."""

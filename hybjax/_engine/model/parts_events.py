@@ -18,7 +18,7 @@ from .atlas import Functions, Shared
 from .connection import AllInputs
 from .context import Context
 from .functions import TracedFunction
-from .groups import Group, Member
+from .groups import Group, PartView
 from .layout import Leaves, Vector
 from .schedules import ScheduledTimes
 
@@ -81,7 +81,7 @@ class PartEvents:
     def choices(self) -> Functions | Shared:
         def choose(context: Context, t: Array, y: Vector, fired: Array, guard: Array) -> Array:
             def own(
-                group: Group, member: Member, number: Array, start: Array, offset: Array
+                group: Group, member: PartView, number: Array, start: Array, offset: Array
             ) -> Array:
                 args = member.context, t, member.y, self._own_mask(group, fired, start)
                 return group.system.dispatch(number, group.atlas.choices, args, -offset) + offset
@@ -97,7 +97,7 @@ class PartEvents:
         numbering = self._numbering
 
         def reset(context: Context, t: Array, y: Vector, fired: Array, action: Array) -> tuple:
-            def own(group: Group, member: Member, number: Array, start: Array) -> tuple:
+            def own(group: Group, member: PartView, number: Array, start: Array) -> tuple:
                 mask = self._own_mask(group, fired, start)
                 y, changed = group.system.reset(number, member.context, t, member.y, mask)
                 return y, changed.discrete, changed.scheduled_times
@@ -130,7 +130,7 @@ class PartEvents:
 
     def masks(self) -> Functions | Shared:
         def due_times(context: Context, t: Array, y: Vector, guard: Array) -> Array:
-            def own(group: Group, member: Member, number: Array) -> Array:
+            def own(group: Group, member: PartView, number: Array) -> Array:
                 none = jnp.zeros(group.atlas.longest_table, bool)
                 due = group.system.dispatch(
                     number, group.atlas.masks, (member.context, t, member.y), none
@@ -143,7 +143,7 @@ class PartEvents:
 
     def repeats(self) -> Functions | Shared:
         def repeat(context: Context, t: Array, y: Vector, k: Array, guard: Array) -> tuple:
-            def own(group: Group, member: Member, number: Array) -> tuple:
+            def own(group: Group, member: PartView, number: Array) -> tuple:
                 none = member.context.scheduled_times, jnp.array(False)
                 args = member.context, t, member.y, k
                 return group.system.dispatch(number, group.atlas.repeats, args, none)
@@ -160,7 +160,7 @@ class PartEvents:
             return None
 
         def enter(context: Context, t: Array, y: Vector, to: Array, again: Array) -> tuple:
-            def own(group: Group, member: Member, patch: Array) -> tuple:
+            def own(group: Group, member: PartView, patch: Array) -> tuple:
                 at = t, member.y
                 new = group.system.enter(patch, jnp.array(False), again, member.context, *at)
                 return new.entries, new.scheduled_times
@@ -181,7 +181,7 @@ class PartEvents:
             return None
 
         def renew(context: Context, t: Array, y: Vector, again: Array) -> ScheduledTimes:
-            def own(group: Group, member: Member) -> ScheduledTimes:
+            def own(group: Group, member: PartView) -> ScheduledTimes:
                 return group.system.renew(
                     member.patch, again, member.context, t, member.y
                 ).scheduled_times

@@ -24,7 +24,7 @@ from .atlas import Shared, TracedAtlas
 from .connection import AllInputs, Connection
 from .context import Context, PartsContext
 from .functions import Parameters, TracedFunction
-from .groups import Group, Member, gathered, pick, trace_groups
+from .groups import Group, PartView, gathered, pick, trace_groups
 from .guard_vector import NO_TOL, one_element, switch_places
 from .guards import SWITCH, ZENO_POSITION, Guard, Kind
 from .integrand import Integrand, integral_rate, integral_shapes
@@ -172,7 +172,7 @@ class PartsTracer:
     ) -> list:
         """Each part's function from this table, or else `default(group, member)`."""
 
-        def value(group: Group, member: Member) -> PyTree:
+        def value(group: Group, member: PartView) -> PyTree:
             fns = getattr(group.atlas, table)
             return group.in_patch(
                 member.patch, fns, (member.context, t, member.y), default(group, member)
@@ -231,7 +231,7 @@ class PartsTracer:
     def _unswitched_guards(self, context: Context, t: Array, y: Vector, age: Array) -> Array:
         """The components of all parts."""
 
-        def guards(group: Group, member: Member, own_age: Array, is_muted: Array) -> Array:
+        def guards(group: Group, member: PartView, own_age: Array, is_muted: Array) -> Array:
             args = member.context, t, member.y, own_age + age
             fns = (None, *group.atlas.guard_vectors)
             patch = jnp.where(is_muted, 0, member.patch + 1)
@@ -306,7 +306,7 @@ class PartsTracer:
         return self._padded(own, True)
 
     def _tolerance(self, context: Context, t: Array, y: Vector) -> Array:
-        def unused(group: Group, _: Member) -> Array:
+        def unused(group: Group, _: PartView) -> Array:
             return jnp.full(group.width, NO_TOL, y.dtype)
 
         return self._padded(self._in_patches("tolerances", unused, context, t, y), NO_TOL)

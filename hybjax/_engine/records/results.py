@@ -81,6 +81,10 @@ class RESULTS(eqx.Enumeration):
         "Where bodies touch, a contact's `friction` or `restitution` is negative or NaN, or the "
         "Lagrangian is not quadratic in v, as it has to be for Newton's law of impacts."
     )
+    too_many_contacts = (
+        "More points of a robot touch at once than it has room for. Name fewer in `geoms`, or "
+        "give a mesh a simpler shape for its collisions."
+    )
 
 
 def code(result: Any) -> int:
