@@ -1,4 +1,4 @@
-"""Two robots written from their Lagrangians, as in tests/robots.py, in float64 at tolerance 1e-8.
+"""Two robots written from their Lagrangians, as in tests/walkers.py, in float64 at tolerance 1e-8.
 
 The five-link chain runs beside the plain diffrax recipe: `diffeqsolve` with an `Event`, in a loop.
 Errors and tolerances are as in hopper.py, with dampings from 0.02 to 0.05. The three-link biped

@@ -20,7 +20,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._internals import in_forward_mode
-from .._numerics.reactions import Basis, Response, States, reaction_solver
+from .._numerics.basis import Basis, Response, States
+from .._numerics.reactions import reaction_solver
 from .atlas import Atlas, Patch
 from .boundary import Boundary
 from .checks import check_function

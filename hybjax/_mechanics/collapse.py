@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._compile import subroutine
-from .._numerics.reactions import Mask, row_scale
+from .._numerics.basis import Mask, row_scale
 from .._numerics.tolerances import tolerance
 from . import equations as eq
 from .kinematics import kinematics
@@ -38,7 +38,7 @@ def is_collapsing(at: MechanismState, fired: Mask) -> Array:
     struck = jnp.argmin(jnp.where(fired, parting, jnp.inf))
     approach = -parting[struck]
     is_other = now.touches & (jnp.arange(count, dtype=struck.dtype) != struck)
-    cosines = -scale[struck] * scale[:count] * (response.rows[:count] @ response.of_v[:, struck])
+    cosines = -scale[struck] * scale[:count] * (response.rows[:count] @ response.effects[:, struck])
     is_slow = approach < _RATTLE * (scale[:count] * now.rest_speed)[struck]
     rattles = is_slow & (abs(cosines) > tolerance(cosines))
 

@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float
 
 from .._compile import subroutine
-from .._numerics.reactions import Contacts, Response, Rows
+from .._numerics.basis import Contacts, Response, Rows
 from .source import Applied, Coefficient, FreeMotion
 from .state import MechanismState
 

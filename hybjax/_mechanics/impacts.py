@@ -30,21 +30,12 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._compile import subroutine, traced_once
+from .._numerics.basis import Basis, Mask, Response, Rows, States, magnitude, row_scale
 from .._numerics.derivatives import frozen
+from .._numerics.factors import basis_of
 from .._numerics.lockstep import select, when_any
 from .._numerics.pivoting import Complementarity, choose_states
-from .._numerics.reactions import (
-    Basis,
-    Mask,
-    Response,
-    Rows,
-    States,
-    basis_of,
-    magnitude,
-    reaction_solver,
-    relinearised,
-    row_scale,
-)
+from .._numerics.reactions import reaction_solver, relinearised
 from .._numerics.tolerances import precision, tolerance
 from . import equations as eq
 from .collapse import is_collapsing
@@ -201,7 +192,7 @@ def is_coupled(response: Response, scale: Rows, fired: Mask) -> Mask:
     Constraints may pass it on to any.
     """
     layout = response.layout
-    couplings = abs(scale[:, None] * (response.rows @ response.of_v) * scale[None, :])
+    couplings = abs(scale[:, None] * (response.rows @ response.effects) * scale[None, :])
     passes_on = False if response.limits is None else response.limits > 0
     moved = layout.split(couplings @ layout.of_contacts(fired, passes_on).astype(scale.dtype))
     return moved.normal + moved.along + moved.across > tolerance(scale)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.reactions import Contacts, Mask, Rows, magnitude
+from .._numerics.basis import Contacts, Mask, Rows, magnitude
 from .._numerics.rows import RowLayout
 from .._numerics.tolerances import tolerance
 from .state import Coordinates

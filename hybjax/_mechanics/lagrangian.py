@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PyTree
 from .._compile import subroutine, traced_once
 from .._engine import calls, has_jump, without_cusps
 from .._internals import in_forward_mode
-from .._numerics.reactions import Contacts, Mask, Response, Rows
+from .._numerics.basis import Contacts, Mask, Response, Rows
 from .._numerics.tolerances import rounding, tolerance
 from .contact import Contact
 from .forces import applied_force, plain_force, stuck_joints

@@ -19,19 +19,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._compile import subroutine
+from .._numerics.basis import Basis, Contacts, Mask, Response, Rows, States, row_scale
 from .._numerics.pivoting import Complementarity, choose_states
-from .._numerics.reactions import (
-    Basis,
-    Contacts,
-    Mask,
-    Response,
-    Rows,
-    States,
-    cone_margins,
-    interval_margins,
-    react,
-    row_scale,
-)
+from .._numerics.reactions import cone_margins, interval_margins, react
 from .._numerics.tolerances import precision, tolerance
 from . import equations as eq
 from .kinematics import Kinematics, kinematics

@@ -57,19 +57,10 @@ from jaxtyping import Array, PyTree
 from .._atlas.atlas import Enclosing
 from .._atlas.filippov import Constrained
 from .._compile import subroutine
+from .._numerics.basis import Basis, Contacts, Mask, magnitude
 from .._numerics.derivatives import frozen
 from .._numerics.pivoting import largest_force, most_lean
-from .._numerics.reactions import (
-    Basis,
-    Contacts,
-    Mask,
-    Reaction,
-    cone_margins,
-    friction_along,
-    interval_margins,
-    magnitude,
-    react,
-)
+from .._numerics.reactions import Reaction, cone_margins, friction_along, interval_margins, react
 from .._numerics.tolerances import precision
 from . import equations as eq
 from .mode import (

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._compile import subroutine
+from .._numerics.basis import Basis, Response, Rows, magnitude
 from .._numerics.derivatives import frozen
-from .._numerics.reactions import Basis, Response, Rows, magnitude, reaction_solver
+from .._numerics.reactions import reaction_solver
 from . import equations as eq
 from .state import Coordinates, MechanismState
 from .tolerances import Sizes

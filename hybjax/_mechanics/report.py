@@ -7,8 +7,8 @@ from typing import NamedTuple, NoReturn
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.basis import Basis, Mask, Rows
 from .._numerics.derivatives import frozen
-from .._numerics.reactions import Basis, Mask, Rows
 from .._numerics.tolerances import tolerance
 from . import equations as eq
 from .mode import ContactMode, mode_at

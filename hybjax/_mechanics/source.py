@@ -23,7 +23,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.reactions import Contacts, Mask, Response, Rows
+from .._numerics.basis import Contacts, Mask, Response, Rows
 from .state import Coordinates, Form, MechanismState
 
 Coefficient = Literal["restitution", "friction", "static_friction"]

@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._numerics.basis import Contacts, Mask, Rows
 from .._numerics.derivatives import frozen
-from .._numerics.reactions import Contacts, Mask, Rows
 from .._numerics.tolerances import precision, tolerance
 from . import equations as eq
 from .state import MechanismState

@@ -62,10 +62,12 @@ class Array:
         lanes: the most that any element has.
         reads: the mutable buffers on which it depends.
         cost: roughly how many operations an element takes, beside loads.
+        origin: for a slice, what it is cut from and where, by which an equal one is known.
     """
 
     reads: frozenset[Buffer] = frozenset()
     cost = 0
+    origin: tuple | None = None
 
     def __init__(
         self, shape: Shape, type: Type, at: Callable, sources: Sequence["Array"], cost: int = 0

@@ -42,7 +42,7 @@ def known_results(jaxpr: Any, operands: Sequence[Array]) -> list[Array] | None:
 
 
 def _key(jaxpr: Any, operands: Sequence[Array]) -> tuple:
-    identities = [tuple(x.items) if isinstance(x, Values) else x for x in operands]
+    identities = [tuple(x.items) if isinstance(x, Values) else x.origin or x for x in operands]
     return jaxpr, ir.current().mask, *identities
 
 

@@ -23,23 +23,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._compile import subroutine
+from .basis import Basis, Contacts, Mask, Response, Rows, States, row_scale
+from .factors import basis_of, independent_basis
 from .lockstep import select
-from .reactions import (
-    Basis,
-    Contacts,
-    Mask,
-    Response,
-    Rows,
-    States,
-    basis_of,
-    cone_margins,
-    independent_basis,
-    interval_margins,
-    lean_of,
-    react,
-    relinearised,
-    row_scale,
-)
+from .reactions import cone_margins, interval_margins, lean_of, react, relinearised
 from .rows import ByRow
 from .tolerances import precision, tolerance
 

@@ -156,12 +156,12 @@ def near_rows(
 
 
 def _apart(shape: Shape, is_own: Any) -> Shape:
-    """With a radius of 1 where it is of another kind, so that this kind's formula stays finite."""
+    """With a radius of 1 where it is of another kind, so that the formula stays finite."""
     return shape._replace(radius=chosen(is_own, shape.radius, 1))
 
 
 def _tangents(m: Numbers, normal: Vector, first: Shape, kinds: Any, count: int) -> list[Vector]:
-    """On a plane they are its own axes. A robot that moves in one plane has only the one in that."""
+    """On a plane they are its own axes. A robot that moves in one plane has only one."""
     if count < 2:
         return [Vector(*m.plane_of_motion).cross(normal).unit()] * count
     along = first.axes[0]

@@ -1,4 +1,4 @@
-"""What may touch: the pairs of geoms that MuJoCo would test, their points, and the joints' limits."""
+"""What may touch: the pairs of geoms that MuJoCo would test, their points, and the limits."""
 
 import itertools
 from collections.abc import Iterator, Sequence

@@ -100,9 +100,10 @@ def _compile(mujoco: Any, source: Any) -> Any:
     try:
         if path.suffix == ".mjb":
             return mujoco.MjModel.from_binary_path(str(path))
+        if b"<robot" not in path.read_bytes():
+            return mujoco.MjModel.from_xml_path(str(path))
         spec = mujoco.MjSpec.from_file(str(path))
-        if b"<robot" in path.read_bytes():  # A URDF's inertias never come from what is only drawn.
-            spec.compiler.discardvisual = True
+        spec.compiler.discardvisual = True  # A URDF's inertias never come from what is only drawn.
         return spec.compile()
     except ValueError as error:
         raise ValueError(f"MuJoCo cannot read {str(path)!r}. {str(error).strip()}") from None
@@ -114,7 +115,8 @@ def _name(mujoco: Any, mj: Any, kind: str, index: int) -> str:
     if given or kind not in ("geom", "joint"):
         return given or f"{kind}{index}"
     owners = mj.geom_bodyid if kind == "geom" else mj.jnt_bodyid
-    return f"{_name(mujoco, mj, 'body', owners[index])}.{kind}{(owners[:index] == owners[index]).sum()}"
+    number = (owners[:index] == owners[index]).sum()
+    return f"{_name(mujoco, mj, 'body', owners[index])}.{kind}{number}"
 
 
 def _pair_name(pair: Pair, name: Namer) -> str:

@@ -78,8 +78,8 @@ def _check_pose(model: Model, packed: bytes, dtype: np.dtype) -> None:
             for i in inside[np.argsort(-depths[inside])]
         ]
         raise ValueError(
-            f"The robot starts inside a geom or beyond a limit, and so outside its patch: {listed(names, 6, ', ')}. "
-            "Its contacts are rigid, so q has to leave every gap at zero or more."
+            f"The robot starts inside a geom or beyond a limit, and so outside its patch: "
+            f"{listed(names, 6, ', ')}. Its contacts are rigid, so no gap may be below zero."
         )
     errors = abs(linkage_rows(m, at.bodies, q).errors)
     if (errors > _LOOSE).any():

@@ -21,9 +21,9 @@ from .._mechanics.kinematics import joint_rest_speed
 from .._mechanics.report import like_gaps
 from .._mechanics.source import Applied, Coefficient, FreeMotion, Source
 from .._mechanics.state import Coordinates, Form, MechanismState, Slots, shapes
+from .._numerics.basis import Contacts, Mask, Response, Rows
 from .._numerics.derivatives import frozen
 from .._numerics.elimination import Inverted
-from .._numerics.reactions import Contacts, Mask, Response, Rows
 from .._numerics.tolerances import precision, rounding, tolerance
 from . import contacts, drives, dynamics
 from .frames import Frames, frames, normalised, pick, q_rate, scalars, with_last
@@ -126,8 +126,8 @@ class Articulated(Source):
         sizes = self.model.arrays["qpos0"].shape, self.model.arrays["dof_jntid"].shape
         if not isinstance(y, tuple | list) or list(shapes(y)) != list(sizes):
             raise ValueError(
-                "The state of this robot must be a tuple (q, v) of MuJoCo's qpos and qvel, with the "
-                f"shapes {sizes}. Its shapes are {shapes(y)}."
+                "The state of this robot must be a tuple (q, v) of MuJoCo's qpos and qvel, with "
+                f"the shapes {sizes}. Its shapes are {shapes(y)}."
             )
 
     def state(self, args: Any, t: Array, y: PyTree, form: Form | None = None) -> MechanismState:
@@ -283,9 +283,8 @@ class Articulated(Source):
         mass = _inverted(at)
         rows = self.rows(at)
         limits = jnp.append(jnp.full(at.form.constraints, jnp.inf, at.q.dtype), joint_limits)
-        of_v = mass.inverse @ frozen(rows).T
         return Response(
-            of_v,
+            None,
             rows,
             self.coefficient(at, "friction"),
             None,

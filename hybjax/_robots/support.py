@@ -113,6 +113,7 @@ def refuse_unknown(mujoco: Any, mj: Any, model: Model) -> None:
     mj = copy.copy(mj)
     mj.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONSTRAINT)
     data = mujoco.MjData(mj)
+    mujoco.mj_setConst(mj, data)  # The user may have changed a mass since it was compiled.
     m = Numbers(model, {}, float)
     random = np.random.default_rng(0)
     for scale in 10.0 ** np.arange(-1, _TRIALS - 1):

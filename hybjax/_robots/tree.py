@@ -90,7 +90,7 @@ def dofs(mj: Any) -> dict[str, Any]:
         "ball_dofs": ball_dofs,
         "ball_places": ball_places,
         "rate_places": _inverse(np.append(scalar, ball_places.ravel()), mj.nq + 1)[:-1],
-        "moves": supports[:, last] * (mj.body_dofnum[welded] > 0)[None],
+        "moves": supports[:, np.maximum(last, 0)] * (mj.body_dofnum[welded] > 0)[None],
         "dof_carries": np.maximum(supports, same_joint) * ~shifts_freely[None],
         "dof_supports": supports - np.eye(mj.nv) / 2,
     }

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from hybjax._mechanics import impacts, lagrangian, mode
 from hybjax._mechanics.kinematics import kinematics
 from hybjax._mechanics.tolerances import LEAST_SIZE, Sizes
-from hybjax._numerics.reactions import Response, row_scale
+from hybjax._numerics.basis import Response, row_scale
 from hybjax._numerics.rows import RowLayout
 
 EPS = 2.0**-52

@@ -1,4 +1,4 @@
-"""The figures of tests/robots.py, by SciPy's DOP853 with equations of motion derived by hand.
+"""The figures of tests/walkers.py, by SciPy's DOP853 with equations of motion derived by hand.
 
 In both robots, mass i is at `sum_j arms[i, j] (sin q_j, cos q_j)`. So the mass matrix is
 `C_jk cos(q_j - q_k)`, where `C = arms' diag(masses) arms`.

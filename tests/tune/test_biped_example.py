@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hybjax as hj
-from tests import robots
+from tests import walkers as robots
 from tests.references import robots as reference
 from tests.systems import close
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ... import _internals as internals
 from ..._compile import NOT_IN_CODE, Routine, call
+from ..._native import SUBROUTINE
 
 # A parameter with more elements is taken for a table or a network.
 SMALL_PARAMETER = 32
@@ -56,6 +57,11 @@ class TracedFunction:
         operands = [*used, *jax.tree.leaves(args)]
         results = call(self._routine, operands) if self.costly else self._routine.inline(*operands)
         return jax.tree.structure(self.shapes).unflatten(results)
+
+    @functools.cached_property
+    def opened(self) -> "TracedFunction":
+        """Written out if it has subroutines, so that its neighbours can share those calls."""
+        return dataclasses.replace(self, costly=False) if SUBROUTINE in self.primitives else self
 
     @functools.cached_property
     def _routine(self) -> Routine:

@@ -187,7 +187,7 @@ class PatchSwitches:
         for guard in self._guards:
             if guard.plain is plain:
                 return self._held_guard(guard, context, t, y)
-        return plain(self._params.values, _without_outcomes(context), t, y, age)
+        return plain.opened(self._params.values, _without_outcomes(context), t, y, age)
 
     def _held_guard(self, guard: _SwitchedGuard, context: Context, t: Array, y: Vector) -> Array:
         at = self._guard_point(guard, context, t, y)

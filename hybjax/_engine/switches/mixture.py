@@ -22,15 +22,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._compile import outlined
+from ..._numerics.basis import Response, States
 from ..._numerics.derivatives import frozen
+from ..._numerics.factors import basis_of, independent_basis
 from ..._numerics.lockstep import when_any
-from ..._numerics.reactions import (
-    Response,
-    States,
-    basis_of,
-    independent_basis,
-    reaction_solver,
-)
+from ..._numerics.reactions import reaction_solver
 from ..._numerics.tolerances import tolerance
 
 # The motion slides on at most so many surfaces of switches at once,

@@ -21,9 +21,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..._numerics.basis import Basis, States, row_scale
 from ..._numerics.lockstep import select
 from ..._numerics.pivoting import Complementarity, choose_states
-from ..._numerics.reactions import Basis, States, react, row_scale
+from ..._numerics.reactions import react
 from ..._numerics.tolerances import ERROR_GROWTH, precision, tolerance
 from .holding import Arguments
 from .mixture import (

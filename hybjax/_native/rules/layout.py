@@ -96,7 +96,9 @@ def _slice(eqn: Any, x: Array) -> Array:
     def place(i: Position, start: int, stride: int) -> Position:
         return i * int(stride) + int(start)
 
-    return build(*result_of(eqn), lambda index: x.at(tuple(map(place, index, starts, strides))), x)
+    part = build(*result_of(eqn), lambda index: x.at(tuple(map(place, index, starts, strides))), x)
+    part.origin = x.origin or x, tuple(starts), tuple(strides), part.shape
+    return part
 
 
 @rule("rev")

@@ -8,7 +8,7 @@ from typing import Any
 from .. import arrays, ir, lanes, sparse
 from ..arithmetic import cast, fma, maximum, minimum
 from ..arrays import VECTOR, Array, Index, Values, is_small
-from ..interpreter import leave_to_xla_if, result_of, rule
+from ..interpreter import leave_to_xla_if, result_of, rule, source_of
 from ..ir import BOOL, I64, Value, constant
 from ..taint import is_zero
 from .reductions import joiner
@@ -21,6 +21,8 @@ _FUSED_TERMS = 4
 _BLOCK = 4
 # From so many multiplications XLA's blocked and threaded product of two matrices wins.
 _LARGE_PRODUCT = 2**17
+# The same for this package's own, which are at events and not in every step.
+_LARGE_OWN_PRODUCT = 2**23
 
 
 def _nonzero_share(x: Array) -> float:
@@ -60,7 +62,8 @@ class _Contraction:
         self.terms = math.prod(self.shape) * math.prod(self.summed)
         self.start_of_i = len(batch_a)
         self.start_of_j = len(batch_a) + len(self.free_a)
-        is_large = self.terms >= _LARGE_PRODUCT and self.terms > max(a.size, b.size)
+        large = _LARGE_PRODUCT if source_of(eqn) else _LARGE_OWN_PRODUCT
+        is_large = self.terms >= large and self.terms > max(a.size, b.size)
         leave_to_xla_if(is_large, f"a product of {a.shape} by {b.shape}")
         self.a = arrays.computed(a)
         self.b = arrays.computed(b)

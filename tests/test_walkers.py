@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hybjax as hj
-from tests import robots
+from tests import walkers as robots
 from tests.systems import close
 
 NATIVE = hj.Integrator(rtol=1e-10, atol=1e-12, backend="native")
