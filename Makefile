@@ -61,7 +61,7 @@ released: $(VENV)/.has-dev
 
 # RELEASE, a checkout of an earlier version, adds the rows that compare with it.
 COMPARING := first_calls robots large
-BENCHMARKS := $(COMPARING) hopper orbits scaling work_precision inputs close_roots contacts switches
+BENCHMARKS := $(COMPARING) hopper orbits scaling work_precision inputs close_roots contacts switches parts drop
 
 bench: $(VENV)/.has-bench
 	for name in $(BENCHMARKS); do $(MAKE) --no-print-directory bench-$$name || exit; echo; done

@@ -11,7 +11,7 @@ extra_css: [site.css]
 nav:
   - index.md
   - Start: [tutorial.md, recipes.md, migrating.md, comparison.md]
-  - Simulation: [concepts.md, schedules.md, contacts.md, events.md, derivatives.md, results.md, models.md, plots.md]
+  - Simulation: [concepts.md, schedules.md, contacts.md, robots.md, parts.md, events.md, derivatives.md, results.md, models.md, plots.md]
   - Analysis: [orbits.md, bifurcations.md, shooting.md, attractors.md, tuning.md]
   - Scale: [transformations.md, ensembles.md, backends.md, gpus.md, speed.md]
   # `make docs` writes these from notebooks/.
@@ -21,6 +21,7 @@ nav:
       - notebooks/3_walker_ensembles.md
       - notebooks/4_your_own_system.md
       - notebooks/5_designing_a_gait.md
+      - notebooks/6_a_quadruped_jumps.md
   - Reference: [api.md, glossary.md, mathematics.md, architecture.md]
 
 validation:

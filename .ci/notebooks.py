@@ -15,6 +15,7 @@ WIDGET = "application/vnd.jupyter.widget-view+json"
 def execute(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     options = dict(record_timing=False, store_widget_state=False, coalesce_streams=True)
+    options["resources"] = {"metadata": {"path": path.parent}}  # As Jupyter runs it.
     NotebookClient(notebook, timeout=900, kernel_name="python3", **options).execute()
     for cell in notebook.cells:
         if "outputs" in cell:

@@ -22,7 +22,7 @@ from jax.experimental import topologies  # noqa: E402
 
 import hybjax as hj  # noqa: E402
 from hybjax._native import gpu  # noqa: E402
-from tests import legs, robots  # noqa: E402
+from tests import legs, walkers  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 
@@ -59,7 +59,7 @@ def orbit(tau):
 
 
 def chain(damping):
-    start = robots.CHAIN, 0.0, robots.CHAIN_END, robots.CHAIN_START, damping
+    start = walkers.CHAIN, 0.0, walkers.CHAIN_END, walkers.CHAIN_START, damping
     return hj.simulate(*start, record=False, **OPTIONS).y[0]
 
 

@@ -97,19 +97,24 @@ class _Impact(NamedTuple):
 
 class _Before(NamedTuple):
     """The state at an impact, frozen and with slots for all that touch now. Of those, the ones that
-    were `closed`, and that were sticking.
+    were `closed`, were sticking, and were at rest when the epoch began.
     """
 
     at: MechanismState
     closed: Mask
     sticks: Mask
+    rests: Mask
 
     @staticmethod
     def of(at: MechanismState, mode: ContactMode) -> "_Before":
         now = just_after(eq.near(frozen(at)))
         states = mode.basis.states
         return _Before(
-            now, *(now.in_slots(at.of_all(x, False)) for x in (states.closed, states.sticks))
+            now,
+            *(
+                now.in_slots(at.of_all(x, False))
+                for x in (states.closed, states.sticks, mode.rests)
+            ),
         )
 
     @property
@@ -169,7 +174,10 @@ def _choose_impact(before: _Before, fired: Mask, plastic: Array, pushes: Rows) -
     size = jnp.where(takes_part, scale * sizes.rate, 0).max()
     pressure = jnp.where(takes_part, abs(scale * pushes), 0).max()
     push = math.sqrt(precision(size)) * size
-    free = _free_rates(at, rebounds) + jnp.where(pressure > 0, push / pressure * pushes, 0)
+    free = _free_rates(at, rebounds)
+    # The contact that jams may be parting too slowly to hop, and yet faster than it is pushed.
+    pushed = jnp.where(layout.join(before.rests), 0, free) + push / pressure * pushes
+    free = jnp.where(pressure > 0, pushed, free)
 
     # Those that do not approach open if they can, as a walker's trailing foot does. Any contact
     # with a `slip` may stick, and has its static friction if it has been sticking.
@@ -363,7 +371,8 @@ def cannot_jam(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
 
 def meets_a_step(t: Array, y: PyTree, epoch: EpochArgs, _: Mask) -> Array:
     """Whether a gap jumps to below zero here, as at a wall that no contact describes."""
-    at = just_after(frozen(epoch.state(t, y)))
+    before = epoch.state(t, y)
+    at = just_after(eq.near(frozen(before)))
     ahead = at._replace(q=at.q + nudge(at.q, at.mechanism.q_rate(at)))
     is_below = eq.gaps(ahead) < -CORNER * sizes_at(at).gap
-    return (is_below & ~epoch.mode.buried).any()
+    return (is_below & ~at.in_slots(before.of_all(epoch.mode.buried, False))).any()

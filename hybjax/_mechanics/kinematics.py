@@ -9,7 +9,7 @@ from .._numerics.basis import Contacts, Mask, Rows, magnitude
 from .._numerics.rows import RowLayout
 from .._numerics.tolerances import tolerance
 from .state import Coordinates
-from .tolerances import LEAST_SIZE, Sizes, is_buried, is_touching, sliding_speeds
+from .tolerances import CORNER, LEAST_SIZE, Sizes, is_buried, is_touching, sliding_speeds
 
 # A speed below so many tolerances counts as rest. That is more than any reset leaves.
 _REST_TOLERANCES = 4
@@ -31,6 +31,7 @@ class Kinematics(NamedTuple):
         rests: those that touch, and neither part nor approach.
         slides: those whose tangential speed is more than rest.
         creeps: those that slide in a plane, and very slowly.
+        barely_slides: those that slide so slowly that the removal of drift could stop them.
     """
 
     gap: Contacts
@@ -45,6 +46,7 @@ class Kinematics(NamedTuple):
     rests: Mask
     slides: Mask
     creeps: Mask
+    barely_slides: Mask
 
 
 def kinematics(
@@ -88,6 +90,7 @@ def kinematics(
         rests=touches & (abs(parting) <= rest_speed),
         slides=slides,
         creeps=creeps,
+        barely_slides=slides & (abs(sliding) < CORNER * (size.along + size.across)),
     )
 
 

@@ -11,6 +11,7 @@ guards.
    zero or a little below. Its offset raises it to zero, and then adds a margin.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxtyping import Array
 
 from .._compile import subroutine
 from .._numerics.basis import Basis, Contacts, Mask, Response, Rows, States, row_scale
+from .._numerics.lockstep import select, when_any
 from .._numerics.pivoting import Complementarity, choose_states
 from .._numerics.reactions import cone_margins, interval_margins, react
 from .._numerics.tolerances import precision, tolerance
@@ -42,6 +44,8 @@ _CREEPING_GIVE = 1e-3
 # The guard of a contact that is leaving its surface begins this share of a rounding above zero,
 # which is more than the noise of the projection.
 _LEAVING_MARGIN = 0.125
+# The tolerance of the forces in the second problem of `_solve`. The impulse of a jam resolves that.
+_LOOSE = 5e-4
 
 
 class Offsets(NamedTuple):
@@ -138,15 +142,18 @@ def _mode_under_force(at: MechanismState) -> ContactMode:
     start = kinematics(at.layout, gap, eq.rates(at), sizes, scale, scaled_free)
     force_size = jnp.sqrt(abs(free.square)) + start.pressure
     likely = _is_not_pulled_apart(scaled_free[: len(gap)], force_size)
-    first = first_states(at, response, likely, forced_direction(start, rough), start.slides)
-    if start.heading is not None:
-        give = jnp.where(start.creeps & (first.friction(response) > 0), _CREEPING_GIVE, 1)
-        first = first._replace(heading=start.heading, give=give.astype(gap.dtype))
-    problem = Complementarity(
-        response, free.of_rates, force_size, start.rests, first, _CREEPING_GIVE
-    )
-    basis, solved = choose_states(without_loose_joints(problem))
 
+    def problem_of(seen: Kinematics, looseness: Any) -> Complementarity:
+        first = first_states(at, response, likely, forced_direction(seen, rough), seen.slides)
+        if seen.heading is not None:
+            give = jnp.where(seen.creeps & (first.friction(response) > 0), _CREEPING_GIVE, 1)
+            first = first._replace(heading=seen.heading, give=give.astype(gap.dtype))
+        return Complementarity(
+            response, free.of_rates, force_size, seen.rests, first, _CREEPING_GIVE, looseness
+        )
+
+    slides, problem, basis, solved = _solve(problem_of, start, at.form.tangents > 0)
+    start = start._replace(slides=slides)
     reach = _reach(start, sizes, basis)
     liftoff, slip, joints = _force_offsets(problem, basis)
     offsets = Offsets(
@@ -178,6 +185,30 @@ def _mode_under_force(at: MechanismState) -> ContactMode:
 
 
 # Stage 2: what the problem is told.
+
+
+def _solve(
+    problem_of: Callable, start: Kinematics, has_slips: bool
+) -> tuple[Mask, Complementarity, Basis, Array]:
+    """The contacts that count as sliding, the problem, and the result of `choose_states`.
+
+    With no solution the contacts jam. But a jam is lost in rounding if its contact barely slides,
+    or if the laws are barely broken. So a second, looser problem comes first.
+    """
+
+    def problem_if(loosens: Any) -> tuple[Mask, Complementarity]:
+        slides = start.slides & ~(loosens & start.barely_slides)
+        looseness = jnp.where(loosens, _LOOSE / tolerance(start.gap), jnp.ones((), start.gap.dtype))
+        return slides, problem_of(start._replace(slides=slides), looseness)
+
+    def solution(loosens: Array) -> tuple[Basis, Array]:
+        return choose_states(without_loose_joints(problem_if(loosens)[1]))
+
+    found = solution(jnp.array(False))
+    loosens = ~found[1] & has_slips
+    if has_slips:
+        found = when_any(loosens, lambda x: select(loosens, solution(loosens), x), found)
+    return *problem_if(loosens), *found
 
 
 def _is_not_pulled_apart(scaled_normal: Contacts, force_size: Array) -> Mask:
@@ -246,7 +277,7 @@ def _force_offsets(problem: Complementarity, basis: Basis) -> tuple[Contacts, Co
     response = problem.response
     reaction = react(basis, response, problem.free)
     size = problem.size + abs(reaction.unknowns).max(initial=0)
-    margin = tolerance(size) * size
+    margin = problem.looseness * tolerance(size) * size
     normal, _, across, _ = basis.layout.split(reaction.unknowns)
     inside_cone = cone_margins(basis, response, reaction.forces)
     slip = jnp.where(basis.states.slips, 2 * abs(across), _shortfall(inside_cone))

@@ -73,7 +73,7 @@ from .mode import (
 from .projection import along_sliding, without_drift
 from .source import Applied, Source
 from .state import Coordinates, Form, MechanismState
-from .tolerances import CORNER, sliding_speeds
+from .tolerances import CORNER, sliding_speeds, wedged_speed
 
 # A guard fires at so many times the `largest_force`, so that the next mode is sure to refuse it.
 _OVERLOAD = 8
@@ -210,13 +210,13 @@ def _follows(mode: ContactMode) -> Mask:
     return mode.slides & (mode.basis.states.give == 1)
 
 
-def _speeds(at: MechanismState, mode: ContactMode) -> tuple[Contacts, Contacts, Contacts]:
-    """Each contact's speed in its plane, and its two `sliding_speeds`."""
+def _speeds(at: MechanismState, mode: ContactMode) -> tuple[Contacts, Contacts]:
+    """Each contact's speed in its plane, and the size of that."""
     rates = at.layout.split(eq.rates(at))
     reach = at.layout.split(mode.reach.rate)
     # The reach is a share of the size, plus twice the speed at which sliding has stopped.
     size = (reach.along + reach.across) / (CORNER + 4 * math.sqrt(precision(at.q)))
-    return magnitude(rates.along, rates.across), *sliding_speeds(size)
+    return magnitude(rates.along, rates.across), size
 
 
 def slip_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
@@ -229,7 +229,8 @@ def slip_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     if states.heading is None:
         return at.of_all(guard, 1)
     creeps = states.slips & mode.rough & ~_follows(mode)
-    speed, _, fastest = _speeds(at, mode)
+    speed, size = _speeds(at, mode)
+    _, fastest = sliding_speeds(size)
     across = at.layout.split(found.reaction.unknowns).across
     most_across = magnitude(most_lean(across) * found.along, mode.offsets.slip)
     used = squared_ratio(creeps, speed, fastest) + squared_ratio(creeps, across, most_across)
@@ -242,7 +243,10 @@ def stick_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Contacts:
     at = epoch.state(t, y)
     guard = sliding_along(mode.basis, eq.rates(at)) + mode.offsets.stick
     if mode.basis.states.heading is not None:
-        speed, stopped, _ = _speeds(at, mode)
+        speed, size = _speeds(at, mode)
+        found = accelerate(at, mode.basis)
+        force = at.layout.split(found.reaction.unknowns).normal
+        stopped = wedged_speed(size, force**2 / magnitude(found.load, 0 * found.load))
         guard = jnp.where(_follows(mode), speed - stopped, guard)
     return at.of_all(_watching(mode.basis.states.slips & mode.rough, guard), 1)
 

@@ -30,6 +30,10 @@ LEAST_SIZE = 0.125
 CORNER = 3e-4
 # A contact creeps while its speed is under `eps` to this power, as a share of its size.
 _CREEPING = 1 / 5
+# One whose force is over so many times the free ones begins to count as wedged. It is then stopped
+# from a speed of at most `eps` to this power.
+_WEDGING = 10
+_WEDGED = 1 / 7
 
 # The mode is chosen so many roundings of the time later. An event at a jump in time is located just
 # short of it, and the mode has to be that of the far side.
@@ -65,6 +69,19 @@ def sliding_speeds(size: Contacts) -> tuple[Contacts, Contacts]:
     """
     eps = precision(size)
     return math.sqrt(eps) * size, eps**_CREEPING * size
+
+
+def wedged_speed(size: Contacts, overload: Contacts) -> Contacts:
+    """The speed at which sliding in a plane has stopped, if the square of its normal force is
+    `overload` times that of the free forces.
+
+    Where friction turns towards a direction in which it wedges the contact, the force grows without
+    bound and the sliding ends at once. The steps could not resolve so slow a speed's direction.
+    """
+    stopped, _ = sliding_speeds(size)
+    raised = (overload / _WEDGING**2) ** 2
+    most = precision(size) ** (_WEDGED - 0.5)
+    return stopped * (1 + raised / (1 + raised / most))
 
 
 def _finite_or_zero(x: Array) -> Array:

@@ -75,6 +75,7 @@ class Complementarity(NamedTuple):
         first: the states that are tried first. Friction can allow several solutions, and this
             decides. A contact whose `direction` is not 0 there has to slip that way if it closes.
         least_give: the least `give` of a contact that slips from rest.
+        looseness: a factor on the tolerance of the laws.
     """
 
     response: Response
@@ -83,6 +84,7 @@ class Complementarity(NamedTuple):
     candidates: Mask
     first: States
     least_give: Any = 0.0
+    looseness: Any = 1.0
 
     @property
     def may_stick(self) -> Mask:
@@ -188,7 +190,7 @@ def _try(problem: Complementarity, basis: Basis, relaxed: Array) -> _Candidate:
         inside_cone=cone_margins(basis, response, reaction.forces),
         inside_limits=interval_margins(basis, response, reaction.forces),
         lean=lean_of(basis, response, unknowns),
-        small=_ACCEPTED * tolerance(size) * relaxed * size,
+        small=_ACCEPTED * tolerance(size) * jnp.maximum(relaxed, problem.looseness) * size,
         is_finite=is_finite,
         turned=turned,
     )
@@ -254,6 +256,8 @@ def _headings_after(
     from_rest = now.slips & problem.may_stick
     misses = trial.lean > relaxed * precision(relaxed) ** _HEADING
     misses &= abs(trial.unknowns.across) > trial.small
+    # With a `give` of 1 there is no force across, however wrong the heading is.
+    misses |= (now.give == 1) & (trial.turned.give < 1 - precision(relaxed) ** _HEADING)
     return (from_rest & misses).any(), _with_headings(now, trial.turned, from_rest)
 
 
@@ -303,6 +307,12 @@ def _at_random(problem: Complementarity, states: States, noise: Array) -> States
     way = noise % 3 - 1 if states.heading is None else jnp.minimum(noise % 3, 1)
     way = jnp.where(way == 0, _default_direction(problem, 1), way)
     direction = jnp.where(problem.may_stick, way, problem.first.direction)
+    if states.heading is not None:
+        angle = (noise >> 8).astype(states.heading.dtype)
+        turned = states._replace(
+            heading=jnp.stack([jnp.cos(angle), jnp.sin(angle)]), give=0 * angle + 0.5
+        )
+        states = _with_headings(states, turned, problem.may_stick)
     return states._replace(closed=problem.candidates & (noise % 2 == 0), direction=direction)
 
 

@@ -25,6 +25,9 @@ _ENDS = (0.0, 0.0, -1.0), (0.0, 0.0, 1.0)
 _AROUND = (1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0)
 # By type, the most points with which it rests on a plane. A mesh may have more, which then follow.
 _ON_A_PLANE = {SPHERE: 1, ELLIPSOID: 1, CAPSULE: 2, BOX: 4, CYLINDER: 5, MESH: 8}
+OUTLINE_POINTS = 128
+# Turns by this angle spread points evenly.
+_GOLDEN_ANGLE = 2.39996
 
 
 class Pair(NamedTuple):
@@ -132,16 +135,33 @@ def hull(mj: Any, geom: int) -> np.ndarray:
     return vertices[graph[count : 2 * count]]
 
 
-def _spread_out(vertices: np.ndarray) -> np.ndarray:
+def _spread_out(vertices: np.ndarray, most: int | None = None) -> np.ndarray:
     """Each is the farthest from those before it. So if a face has more than there are slots, the
     first of them span it.
     """
     order = [int(np.argmax((vertices**2).sum(1)))]
     distances = np.full(len(vertices), np.inf)
-    for _ in vertices[1:]:
+    for _ in vertices[1:most]:
         distances = np.minimum(distances, ((vertices - vertices[order[-1:]]) ** 2).sum(1))
         order.append(int(np.argmax(distances)))
     return vertices[order]
+
+
+def outline(mj: Any, geom: int) -> np.ndarray:
+    """Points whose hull is about the geom, in its frame. They are NaN if it is no solid."""
+    kind = mj.geom_type[geom]
+    if kind == MESH:
+        return np.resize(_spread_out(hull(mj, geom), OUTLINE_POINTS), (OUTLINE_POINTS, 3))
+    if kind not in _EXTENTS:
+        return np.full((OUTLINE_POINTS, 3), np.nan)
+    z = np.linspace(-1, 1, OUTLINE_POINTS)
+    around = np.exp(_GOLDEN_ANGLE * 1j * np.arange(OUTLINE_POINTS))
+    around *= 1 if kind == CYLINDER else np.sqrt(1 - z**2)
+    points = np.column_stack([around.real, around.imag, np.sign(z) if kind == CYLINDER else z])
+    extent = mj.geom_size[geom, list(_EXTENTS[kind])]
+    if kind == CAPSULE:
+        return extent[0] * points + np.outer(np.sign(z), [0, 0, extent[2]])
+    return extent * (np.sign(points) if kind == BOX else points)
 
 
 def point_tables(mj: Any, pairs: dict[Pair, list[_Point]]) -> dict[str, Any]:

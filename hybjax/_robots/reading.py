@@ -79,7 +79,7 @@ def read(source: Any, geoms: Iterable[str] | None) -> Model:
     arrays["plane_of_motion"] = tree.plane_of_motion(
         stacked(axes.angular).T, stacked(axes.linear).T
     )
-    model = Model(arrays | _outlines(mj))
+    model = Model(arrays | _looks(mj))
     support.refuse_unknown(mujoco, mj, model)
     _warn_of_omissions(mj, tested, points, name)
     return model
@@ -103,7 +103,12 @@ def _compile(mujoco: Any, source: Any) -> Any:
         if b"<robot" not in path.read_bytes():
             return mujoco.MjModel.from_xml_path(str(path))
         spec = mujoco.MjSpec.from_file(str(path))
-        spec.compiler.discardvisual = True  # A URDF's inertias never come from what is only drawn.
+        for geom in list(spec.geoms):  # A URDF's inertias never come from what is only drawn.
+            if geom.meshname and not (geom.contype or geom.conaffinity):
+                spec.delete(geom)
+        used = {geom.meshname for geom in spec.geoms}
+        for mesh in [mesh for mesh in spec.meshes if mesh.name not in used]:
+            spec.delete(mesh)
         return spec.compile()
     except ValueError as error:
         raise ValueError(f"MuJoCo cannot read {str(path)!r}. {str(error).strip()}") from None
@@ -133,12 +138,13 @@ def _fields(mj: Any) -> dict[str, Any]:
     return arrays | {"o_friction": mj.opt.o_friction, "fricmix": int(getattr(mj.opt, "fricmix", 0))}
 
 
-def _outlines(mj: Any) -> dict[str, Any]:
-    """For pictures: each geom's colour, and the centre and the half-sizes of a box around it."""
+def _looks(mj: Any) -> dict[str, Any]:
+    """For pictures: each geom's colour, and points that span it."""
     of_material = np.vstack([mj.mat_rgba, np.zeros(4)])[mj.geom_matid]
+    outlines = [pairs.outline(mj, geom) for geom in range(mj.ngeom)]
     return {
         "geom_rgba": np.where(mj.geom_matid[:, None] < 0, mj.geom_rgba, of_material),
-        "geom_aabb": mj.geom_aabb,
+        "geom_outline": np.reshape(outlines, (mj.ngeom, pairs.OUTLINE_POINTS, 3)),
     }
 
 

@@ -21,13 +21,17 @@ Batch = Mapping[str, ArrayLike | Sequence | None]
 _Variables = dict[str, tuple[tuple[str, ...], Any]]
 
 
-def to_pandas(sol: Solution, batch: Batch | None = None) -> "pandas.DataFrame":
+def to_pandas(
+    sol: Solution, batch: Batch | None = None, *, long: bool = False
+) -> "pandas.DataFrame":
     """The event log as a table with a row for each event. Host-side.
 
     Args:
         sol: a solution or a batch of them, with its event log.
         batch: `{name: values}` for each axis of a batch, in order. `values` labels the members
             along that axis, or is None to number them. The default name is `member`.
+        long: whether each event has a row for each element of the state, with the columns
+            `element`, `before` and `after`. That suits a large state.
 
     Returns:
         The columns are `t`, `source`, `boundary`, `to` and `transversality`, then `NAME_before`
@@ -59,7 +63,7 @@ def to_pandas(sol: Solution, batch: Batch | None = None) -> "pandas.DataFrame":
     columns = {
         "t": log.t[mask],
         "source": pd.Categorical.from_codes(log.source[mask], sol.names),
-        "boundary": pd.Categorical(_boundary_names(sol, log.source[mask], log.boundary[mask])),
+        "boundary": pd.Categorical(boundary_labels(sol, log.source[mask], log.boundary[mask])),
         "to": pd.Categorical.from_codes(log.to[mask], sol.names),
         "transversality": log.transversality[mask],
     }
@@ -70,10 +74,17 @@ def to_pandas(sol: Solution, batch: Batch | None = None) -> "pandas.DataFrame":
     if log.fired.shape[-1] > 1:
         columns["fired"] = [tuple(np.flatnonzero(row).tolist()) for row in log.fired[mask]]
     labels = state_labels(log.before, leading, sol.state_names)
-    for side, states in (("before", log.before), ("after", log.after)):
+    index = index if axes else index.get_level_values("event")
+    sides = {"before": log.before, "after": log.after}
+    if long:
+        table = pd.DataFrame(columns, index).iloc[np.arange(len(index)).repeat(len(labels))]
+        elements = pd.Categorical(labels, list(dict.fromkeys(labels)))
+        values = {side: flatten(x, leading)[mask].ravel() for side, x in sides.items()}
+        return table.assign(element=elements[np.tile(np.arange(len(labels)), len(index))], **values)
+    for side, states in sides.items():
         values = [column for leaf in by_leaf(states, leading) for column in leaf[mask].T]
         columns |= {f"{name}_{side}": x for name, x in zip(labels, values, strict=True)}
-    return pd.DataFrame(columns, index if axes else index.get_level_values("event"))
+    return pd.DataFrame(columns, index)
 
 
 def to_xarray(sol: Solution | Crossings, batch: Batch | None = None) -> "xarray.Dataset":
@@ -148,7 +159,7 @@ def _batch_axes(batch: Batch | None, shape: tuple[int, ...]) -> dict[str, np.nda
     return axes
 
 
-def _boundary_names(sol: Solution, source: Any, boundary: Any) -> np.ndarray:
+def boundary_labels(sol: Solution, source: Any, boundary: Any) -> np.ndarray:
     """The name of each event's boundary. A Zeno transition has the index -1, and is named last."""
     width = max(map(len, sol.boundary_names))
     table = [list(names) + [""] * (width - len(names)) + ["zeno"] for names in sol.boundary_names]
@@ -226,7 +237,7 @@ def _log(sol: Solution) -> _Variables:
         "event_before": (("event", "state"), _states(log.before, log.mask)),
         "event_after": (("event", "state"), _states(log.after, log.mask)),
         "event_source": column(names[log.source], ""),
-        "event_boundary": column(_boundary_names(sol, log.source, log.boundary), ""),
+        "event_boundary": column(boundary_labels(sol, log.source, log.boundary), ""),
         "event_to": column(names[log.to], ""),
         "event_transversality": column(log.transversality, np.nan),
     }

@@ -1,12 +1,14 @@
 """Pictures of hybjax's results, on matplotlib, which is imported when the first is drawn.
 
-Each function runs on the host. It draws on `ax`, or on a new figure, and returns the axes. An
-element of the state is chosen by its name or by its index in the flattened state.
+Each function runs on the host. It draws on `ax`, or on a new figure, and returns the axes or an
+animation. An element of the state is chosen by its name or by its index in the flattened state.
 """
 
+from ._animation import animation
 from ._basins import basins
 from ._boundaries import boundaries
 from ._branches import bifurcation_curve, branch, multipliers, orbit_diagram
+from ._events import raster, timeline
 from ._graph import atlas
 from ._maps import cobweb, return_map
 from ._phase_response import phase_response
@@ -15,6 +17,7 @@ from ._trajectories import history, portrait
 from ._tuning import tuning
 
 __all__ = [
+    "animation",
     "atlas",
     "basins",
     "bifurcation_curve",
@@ -27,6 +30,8 @@ __all__ = [
     "patch_colors",
     "phase_response",
     "portrait",
+    "raster",
     "return_map",
+    "timeline",
     "tuning",
 ]

@@ -37,16 +37,20 @@ class DrawnRun(NamedTuple):
     joined: bool
 
 
-def drawn_runs(sol: Solution, parts: Sequence[int] = ()) -> Iterator[DrawnRun]:
-    """One for each member of a batch, whose arrays are on the host.
-
-    A system has the events of these `parts`, and the patches of the first of them.
-    """
+def check_drawable(sol: Solution) -> None:
     if sol.ts is None and sol._interpolant is None:
         raise ValueError(
             "This solution holds only its end and its events. To draw it, pass `ts=...` or "
             "`dense=True` to hj.simulate."
         )
+
+
+def drawn_runs(sol: Solution, parts: Sequence[int] = ()) -> Iterator[DrawnRun]:
+    """One for each member of a batch, whose arrays are on the host.
+
+    A system has the events of these `parts`, and the patches of the first of them.
+    """
+    check_drawable(sol)
     for index in np.ndindex(np.shape(sol.t)):
         member = jax.tree.map(operator.itemgetter(index), sol) if index else sol
         yield _drawn_run(member, parts)
@@ -69,7 +73,8 @@ def _log_of_parts(sol: Solution, parts: Sequence[int]) -> Events:
 
 def _drawn_run(sol: Solution, parts: Sequence[int]) -> DrawnRun:
     """Cuts the samples of one run at its events, and joins each piece to the events at its ends."""
-    points, patches = _samples(sol)
+    t, y, patches = samples(sol)
+    points = _points(y, t)
     log = sol.events
     if parts:
         patches = patches[:, parts[0]]
@@ -78,7 +83,6 @@ def _drawn_run(sol: Solution, parts: Sequence[int]) -> DrawnRun:
         epochs = [(int(patch), points[patches == patch]) for patch in np.unique(patches)]
         no_events = points[:0]
         return DrawnRun(epochs, no_events, no_events, joined=not log.count)
-    t = points[:, -1]
     event_times = np.asarray(log.t)
     # A sample within the rounding of an event's time may be on either side of it. It is dropped,
     # and the log's two states stand for it.
@@ -101,19 +105,17 @@ def _drawn_run(sol: Solution, parts: Sequence[int]) -> DrawnRun:
     return DrawnRun(epochs, before, after, joined=True)
 
 
-def _samples(sol: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """The points of the run that are not events, and their patches."""
+def samples(sol: Solution) -> tuple[np.ndarray, PyTree, np.ndarray]:
+    """The times, states and patches of one run that are not events."""
     if sol.ts is None:
         assert sol._interpolant is not None
         ts = _dense_times(sol)
-        ys, patches = _interpolate(sol._interpolant, ts)
-        return _points(ys, ts), np.asarray(patches)
+        return ts, *jax.device_get(_interpolate(sol._interpolant, ts))
     mask = np.asarray(sol.mask)
-    points = _points(sol.ys, np.asarray(sol.ts))
     # The first time that the run did not reach holds its last state, which is then its end.
-    kept = np.arange(len(mask)) < mask.sum() + mask.any()
-    points[~mask, -1] = sol.t
-    return points[kept], np.asarray(sol.patches)[kept]
+    kept = slice(mask.sum() + mask.any())
+    ts = np.where(mask, sol.ts, sol.t)
+    return jax.tree.map(operator.itemgetter(kept), (ts, sol.ys, sol.patches))
 
 
 def _dense_times(sol: Solution) -> np.ndarray:

@@ -8,7 +8,21 @@ import numpy as np
 from .._engine import Solution, part_of
 from .._tables.host import flatten, on_host, result_names, state_labels
 from ._drawn_run import DrawnRun, drawn_runs
-from ._style import GREY, INK, Axes, canvas, color, coordinate, legend, line_style, plane_labels
+from ._style import (
+    FAINT,
+    GREY,
+    INK,
+    Axes,
+    canvas,
+    color,
+    coordinate,
+    legend,
+    line_style,
+    plane_labels,
+)
+
+# More dots than this would bury the curves.
+_MOST_MARKS = 200
 
 
 def history(
@@ -37,7 +51,8 @@ def portrait(
     Args:
         sol: a solution with `ts` or with `dense=True`, or a batch of them.
         x, y: the coordinates: elements of the state, or `"t"`.
-        events: whether to mark each event with a dot.
+        events: whether to mark each event with a dot. Of over 200, only those that move the curve
+            are marked, and none if those too are over 200.
         ax: where to draw. By default, on a new figure.
         **style: matplotlib's properties for the curves, such as `alpha` or `linewidth`.
 
@@ -91,13 +106,18 @@ def _events(ax: Axes, runs: list[DrawnRun], plane: list[int], marked: bool) -> N
     before = np.concatenate([run.before[:, plane] for run in runs])
     after = np.concatenate([run.after[:, plane] for run in runs])
     jumped = np.any(before != after, axis=1)
+    has_few_resets = jumped.sum() <= _MOST_MARKS
     if jumped.any():
         jumps = _with_breaks(np.stack([before[jumped], after[jumped]], axis=1))
-        ax.plot(*jumps, ":", color=GREY, linewidth=1, label="reset", zorder=1.5)
-    if marked and len(before):
-        dot: Any = dict(color=INK, markersize=3.5 if len(before) < 100 else 2, markeredgewidth=0.7)
+        look: Any = (
+            dict(color=GREY, linewidth=1) if has_few_resets else dict(color=FAINT, linewidth=0.4)
+        )
+        ax.plot(*jumps, ":", label="reset", zorder=1.5, **look)
+    shown = before if len(before) <= _MOST_MARKS else before[jumped]
+    if marked and len(shown) and has_few_resets:
+        dot: Any = dict(color=INK, markersize=3.5 if len(shown) < 100 else 2, markeredgewidth=0.7)
         ax.plot(*after[jumped].T, "o", markerfacecolor="white", **dot)
-        ax.plot(*before.T, "o", label="event", **dot)
+        ax.plot(*shown.T, "o", label="event", **dot)
 
 
 def _failures(ax: Axes, sol: Solution, plane: list[int]) -> None:

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import hybjax as hj
-from tests import legs, robots
+from tests import legs, walkers
 from tests.native.harness import assert_same
+from tests.robots import files
 from tests.systems import BALL, DROP, ball, close
 
 NATIVE = hj.Integrator(backend="native")
@@ -74,13 +75,13 @@ def test_the_gradient_of_a_chain_takes_several_windows_of_the_tape(both):
     tight = hj.Integrator(rtol=1e-10, atol=1e-10, backend="native")
 
     def angle(c):
-        start = robots.CHAIN, 0.0, robots.CHAIN_END, robots.CHAIN_START, c
+        start = walkers.CHAIN, 0.0, walkers.CHAIN_END, walkers.CHAIN_START, c
         return hj.simulate(*start, record=False, integrator=tight, throw=False).y[0]
 
     found, expected = both(jax.vmap(jax.value_and_grad(angle)), np.array([0.02, 0.05]))
     assert_same(found, expected, ulps=0)
-    close(found[0], list(robots.CHAIN_ANGLES.values()), 1e-7)
-    close(found[1][1], robots.CHAIN_SLOPE, 1e-6)
+    close(found[0], list(walkers.CHAIN_ANGLES.values()), 1e-7)
+    close(found[1][1], walkers.CHAIN_SLOPE, 1e-6)
 
 
 @pytest.mark.slow
@@ -113,3 +114,18 @@ def test_a_mechanism_with_friction_and_its_gradient(both):
     assert_same(found, expected, ulps=0)
     slid = 2 / (0.4 * legs.G)
     close([found[0][1], found[1][1]], [slid, -slid / 0.4], 1e-7)
+
+
+@pytest.mark.slow
+def test_a_robot(both):
+    """A ball is bowled, and ends by rolling at 5/7 of its speed."""
+    mj = files.model(files.FLOOR + files.free("ball", "0 0 0.15", 'size="0.1"'))
+    atlas = hj.robot(mj)
+
+    def speed(first):
+        y0 = mj.qpos0, jnp.zeros(6).at[0].set(first)
+        return hj.simulate(atlas, 0, 1, y0, record=False, integrator=NATIVE, throw=False).y[1][0]
+
+    found, expected = both(jax.vmap(speed), np.array([1.4, 7.0]))
+    close(found, [1, 5], 1e-7)
+    assert_same(found, expected, ulps=0)

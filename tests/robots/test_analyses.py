@@ -13,7 +13,8 @@ from tests.robots.files import FLOOR, at_rest, free, model
 G = 9.81
 BALL = model(FLOOR + free("ball", "0 0 0.1", 'size="0.1" mass="1"'))
 PISTON = model(
-    f'{FLOOR}<body pos="0 0 0.1"><joint name="j" type="slide"/><geom name="foot" size="0.1" mass="1"/></body>',
+    f'{FLOOR}<body pos="0 0 0.1"><joint name="j" type="slide"/>'
+    '<geom name="foot" size="0.1" mass="1"/></body>',
     '<actuator><motor joint="j" gear="2" ctrlrange="-50 50"/></actuator>',
 )
 

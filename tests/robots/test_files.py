@@ -141,7 +141,8 @@ def test_one_warning_names_all_that_is_left_out():
         ('<actuator><motor name="a" site="s"/></actuator>', "'a' has a transmission by `site`"),
         ('<actuator><general joint="j" gaintype="user"/></actuator>', "gain of the type `user`"),
         (
-            '<tendon><spatial name="t" stiffness="1"><site site="s"/><site site="w"/></spatial></tendon>',
+            '<tendon><spatial name="t" stiffness="1">'
+            '<site site="s"/><site site="w"/></spatial></tendon>',
             "tendon 't' is `spatial`",
         ),
     ],

@@ -16,7 +16,8 @@ G = 9.81
 def test_every_joint_and_actuator_in_flight():
     link = '<geom type="capsule" fromto="0 0 0 0.1 0.2 0.3" size="0.05"/>'
     mj = model(
-        f"""<body pos="1 2 3" euler="10 20 30"><joint name="f" type="free" damping="0.1" stiffness="2"/>{link}
+        f"""<body pos="1 2 3" euler="10 20 30">
+          <joint name="f" type="free" damping="0.1" stiffness="2"/>{link}
           <body pos="0.1 0.2 0.3" gravcomp="0.5">{link}
             <joint name="b" type="ball" pos="0.1 0 0" stiffness="3" armature="0.02"/>
             <body pos="0 0.2 0" euler="0 40 0">{link}<body pos="0.2 0 0">{link}</body>

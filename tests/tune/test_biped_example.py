@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hybjax as hj
-from tests import walkers as robots
+from tests import walkers
 from tests.references import robots as reference
 from tests.systems import close
 
@@ -36,11 +36,11 @@ def test_the_gait_of_least_effort_meets_its_constraints(run, monkeypatch):
     a = np.asarray(run.params)
     y = reference.orbit(a)
     _, period, effort = reference.step(y, a)
-    assert run.status == "converged" and np.all(np.abs(a - robots.GAIT) <= 0.5 + 1e-15)
-    close(robots.STRIDE / period, 0.8, 1e-7)
+    assert run.status == "converged" and np.all(np.abs(a - walkers.GAIT) <= 0.5 + 1e-15)
+    close(walkers.STRIDE / period, 0.8, 1e-7)
     assert reference.multiplier(y, a, 1e-3) <= 0.7
-    close([run.losses[0], run.loss], [robots.BIPED_EFFORT, effort], 1e-4)
-    assert effort < robots.BIPED_EFFORT
+    close([run.losses[0], run.loss], [walkers.BIPED_EFFORT, effort], 1e-4)
+    assert effort < walkers.BIPED_EFFORT
 
 
 @pytest.mark.slow

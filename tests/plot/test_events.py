@@ -1,0 +1,80 @@
+"""The pictures of many events, and the long table."""
+
+import jax.numpy as jnp
+import matplotlib.figure
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hybjax as hj
+from tests.parts.parts import chopper, one_patch, still, weight
+from tests.robots.files import FLOOR, free, model
+
+RATES = np.linspace(1.0, 9.0, 101) ** 1.1
+
+
+@pytest.fixture
+def ax():
+    return matplotlib.figure.Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def spikes():
+    """Each element rises at its own rate, and falls back from 1."""
+    fire = hj.Transition("on", lambda t, y, rates, fired: jnp.where(fired, 0, y))
+    net = one_patch(lambda t, y, rates: rates, spike=hj.Boundary(lambda t, y, rates: 1 - y, fire))
+    return hj.simulate(net, 0.0, 3.3, np.zeros(101), RATES, ts=np.linspace(0, 3.3, 50))
+
+
+def test_a_raster_has_each_spike_of_each_element(spikes, ax):
+    ticks = np.array(hj.plot.raster(spikes, ax=ax).collections[0].get_segments())
+    times, rows = ticks[:, 0, 0], ticks[:, :, 1].mean(1).round()
+    for row, rate in enumerate(RATES):
+        assert_allclose(times[rows == row], np.arange(1, 3.3 * rate) / rate)
+    with pytest.raises(ValueError, match="no boundary 'spoke'. Did you mean 'spike'"):
+        hj.plot.raster(spikes, "spoke")
+
+
+def test_of_many_events_only_those_that_move_the_curve_get_a_dot(spikes, ax):
+    [dots] = [x for x in hj.plot.history(spikes, 0, ax=ax).lines if x.get_label() == "event"]
+    assert spikes.events.count > 1000
+    assert_allclose(dots.get_xdata(), [1, 2, 3])
+
+
+def test_the_long_table(spikes):
+    table = hj.to_pandas(spikes, long=True)
+    assert len(table) == 101 * spikes.events.count and table.shape[1] < 10
+    own = table[(table.element == "y[0]") & (table.before != table.after)]
+    assert_allclose(own[["t", "before", "after"]], [[1, 1, 0], [2, 1, 0], [3, 1, 0]])
+
+
+def bars(ax, label):
+    paths = [x for bar in ax.collections if bar.get_label() == label for x in bar.get_paths()]
+    return np.array([x.get_extents().intervalx for x in paths])
+
+
+@pytest.mark.slow
+def test_a_timeline_of_patches_and_contacts(ax):
+    system = hj.parallel(
+        {"idle": one_patch(still), "chopper": chopper, "weight": weight},
+        lambda t, y, _: {"idle": None, "chopper": 0.3, "weight": 1000 * t - 10},
+    )
+    y0 = {"idle": 0.0, "chopper": 0.0, "weight": (0.0, 0.0)}
+    sol = hj.simulate(system, 0.0, 0.025, y0, ts=np.array([0, 0.025]))
+    hj.plot.timeline(sol, system, ax=ax)
+    assert [x.get_text() for x in ax.get_yticklabels()] == ["chopper", "weight: floor"]
+    assert_allclose(bars(ax, "open"), [[0.003, 0.01], [0.013, 0.02], [0.023, 0.025]])
+    assert_allclose(bars(ax, "in contact"), [[0, 0.02]])
+
+
+def test_an_animation_follows_a_falling_box(ax):
+    mj = model(
+        free("box", "0 0 9", 'type="box" size="0.1 0.2 0.3"') + FLOOR,
+        '<option><flag contact="disable"/></option>',
+    )
+    atlas = hj.robot(mj)
+    sol = hj.simulate(atlas, 0.0, 1.0, (mj.qpos0, np.zeros(6)), ts=np.linspace(0, 1, 5))
+    film = hj.plot.animation(sol, atlas, fps=2, azimuth=90, elevation=0, ax=ax)
+    assert film._repr_html_().count("data:image/png") == 3
+    box = ax.collections[0].get_paths()[0].get_extents()
+    assert_allclose(box.get_points(), [[-0.1, 8.7 - 4.905], [0.1, 9.3 - 4.905]], atol=1e-6)
