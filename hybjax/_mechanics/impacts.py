@@ -40,7 +40,7 @@ from .._numerics.tolerances import precision, tolerance
 from . import equations as eq
 from .collapse import is_collapsing
 from .mode import ContactMode, first_states, has_valid_friction, mode_at, without_loose_joints
-from .motion import EpochArgs, accelerate
+from .motion import EpochArgs, accelerate, has_passed_a_bound
 from .projection import corrector, position_errors, without_drift
 from .state import Coordinates, MechanismState
 from .tolerances import (
@@ -283,13 +283,13 @@ def _with_sticking(basis: Basis, sticking: Mask, response: Response) -> Basis:
 
 def pass_event(t: Array, y: PyTree, epoch: EpochArgs, _: Mask) -> PyTree:
     """The reset of an event that changes the contacts' states, and not the motion's."""
-    return _past_event(epoch.state(t, y), epoch.mode.basis).as_pytree(y)
+    return _past_event(epoch.state(t, y), epoch.mode).as_pytree(y)
 
 
 def come_to_rest(t: Array, y: PyTree, epoch: EpochArgs, fired: Mask) -> PyTree:
     """Removes what the search for the event has left of the sliding speed."""
     mode = epoch.mode
-    at = _past_event(epoch.state(t, y), mode.basis)
+    at = _past_event(epoch.state(t, y), mode)
     fixed = frozen(at)
     response = eq.response(fixed)
     fired = at.in_slots(fired)
@@ -309,16 +309,18 @@ def _has_all_but_stopped(at: MechanismState) -> Mask:
     return magnitude(rates.along, rates.across) < _ALL_BUT_STOPPED * stopped
 
 
-def _past_event(at: MechanismState, basis: Basis) -> MechanismState:
+def _past_event(at: MechanismState, mode: ContactMode) -> MechanismState:
     """The state a tolerance further along the motion.
 
     An event at a jump in one of the user's functions is located just short of it, and the next mode
-    has to be that of the far side.
+    has to be that of the far side. A force that has passed its bound is on that side already. It
+    may depend on the time, which stays behind, and moving the state alone could then take it back.
     """
     fixed = frozen(at)
-    acceleration = accelerate(fixed, basis).of_v
+    found = accelerate(fixed, mode.basis)
     state = jnp.concatenate([fixed.q, fixed.v])
-    rate = jnp.concatenate([at.mechanism.q_rate(fixed), acceleration])
+    rate = jnp.concatenate([at.mechanism.q_rate(fixed), found.of_v])
+    rate = jnp.where(has_passed_a_bound(fixed, mode, found), 0, rate)
     q_change, v_change = jnp.split(nudge(state, rate), [len(at.q)])
     return at._replace(q=at.q + q_change, v=at.v + v_change)
 

@@ -23,7 +23,7 @@ from .._numerics.tolerances import rounding, tolerance
 from .contact import Contact
 from .forces import applied_force, plain_force, stuck_joints
 from .kinematics import joint_rest_speed
-from .source import Applied, FreeMotion, Source
+from .source import Applied, EquationSource, FreeMotion
 from .state import Coordinates, Form, Matrix, MechanismState
 
 # The name of one of a `Contact`'s fields.
@@ -267,7 +267,7 @@ def definiteness(mass: Matrix, masses: Coordinates) -> Array:
     return (pivots / masses).min() - float(rounding(mass))
 
 
-class Mechanism(Source):
+class Mechanism(EquationSource):
     """The arguments of `mechanical`."""
 
     lagrangian: Callable

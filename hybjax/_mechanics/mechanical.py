@@ -22,7 +22,7 @@ from .forces import IN_FORCE
 from .lagrangian import Mechanism
 from .motion import IN_EPOCH, EpochArgs
 from .report import ContactState, report, report_in_epoch, report_to_force
-from .source import Source
+from .source import EquationSource
 
 PATCH = "motion"
 # The boundaries whose guards have an element for each contact.
@@ -35,7 +35,7 @@ class Mechanical(Atlas):
     """What `mechanical` returns: an `Atlas` that can also report on its contacts."""
 
     @property
-    def _mechanism(self) -> Source:
+    def _mechanism(self) -> EquationSource:
         enter: Any = self.patches[PATCH].on_entry
         return enter.mechanism
 
@@ -81,7 +81,7 @@ class Mechanical(Atlas):
 
 
 @jit
-def _report(mechanism: Source, t: Array, y: PyTree, args: Any) -> list[ContactState]:
+def _report(mechanism: EquationSource, t: Array, y: PyTree, args: Any) -> list[ContactState]:
     if any(jnp.shape(x)[: t.ndim] != t.shape for x in jax.tree.leaves(y)):
         raise ValueError(f"Each array in `y` must begin with the shape of `t`, {t.shape}.")
 
@@ -116,7 +116,7 @@ def _is_unsolved(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
     return impacts.cannot_jam(t, y, epoch)
 
 
-def _boundaries(mechanism: Source, has_slots: bool) -> dict[str, Boundary]:
+def _boundaries(mechanism: EquationSource, has_slots: bool) -> dict[str, Boundary]:
     """The patch's own boundaries. Each lists its failures first, and then the way on.
 
     Every transition leads back to the one patch, whose `on_entry` chooses the contacts' states
@@ -167,7 +167,9 @@ def _with_args(leaf: Any) -> Any:
     return _WithArgs(leaf) if callable(leaf) else leaf
 
 
-def patches_of(mechanism: Source, boundaries: Any, has_slots: bool = False) -> dict[str, Patch]:
+def patches_of(
+    mechanism: EquationSource, boundaries: Any, has_slots: bool = False
+) -> dict[str, Patch]:
     """The one patch, with the user's own `boundaries`."""
     patch = Patch(
         motion.Field(),

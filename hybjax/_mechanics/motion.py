@@ -71,12 +71,14 @@ from .mode import (
     squared_ratio,
 )
 from .projection import along_sliding, without_drift
-from .source import Applied, Source
+from .source import Applied, EquationSource
 from .state import Coordinates, Form, MechanismState
 from .tolerances import CORNER, sliding_speeds, wedged_speed
 
 # A guard fires at so many times the `largest_force`, so that the next mode is sure to refuse it.
 _OVERLOAD = 8
+# The share of a guard's offset beyond which its event has plainly come.
+_MOST = 0.75
 
 # The epoch whose integrand or boundary, of the user's, is being traced.
 IN_EPOCH: contextvars.ContextVar["EpochArgs | None"] = contextvars.ContextVar("epoch", default=None)
@@ -85,7 +87,7 @@ IN_EPOCH: contextvars.ContextVar["EpochArgs | None"] = contextvars.ContextVar("e
 class EpochArgs(Enclosing):
     """What `on_entry` returns: the `args` of the patch's functions during one epoch."""
 
-    mechanism: Source
+    mechanism: EquationSource
     chosen: ContactMode
     form: Form = eqx.field(static=True)
 
@@ -109,7 +111,7 @@ class EpochArgs(Enclosing):
 class Enter(eqx.Module):
     """The patch's `on_entry`. It alone holds the mechanism, so each parameter is one leaf."""
 
-    mechanism: Source
+    mechanism: EquationSource
 
     def __call__(self, t: Array, y: PyTree, args: Any) -> EpochArgs:
         at = self.mechanism.state(args, t, y)
@@ -276,6 +278,19 @@ def corner_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Array:
         inside = found.inside_limits[at.form.constraints :] + mode.offsets.joints
         parts.append(at.mechanism.joint_guard(at, sides, inside))
     return jnp.concatenate(parts)
+
+
+def has_passed_a_bound(at: MechanismState, mode: ContactMode, found: Acceleration) -> Array:
+    """Whether a force is out of bounds by most of its guard's offset."""
+    states = mode.basis.states
+    normal = at.layout.split(found.reaction.unknowns).normal
+    passed = states.closed & (normal < -_MOST * mode.offsets.liftoff)
+    passed |= states.sticks & (found.inside_cone < -_MOST * mode.offsets.slip)
+    if not at.form.joints:
+        return passed.any()
+    joints = slice(at.form.constraints, None)
+    gives_way = states.holds[joints] & (found.inside_limits[joints] < -_MOST * mode.offsets.joints)
+    return passed.any() | gives_way.any()
 
 
 def singular_guard(t: Array, y: PyTree, epoch: EpochArgs) -> Array:

@@ -50,7 +50,7 @@ class Applied(NamedTuple):
     joint_limits: Array
 
 
-class Source(eqx.Module):
+class EquationSource(eqx.Module):
     """A mechanism. Each method takes the `MechanismState` `at` which it is evaluated."""
 
     @abc.abstractmethod

@@ -20,12 +20,12 @@ class ActiveFactors(NamedTuple):
     """The k-th active row is `upper[k] + lower[k] @ upper`.
 
     Attributes:
-        count: how many are active.
+        how_many: the number of active rows.
         rows, columns, pivots: by k, the row's place, and the place and the value of its pivot.
     """
 
     is_active: Array
-    count: Array
+    how_many: Array
     rows: Array
     columns: Array
     pivots: Array
@@ -34,7 +34,7 @@ class ActiveFactors(NamedTuple):
 
     def over_rows(self, body: Callable, carry: Array) -> Array:
         """Folds `body(row, carry)` over the places of the active rows."""
-        return _loop(self.count, lambda k, x: body(at(self.rows, k), x), carry)
+        return _loop(self.how_many, lambda k, x: body(at(self.rows, k), x), carry)
 
 
 def at(x: Array, k: Array) -> Array:
@@ -91,13 +91,13 @@ def _solve(f: ActiveFactors, b: Array) -> Array:
     def forwards(k: Array, y: Array) -> Array:
         return put(y, k, at(b, at(f.rows, k)) - at(f.lower, k) @ y)
 
-    y = _loop(f.count, forwards, jnp.zeros_like(b))
+    y = _loop(f.how_many, forwards, jnp.zeros_like(b))
 
     def backwards(left: Array, x: Array) -> Array:
-        k = f.count - 1 - left
+        k = f.how_many - 1 - left
         return put(x, at(f.columns, k), (at(y, k) - at(f.upper, k) @ x) / at(f.pivots, k))
 
-    return _loop(f.count, backwards, jnp.zeros_like(b))
+    return _loop(f.how_many, backwards, jnp.zeros_like(b))
 
 
 def _solve_transposed(f: ActiveFactors, b: Array) -> Array:
@@ -108,9 +108,9 @@ def _solve_transposed(f: ActiveFactors, b: Array) -> Array:
 
     def backwards(left: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         z, x = carry
-        k = f.count - 1 - left
+        k = f.how_many - 1 - left
         return z - at(z, k) * at(f.lower, k), put(x, at(f.rows, k), at(z, k))
 
     zeros = jnp.zeros_like(b)
-    _, z = _loop(f.count, forwards, (b, zeros))
-    return _loop(f.count, backwards, (z, zeros))[1]
+    _, z = _loop(f.how_many, forwards, (b, zeros))
+    return _loop(f.how_many, backwards, (z, zeros))[1]

@@ -167,5 +167,6 @@ def _present_projector(basis: Basis, response: Response) -> Array:
 
 
 def solve_basis(factors: Any, b: Rows, transposed: bool) -> Rows:
-    solve = substitute_active if isinstance(factors, ActiveFactors) else substitute
-    return solve(factors, b, transposed)
+    if isinstance(factors, ActiveFactors):
+        return substitute_active(factors, b, transposed)
+    return substitute(factors, b, transposed)

@@ -11,16 +11,17 @@ import numpy as np
 
 from .frames import Frames, pick, quaternions, scalars, unit_pose, with_last
 from .model import Numbers
-from .shapes import TOUCHES, Kind, Shape, Touch, rounding_off
+from .shapes import TOUCHES, PointKind, Shape, Touch, rounding_off
 from .spatial import Pose, Spatial, Vector, chosen, joined, library, stacked, take
 
 # The first tangent between two curved shapes is normal to this, which no symmetry singles out.
 _OBLIQUE = 0.5403, -0.6180, 0.5711
 # MuJoCo's rules for the friction of two geoms of equal priority, by its option `fricmix`.
-_LARGER, _GEOMETRIC_MEAN = 0, 1
+_LARGER = 0
+_GEOMETRIC_MEAN = 1
 
 
-class Side(NamedTuple):
+class Mounted(NamedTuple):
     """A `Shape` in its body's frame, but for its axes, which are those of `pose`."""
 
     pose: Pose
@@ -34,7 +35,7 @@ class Side(NamedTuple):
         return Shape(place, turn.axes(), *self[1:])
 
 
-def _sides(m: Numbers, which: int) -> Side:
+def _sides(m: Numbers, which: int) -> Mounted:
     """The first or the second, of each point of contact."""
     geoms = m.point_geoms[which]
     sizes = with_last(m.geom_size.T, 1).T
@@ -46,7 +47,9 @@ def _sides(m: Numbers, which: int) -> Side:
     x, y, z = m.point_places[which].T
     place = pose.point(Vector(x * inward, y * inward, z).times(extent))
     radius = extent.x * m.geom_is_padded[geoms]
-    return Side(pose._replace(place=place), extent, radius, m.point_reach[which], m.point_setback)
+    return Mounted(
+        pose._replace(place=place), extent, radius, m.point_reach[which], m.point_setback
+    )
 
 
 def _shapes(m: Numbers, bodies: Pose, points: Any) -> list[Shape]:
@@ -165,8 +168,8 @@ def _tangents(m: Numbers, normal: Vector, first: Shape, kinds: Any, count: int) 
     if count < 2:
         return [Vector(*m.plane_of_motion).cross(normal).unit()] * count
     along = first.axes[0]
-    if max(_kinds(m)) >= Kind.SEGMENTS:
-        along = chosen(kinds < Kind.SEGMENTS, along, Vector(*_OBLIQUE).cross(normal).unit())
+    if max(_kinds(m)) >= PointKind.SEGMENTS:
+        along = chosen(kinds < PointKind.SEGMENTS, along, Vector(*_OBLIQUE).cross(normal).unit())
     return [along, normal.cross(along)]
 
 

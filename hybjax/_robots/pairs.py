@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .shapes import Kind
+from .shapes import PointKind
 from .tree import BALL, is_fixed, scalar_rows
 
 # MuJoCo's types of geom.
@@ -41,7 +41,7 @@ class Pair(NamedTuple):
     frictions: tuple[int, int]
 
 
-class _Point(NamedTuple):
+class _PairPoint(NamedTuple):
     """`places` are in units of each geom's extent. The rest is as in `shapes.Shape`."""
 
     kind: int
@@ -92,37 +92,40 @@ def _is_filtered(mj: Any, geoms: Sequence[int], skips_parents: bool) -> bool:
     return not attracts or is_excluded or bool(skips_parents and are_related and welded.all())
 
 
-def points_of(mj: Any, pair: Pair) -> list[_Point]:
+def points_of(mj: Any, pair: Pair) -> list[_PairPoint]:
     """It has none if these two types of geom are not supported."""
     first, second = mj.geom_type[[pair.first, pair.second]]
     if first == PLANE:
         return _on_plane(mj, pair.second)
     if (first, second) == (BOX, SPHERE):
-        return [_Point(Kind.BOX)]
+        return [_PairPoint(PointKind.BOX)]
     if not {first, second} <= {SPHERE, CAPSULE}:
         return []
     reach = float(first == CAPSULE), float(second == CAPSULE)
     if not all(reach):
-        return [_Point(Kind.SEGMENTS, reach=reach)]
+        return [_PairPoint(PointKind.SEGMENTS, reach=reach)]
     # Where two of these are at one place, the one with less setback takes the load.
     return [
-        _Point(Kind.SEGMENTS, reach=reach, setback=0.5),
-        *(_Point(Kind.SEGMENTS, (end, _CENTRE), (0.0, 1.0)) for end in _ENDS),
-        *(_Point(Kind.SEGMENTS, (_CENTRE, end), (1.0, 0.0), setback=0.25) for end in _ENDS),
+        _PairPoint(PointKind.SEGMENTS, reach=reach, setback=0.5),
+        *(_PairPoint(PointKind.SEGMENTS, (end, _CENTRE), (0.0, 1.0)) for end in _ENDS),
+        *(
+            _PairPoint(PointKind.SEGMENTS, (_CENTRE, end), (1.0, 0.0), setback=0.25)
+            for end in _ENDS
+        ),
     ]
 
 
-def _on_plane(mj: Any, geom: int) -> list[_Point]:
+def _on_plane(mj: Any, geom: int) -> list[_PairPoint]:
     kind = mj.geom_type[geom]
     if kind == ELLIPSOID:
-        return [_Point(Kind.ELLIPSOID)]
+        return [_PairPoint(PointKind.ELLIPSOID)]
     if kind == CYLINDER:
-        rims = [_Point(Kind.RIM, (_CENTRE, end)) for end in _ENDS]
+        rims = [_PairPoint(PointKind.RIM, (_CENTRE, end)) for end in _ENDS]
         caps = [(x, y, z) for x, y in _AROUND for *_, z in _ENDS]
-        return rims + [_Point(Kind.POINT, (_CENTRE, place), on_cap=1.0) for place in caps]
+        return rims + [_PairPoint(PointKind.POINT, (_CENTRE, place), on_cap=1.0) for place in caps]
     places = {SPHERE: [_CENTRE], CAPSULE: _ENDS, BOX: itertools.product((-1.0, 1.0), repeat=3)}
     own = _spread_out(hull(mj, geom)) if kind == MESH else places.get(kind, ())
-    return [_Point(Kind.POINT, (_CENTRE, place)) for place in own]
+    return [_PairPoint(PointKind.POINT, (_CENTRE, place)) for place in own]
 
 
 def hull(mj: Any, geom: int) -> np.ndarray:
@@ -157,14 +160,16 @@ def outline(mj: Any, geom: int) -> np.ndarray:
     z = np.linspace(-1, 1, OUTLINE_POINTS)
     around = np.exp(_GOLDEN_ANGLE * 1j * np.arange(OUTLINE_POINTS))
     around *= 1 if kind == CYLINDER else np.sqrt(1 - z**2)
-    points = np.column_stack([around.real, around.imag, np.sign(z) if kind == CYLINDER else z])
+    points = np.column_stack(
+        [np.real(around), np.imag(around), np.sign(z) if kind == CYLINDER else z]
+    )
     extent = mj.geom_size[geom, list(_EXTENTS[kind])]
     if kind == CAPSULE:
         return extent[0] * points + np.outer(np.sign(z), [0, 0, extent[2]])
     return extent * (np.sign(points) if kind == BOX else points)
 
 
-def point_tables(mj: Any, pairs: dict[Pair, list[_Point]]) -> dict[str, Any]:
+def point_tables(mj: Any, pairs: dict[Pair, list[_PairPoint]]) -> dict[str, Any]:
     """For `contacts`. `point_rank` is each one's number within its pair."""
     owners = [pair for pair, own in pairs.items() for _ in own]
     points = [point for own in pairs.values() for point in own]

@@ -188,18 +188,15 @@ def _count_slots(mj: Any, points: Iterable[Pair], limited: int) -> int:
 def _warn_of_omissions(mj: Any, tested: list[Pair], points: dict[Pair, list], name: Namer) -> None:
     omitted = collections.defaultdict(list)
     for pair in tested:
-        own = (
-            mj.pair_friction[pair.frictions[0] - mj.ngeom :][:1]
-            if pair.frictions[0] >= mj.ngeom
-            else []
-        )
+        explicit = pair.frictions[0] - mj.ngeom
+        is_oriented = explicit >= 0 and np.ptp(mj.pair_friction[explicit, :2]) > 0
         if pair not in points:
             types = sorted(GEOM_TYPES[mj.geom_type[x]] for x in pair[:2])
             omitted[f"{' and '.join(types)} geoms pass through each other"].append(pair)
             continue
         if pair.dimension > 3:
             omitted["there is no torsional or rolling friction"].append(pair)
-        if pair.dimension > 1 and len(own) and own[0, 0] != own[0, 1]:
+        if pair.dimension > 1 and is_oriented:
             omitted["friction has its first coefficient in both directions"].append(pair)
     lines = [
         f"- {words}: {listed([_pair_name(x, name) for x in own], 4, ', ')}"

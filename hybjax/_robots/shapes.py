@@ -31,7 +31,7 @@ def rounding_off(dtype: Any) -> float:
     return float(np.finfo(dtype).eps) ** _ROUNDING_OFF
 
 
-class Kind(enum.IntEnum):
+class PointKind(enum.IntEnum):
     """In the first three the first shape is a plane, and in `BOX` it is the box."""
 
     POINT = 0
@@ -140,7 +140,7 @@ def _ends_of_segments(aa: Any, ab: Any, bb: Any, ar: Any, br: Any) -> Vector:
     return Vector(_side((ar + ab * xp.clip(t, -1, 1)) / aa), _side(t), 0 * t)
 
 
-def _segments(first: Shape, second: Shape, feature: Vector | None) -> Touch:
+def _segments(first: Shape, second: Shape, chosen: Vector | None) -> Touch:
     """The places `s` and `t`, from -1 to 1, minimise `|r + t b - s a|² + δ² (s² + t²)`. Only two
     whole segments have a `δ`, with which one pair of places is the nearest even side by side.
     """
@@ -155,8 +155,7 @@ def _segments(first: Shape, second: Shape, feature: Vector | None) -> Touch:
     ab = a.dot(b)
     ar = a.dot(r)
     br = b.dot(r)
-    if feature is None:
-        feature = _ends_of_segments(aa, ab, bb, ar, br)
+    feature = _ends_of_segments(aa, ab, bb, ar, br) if chosen is None else chosen
 
     # Each place is at an end, or else a linear function of the other.
     s_is_free = 1 - feature.x**2
@@ -194,10 +193,10 @@ def _box(box: Shape, ball: Shape, feature: Vector | None) -> Touch:
 
 
 # Each takes the two shapes and the feature that is held, or None for the true one.
-TOUCHES: dict[int, Callable[[Shape, Shape, Any], Touch]] = {
-    Kind.POINT: _point,
-    Kind.ELLIPSOID: _ellipsoid,
-    Kind.RIM: _rim,
-    Kind.SEGMENTS: _segments,
-    Kind.BOX: _box,
+TOUCHES: dict[int, Callable[..., Touch]] = {
+    PointKind.POINT: _point,
+    PointKind.ELLIPSOID: _ellipsoid,
+    PointKind.RIM: _rim,
+    PointKind.SEGMENTS: _segments,
+    PointKind.BOX: _box,
 }

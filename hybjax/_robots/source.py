@@ -19,7 +19,7 @@ from .._engine import calls
 from .._mechanics.forces import IN_FORCE, ForceCall
 from .._mechanics.kinematics import joint_rest_speed
 from .._mechanics.report import like_gaps
-from .._mechanics.source import Applied, Coefficient, FreeMotion, Source
+from .._mechanics.source import Applied, Coefficient, EquationSource, FreeMotion
 from .._mechanics.state import Coordinates, Form, MechanismState, Slots, shapes
 from .._numerics.basis import Contacts, Mask, Response, Rows
 from .._numerics.derivatives import frozen
@@ -29,7 +29,7 @@ from . import contacts, drives, dynamics
 from .frames import Frames, frames, normalised, pick, q_rate, scalars, with_last
 from .model import VARIABLE, Model, Numbers
 from .rows import Near, Rowed, row_accelerations, rows_of
-from .shapes import Kind
+from .shapes import PointKind
 from .spatial import Vector, take
 
 # With these among the `values`, a robot that moves in one plane may no longer do so.
@@ -90,7 +90,7 @@ def _dry(m: Numbers) -> _Dry:
     return _Dry(rows, limits, np.append(m.joint_names[m.dof_jntid], m.tendon_names)[own].tolist())
 
 
-class Articulated(Source):
+class Articulated(EquationSource):
     """The arguments of `robot`. Its states' `stuck` is 0 for a dry joint that is at rest, and else
     the sign of its speed.
     """
@@ -192,7 +192,7 @@ class Articulated(Source):
 
     def within_features(self, at: MechanismState) -> Contacts | None:
         """The next feature is chosen a little beyond this one's edge, where it is plain."""
-        if not (self.model.arrays["point_kind"] >= Kind.SEGMENTS).any():
+        if not (self.model.arrays["point_kind"] >= PointKind.SEGMENTS).any():
             return None
         return _rowed(at).within + math.sqrt(precision(at.q))
 

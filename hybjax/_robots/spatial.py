@@ -201,7 +201,8 @@ class Inertia(NamedTuple):
 
         def column(name: str) -> Vector:
             own = -first * getattr(centre.place, name)
-            own = sum((a * getattr(b, name) for a, b in zip(scaled, axes, strict=True)), own)
+            for weighted, axis in zip(scaled, axes, strict=True):
+                own += weighted * getattr(axis, name)
             return dataclasses.replace(own, **{name: getattr(own, name) + first.dot(centre.place)})
 
         return Inertia(mass, first, (column("x"), column("y"), column("z")))

@@ -37,7 +37,7 @@ _TENDON_EFFECTS = "stiffness", "damping", "frictionloss", "armature", "limited"
 _AGREEMENT = 1e-7
 _TRIALS = 3
 
-Namer = Callable[[str, int], str]
+Namer = Callable[[str, Any], str]
 
 
 def refuse_unsupported(mujoco: Any, mj: Any, name: Namer) -> None:

@@ -10,7 +10,9 @@ import numpy as np
 
 # MuJoCo's types of joint, and of an actuator's transmission, gain and bias.
 FREE, BALL, SLIDE, HINGE = range(4)
-BY_JOINT, IN_PARENT, BY_TENDON = 0, 1, 3
+BY_JOINT = 0
+IN_PARENT = 1
+BY_TENDON = 3
 AFFINE = 1
 # Axes that differ by less count as parallel.
 _PARALLEL = 1e-12

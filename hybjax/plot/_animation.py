@@ -64,7 +64,8 @@ def animation(
         [], edgecolor=INK, linewidth=0.6, zorder=2
     )
     ax.add_collection(polygons)
-    low, high = seen.min((0, 1, 2))[:2], seen.max((0, 1, 2))[:2]
+    low = seen.min((0, 1, 2))[:2]
+    high = seen.max((0, 1, 2))[:2]
     room = _MARGIN * (high - low).max()
     ax.set(
         xlim=(low[0] - room, high[0] + room), ylim=(low[1] - room, high[1] + room), aspect="equal"
@@ -138,10 +139,11 @@ def _view(azimuth: float, elevation: float) -> np.ndarray:
 
 def _draw_floors(ax: Axes, m: Numbers, points: np.ndarray, view: np.ndarray) -> None:
     """Each plane, as a grid beneath the motion."""
-    low, high = points.min((0, 1, 2)), points.max((0, 1, 2))
+    low = points.min((0, 1, 2))
+    high = points.max((0, 1, 2))
     steps = np.linspace(-1, 1, _FLOOR_LINES) * (0.5 + _MARGIN) * (high - low).max()
     for plane in np.flatnonzero(m.geom_type == PLANE):
-        origin, *tips = _placed(m, m.qpos0, plane[None], np.eye(4, 3, -1)[None])[0]
+        origin, *tips = _placed(m, m.qpos0, np.array([plane]), np.eye(4, 3, -1)[None])[0]
         x, y, normal = tips - origin
         centre = (low + high) / 2
         centre -= normal * (normal @ (centre - origin))

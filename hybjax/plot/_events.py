@@ -72,12 +72,8 @@ def raster(
         shown, rows = np.unique(rows, return_inverse=True) if own else ((), rows)
         names = [own[element] for element in shown]
     ax = canvas(ax)
-    ax.vlines(
-        log.t[events],
-        rows - _FILL / 2,
-        rows + _FILL / 2,
-        **{"color": INK, "capstyle": "projecting"} | style,
-    )
+    style = {"color": INK, "capstyle": "projecting"} | style
+    ax.vlines(log.t[events], rows - _FILL / 2, rows + _FILL / 2, **style)
     ax.set(xlabel="t", ylabel=boundary)
     if names:
         _name_rows(ax, names)

@@ -144,3 +144,19 @@ def test_the_forces_and_modes_along_a_run():
     assert floor.slipping.tolist() == [True, False, True, False]
     with pytest.raises(ValueError, match="must begin with the shape of `t`"):
         DISC.contacts(t, (jnp.zeros(3), jnp.zeros(3)), Disc())
+
+
+@pytest.mark.parametrize("stiffness", [1e4, 1e6, 1e8])
+def test_a_liftoff_that_the_time_brings_about_against_the_state(stiffness):
+    """A slider moves at unit speed. What presses it down grows with its place, and falls a little
+    faster with the time, so the normal force is `1 - t`."""
+
+    def force(t, q, v, args):
+        return jnp.array([0.0, t - 1 + stiffness * (t - q[0])])
+
+    slider = hj.mechanical(
+        lambda t, q, v, args: v @ v / 2, {"floor": hj.Contact(lambda t, q, args: q[1])}, force=force
+    )
+    sol = hj.simulate(slider, 0.0, 2.0, (jnp.zeros(2), jnp.array([1.0, 0.0])))
+    assert sol.events.count <= 3
+    assert sol.y[0][1] == pytest.approx(1 / 6, abs=1e-6)

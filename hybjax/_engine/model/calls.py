@@ -193,13 +193,13 @@ def _leaf_shapes(tree: PyTree) -> list[tuple[int, ...]]:
 
 
 def _describe(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: _Shape(jnp.shape(x)), tree)
+    return jax.tree.map(lambda x: _PrintedShape(jnp.shape(x)), tree)
 
 
-class _Shape(str):
+class _PrintedShape(str):
     """A shape as an error message prints it inside a pytree: with no quotes."""
 
-    def __new__(cls, shape: tuple[int, ...]) -> "_Shape":
+    def __new__(cls, shape: tuple[int, ...]) -> "_PrintedShape":
         return super().__new__(cls, f"array of shape {shape}")
 
     def __repr__(self) -> str:

@@ -52,7 +52,7 @@ class Context(NamedTuple):
         inputs: for one of those parts, the leaves of its `args` that change. These alone flow.
     """
 
-    entries: tuple[OnEntry, ...]
+    entries: tuple[Any, ...]
     held: Any
     ticks: tuple
     discrete: Leaves
