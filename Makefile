@@ -59,9 +59,7 @@ wheel:
 released: $(VENV)/.has-dev
 	PYTHON=$(abspath $(BIN))/python .ci/released
 
-# RELEASE, a checkout of an earlier version, adds the rows that compare with it.
-COMPARING := first_calls robots large
-BENCHMARKS := $(COMPARING) hopper orbits scaling work_precision inputs close_roots contacts switches parts drop
+BENCHMARKS := drop parts chain hopper first_calls work_precision orbits large contacts inputs scaling close_roots switches
 
 bench: $(VENV)/.has-bench
 	for name in $(BENCHMARKS); do $(MAKE) --no-print-directory bench-$$name || exit; echo; done
@@ -71,8 +69,7 @@ bench-quick: OPTIONS := --quick
 bench-quick: $(addprefix bench-,$(BENCHMARKS) gpu)
 
 bench-%: $(VENV)/.has-bench
-	$(BIN)/python benchmarks/$*.py $(OPTIONS) \
-		$(if $(and $(RELEASE),$(filter $*,$(COMPARING))),--release $(RELEASE))
+	$(BIN)/python benchmarks/$*.py $(OPTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -4,8 +4,8 @@ A *cold* process finds no compiled code. A *later* one finds what the cold one l
 default cache, and diffrax in JAX's own, which is turned on for it. The contenders take turns, and
 the least time counts. Beside diffrax both sides have the tolerance 1e-8.
 
-    python benchmarks/first_calls.py --release PATH    every row
-    python benchmarks/first_calls.py box xla           some rows
+    python benchmarks/first_calls.py            every row
+    python benchmarks/first_calls.py box xla    some rows
 """
 
 import argparse
@@ -13,23 +13,22 @@ import json
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
+import chain
 import hopper
 import jax
 import jax.numpy as jnp
 import numpy as np
 import recipe
-import robots
 from jax import Array
 from jax.scipy.spatial.transform import Rotation
 from race import first_call
-from timing import Table, best_times, duration, in_fresh_process, machine, parse, peak_memory
+from timing import Table, duration, in_fresh_process, machine, parse, peak_memory
 
 import hybjax as hj
 
-legs = robots.from_tests("legs.py")
+legs = chain.from_tests("legs.py")
 KNOTS = np.linspace(-3, 3, 500)
 FRICTION = 0.4
 # Contenders whose values differ by more than this share are not doing the same work.
@@ -56,13 +55,13 @@ def box(mu: Array, backend: str = "auto") -> Array:
     return legs.box_distance(mu, hj.Integrator(backend=backend))
 
 
-def chain(c: Array, backend: str = "auto") -> Array:
-    return robots.robots.chain_angle(c, hj.Integrator(robots.TOL, robots.TOL, backend=backend))
+def chain_angle(c: Array, backend: str = "auto") -> Array:
+    return chain.walkers.chain_angle(c, hj.Integrator(chain.TOL, chain.TOL, backend=backend))
 
 
 def chain_recipe_slope(c: Array) -> Array:
-    epochs = robots.reference.chain(robots.DAMPING)[1] + 1
-    return jax.grad(partial(robots.recipe_angle, epochs=epochs))(c)
+    epochs = chain.reference.chain(chain.DAMPING)[1] + 1
+    return jax.grad(partial(chain.recipe_angle, epochs=epochs))(c)
 
 
 def saltation(k: Array) -> Array:
@@ -72,7 +71,7 @@ def saltation(k: Array) -> Array:
 # Each takes the back end too.
 MODELS = {
     "hopper": (hopper.apex, hopper.TAU),
-    "chain": (chain, robots.DAMPING),
+    "chain": (chain_angle, chain.DAMPING),
     "box": (box, FRICTION),
     "interp": (partial(flow, tabulated_spring, [0.1, 0]), 2.0),
     "as_euler": (partial(flow, attitude_control, [0, 0, 0, 1, 0.1, 0.2, 0.3]), 2.0),
@@ -84,51 +83,47 @@ JOBS = {
     **{f"{name}-grad": (jax.jit(jax.grad(fn)), x) for name, (fn, x) in MODELS.items()},
     "hopper-diffrax": (jax.jit(recipe.apex), hopper.TAU),
     "hopper-grad-diffrax": (jax.jit(hopper.recipe_slope), hopper.TAU),
-    "chain-diffrax": (jax.jit(robots.recipe_angle), robots.DAMPING),
-    "chain-grad-diffrax": (jax.jit(chain_recipe_slope), robots.DAMPING),
+    "chain-diffrax": (jax.jit(chain.recipe_angle), chain.DAMPING),
+    "chain-grad-diffrax": (jax.jit(chain_recipe_slope), chain.DAMPING),
     "leg": (lambda gains: legs.drop(gains).integral, legs.GAINS),
-    "leg-unlogged": (lambda gains: legs.drop(gains, record=False).integral, legs.GAINS),
     "leg-grad": (lambda gains: jax.grad(lambda x: legs.drop(x).integral)(gains)[0], legs.GAINS),
     "saltation": (saltation, 10.0),
 }
-# The work, our job and the release's. The release cannot compile the leg with its log.
+# Each line's title and job.
 ROWS = {
-    "hopper": [("hopper", "hopper", "hopper"), ("its gradient", "hopper-grad", "hopper-grad")],
-    "chain": [("chain", "chain", "chain"), ("its gradient", "chain-grad", "chain-grad")],
-    "box": [("box", "box", "box"), ("its gradient", "box-grad", "box-grad")],
-    "leg": [("leg", "leg", "leg-unlogged"), ("its gradient", "leg-grad", None)],
-    "saltation": [("walker's saltation", "saltation", "saltation")],
+    "hopper": [("hopper", "hopper"), ("its gradient", "hopper-grad")],
+    "chain": [("chain", "chain"), ("its gradient", "chain-grad")],
+    "box": [("box", "box"), ("its gradient", "box-grad")],
+    "leg": [("leg", "leg"), ("its gradient", "leg-grad")],
+    "saltation": [("walker's saltation", "saltation")],
     "xla": [],
 }
 
 
 class Measured(NamedTuple):
-    """The seconds of the first call and of one more, the value, and the peak of memory."""
+    """The seconds of the first call, its value, and the peak of memory."""
 
     first: float
-    run: float
     value: float
     memory: int
 
 
-def measure(job: str, quick: bool) -> Measured:
-    fn, x = JOBS[job]
-    first, value = first_call(fn, x)
-    (run,) = best_times([partial(fn, jnp.array(x) + 0)], 0 if quick else 0.5)
-    return Measured(first, run, value, peak_memory())
+def measure(job: str) -> Measured:
+    first, value = first_call(*JOBS[job])
+    return Measured(first, value, peak_memory())
 
 
-def fresh(job: str, quick: bool, **options: Any) -> Measured:
-    return Measured(*in_fresh_process(__file__, "--alone", job, *["--quick"] * quick, **options))
+def fresh(job: str, **options: Any) -> Measured:
+    return Measured(*in_fresh_process(__file__, "--alone", job, **options))
 
 
-def cold_and_later(job: str, quick: bool) -> tuple[Measured, Measured]:
+def cold_and_later(job: str) -> tuple[Measured, Measured]:
     with tempfile.TemporaryDirectory() as folder:
         settings = {"HYBJAX_CACHE": folder}
         if job.endswith("diffrax"):
             settings["JAX_COMPILATION_CACHE_DIR"] = folder
             settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-        return fresh(job, quick, settings=settings), fresh(job, quick, settings=settings)
+        return fresh(job, settings=settings), fresh(job, settings=settings)
 
 
 def least(turn: Callable[[], dict[str, Measured]], rounds: int) -> dict[str, Measured]:
@@ -139,28 +134,22 @@ def least(turn: Callable[[], dict[str, Measured]], rounds: int) -> dict[str, Mea
     return {name: Measured(*np.min([each[name] for each in turns], 0)) for name in turns[0]}
 
 
-def compare(job: str, old_job: str | None, release: Path | None, quick: bool) -> list[str]:
+def compare(job: str, quick: bool) -> list[str]:
     def turn() -> dict[str, Measured]:
-        got = dict(zip(("cold", "later"), cold_and_later(job, quick), strict=True))
+        got = dict(zip(("cold", "later"), cold_and_later(job), strict=True))
         if f"{job}-diffrax" in JOBS:
-            got["peer cold"], got["peer later"] = cold_and_later(f"{job}-diffrax", quick)
-        if release and old_job:
-            got["release"] = fresh(old_job, quick, release=release)
+            got["peer cold"], got["peer later"] = cold_and_later(f"{job}-diffrax")
         return got
 
     got = least(turn, 1 if quick else 2)
 
-    def ratio(peer: str, ours: str, figure: str = "first") -> str:
-        return (
-            f"{getattr(got[peer], figure) / getattr(got[ours], figure):.3g}" if peer in got else ""
-        )
+    def ratio(peer: str, ours: str) -> str:
+        return f"{got[peer].first / got[ours].first:.3g}" if peer in got else ""
 
     return [
         *(duration(got[ours].first) for ours in ("cold", "later")),
         f"{got['cold'].memory / 1e6:.0f} MB",
         *(ratio(f"peer {ours}", ours) for ours in ("cold", "later")),
-        *(ratio("release", ours) for ours in ("cold", "later")),
-        ratio("release", "cold", "run"),
     ]
 
 
@@ -168,22 +157,22 @@ def compare_back_ends(quick: bool) -> None:
     table = Table({"cold first call": 8, "native": 8, "XLA": 8, "times as long": 4})
     for name in list(MODELS)[: 1 if quick else None]:
         jobs = name, f"{name}-xla"
-        got = least(lambda jobs=jobs: {job: fresh(job, quick) for job in jobs}, 1 if quick else 2)
+        got = least(lambda jobs=jobs: {job: fresh(job) for job in jobs}, 1 if quick else 2)
         native, xla = (got[job].first for job in jobs)
         table.row(name, duration(native), duration(xla), f"{xla / native:.2g}")
 
 
 def main() -> None:
-    options = parse(argparse.ArgumentParser(description=__doc__), ROWS, alone=JOBS, release=True)
+    options = parse(argparse.ArgumentParser(description=__doc__), ROWS, alone=JOBS)
     if options.alone:
-        return print(json.dumps(measure(options.alone, options.quick)))
+        return print(json.dumps(measure(options.alone)))
     print(f"First calls. A ratio is the peer's time over ours. {machine()}")
     ours = {"work": 18, "cold": 7, "later": 7, "memory": 7}
-    peers = "diffrax, cold", "diffrax, later", "release, cold", "release, later", "release, a run"
+    peers = "diffrax, cold", "diffrax, later"
     table = Table(ours | dict.fromkeys(peers, 0))
     rows = [row for name in options.rows for row in ROWS[name]]
-    for work, job, old_job in rows[: 1 if options.quick else None]:
-        table.row(work, *compare(job, old_job, options.release, options.quick))
+    for work, job in rows[: 1 if options.quick else None]:
+        table.row(work, *compare(job, options.quick))
     if "xla" in options.rows:
         compare_back_ends(options.quick)
 

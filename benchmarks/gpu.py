@@ -1,6 +1,6 @@
 """Large ensembles on a GPU, beside the plain diffrax recipe under `jax.vmap`, and numba-cuda.
 
-The hopper is that of hopper.py and the chain that of robots.py, with their errors and tolerances.
+The hopper is that of hopper.py and the chain that of chain.py, with their errors and tolerances.
 The recipe's reverse mode keeps checkpoints for every epoch, and the whole batch of those would not
 fit on the device. So it is timed on the first of several chunks. Times are for one trajectory.
 
@@ -16,18 +16,18 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
+import chain
 import hopper
 import jax
 import jax.numpy as jnp
 import numpy as np
 import recipe
-import robots
 from race import TOLERANCES, Exact, Peer, Results, Row, Run, equal_error, prepare, race, sample
 from timing import machine, parse
 
 import hybjax as hj
 
-NATIVE = hj.Integrator(rtol=robots.TOL, atol=robots.TOL, backend="native")
+NATIVE = hj.Integrator(rtol=chain.TOL, atol=chain.TOL, backend="native")
 # Enough members for a sample of the parameters at each tolerance.
 QUICK_MEMBERS = 1024
 
@@ -46,14 +46,14 @@ def tasks(quick: bool) -> dict[str, Task]:
     taus = np.linspace(35.0, 68.5, QUICK_MEMBERS if quick else 2**18)
     dampings = np.linspace(0.02, 0.05, QUICK_MEMBERS if quick else 2**15)
     apex = partial(hopper.apex, backend="native")
-    angle = partial(robots.robots.chain_angle, integrator=NATIVE)
-    impacts = max(robots.reference.chain(c)[1] for c in dampings[[0, -1]])
-    angle_slope = jax.grad(partial(robots.recipe_angle, epochs=impacts + 1))
+    angle = partial(chain.walkers.chain_angle, integrator=NATIVE)
+    impacts = max(chain.reference.chain(c)[1] for c in dampings[[0, -1]])
+    angle_slope = jax.grad(partial(chain.recipe_angle, epochs=impacts + 1))
     return {
         "hopper": Task(apex, recipe.apex, hopper.exact_apex, taus, len(taus)),
         "hopper_grad": Task(jax.grad(apex), hopper.recipe_slope, hopper.exact_slope, taus, 2**15),
-        "chain": Task(angle, robots.recipe_angle, robots.exact_angle, dampings, len(dampings)),
-        "chain_grad": Task(jax.grad(angle), angle_slope, robots.exact_slope, dampings, 2**15),
+        "chain": Task(angle, chain.recipe_angle, chain.exact_angle, dampings, len(dampings)),
+        "chain_grad": Task(jax.grad(angle), angle_slope, chain.exact_slope, dampings, 2**15),
     }
 
 

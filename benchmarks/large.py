@@ -1,12 +1,10 @@
-"""Large models and long runs, beside an earlier version of hybjax: time and peak memory.
+"""Large models and long runs, which have no like peer: their time, peak memory and error.
 
 Each job runs in a process of its own, in float64 at tolerance 1e-8. Memory is the peak of that
-whole process, JAX and its compilers included. The target is to be no slower, in no more memory.
-Without `--release` these rows are skipped. The last row, `models`, has no peer: it compiles 200
-different models in one process.
+whole process, JAX and its compilers included. The last row compiles 200 different models in one.
 
-    python benchmarks/large.py --release PATH    every row
-    python benchmarks/large.py models            some rows
+    python benchmarks/large.py            every row
+    python benchmarks/large.py neurons    some rows
 """
 
 import argparse
@@ -15,7 +13,6 @@ import json
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,15 +20,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import reference
+from chain import INTEGRATOR, walkers
 from hopper import TAU, TOL, LearnedSpring, apex, quietly
-from race import ERROR_ALLOWANCE, error_of
+from race import error_of
 from scaling import LONG, Job, relay
 from timing import Table, best_times, duration, in_fresh_process, machine, parse, peak_memory, timed
 
 import hybjax as hj
 
 WIDTH = 64
-ROUNDING = 1e-10  # Errors below this count as equal.
+
+
+def biped_orbit(size: int) -> Job:
+    """The whole orbit is computed, with its multipliers, as it is for a user."""
+    gait = jnp.array(walkers.GAIT)
+    call = partial(walkers.biped_orbit, gait, walkers.biped_guess(gait), INTEGRATOR)
+    return call, lambda orbit: abs(orbit.period - walkers.BIPED_PERIOD)
+
+
+def biped_gradient(size: int) -> Job:
+    gait = jnp.array(walkers.GAIT)
+    gradient = jax.jit(jax.grad(partial(walkers.biped_speed, integrator=INTEGRATOR)))
+    call = partial(gradient, gait, walkers.biped_guess(gait))
+    return call, lambda slopes: abs(slopes[0] - walkers.BIPED_SPEED_SLOPE)
 
 
 def learned_apex(field: LearnedSpring, tau: Any) -> Any:
@@ -143,6 +154,8 @@ class Row(NamedTuple):
 
 
 ROWS = {
+    "biped": Row("three-link biped: orbit", 1, 1, biped_orbit),
+    "biped_grad": Row("three-link biped: gradient", 1, 1, biped_gradient),
     "network": Row("64 by 64 network: one run", 1, 1, network_run),
     "network_grad": Row("64 by 64 network: gradient", 1, 1, network_gradient),
     "network_batch": Row("64 by 64 network: {:,} runs", 512, 16, network_batch),
@@ -153,45 +166,30 @@ ROWS = {
 megabytes = lambda count: f"{count / 1e6:.0f} MB"
 
 
-def compare(table: Table, work: str, fresh: Callable, release: Path) -> None:
-    ours, theirs = fresh(), fresh(release=release)
-    accurate = ours["error"] <= max(ERROR_ALLOWANCE * theirs["error"], ROUNDING)
-    met = accurate and ours["later"] <= theirs["later"] and ours["peak"] <= theirs["peak"]
-    for version, got in (("hybjax", ours), ("release", theirs)):
-        verdict = f"{theirs['later'] / ours['later']:.3g}×", "yes" if met else "no"
-        cells = duration(got["first"]), duration(got["later"]), megabytes(got["peak"])
-        table.row(
-            work, version, *cells, f"{got['error']:.1e}", *(verdict if got is ours else ("", ""))
-        )
+def report(table: Table, work: str, got: dict[str, float]) -> None:
+    cells = duration(got["first"]), duration(got["later"]), megabytes(got["peak"])
+    table.row(work, *cells, f"{got['error']:.1e}")
 
 
 def report_models(table: Table, work: str, got: dict[str, float]) -> None:
     memory = f"{megabytes(got['peak'])}, {got['bytes each'] / 1e6:.1f} MB for each"
     cells = f"{duration(got['seconds each'])} each", "", memory, f"{got['error']:.1e}"
-    table.row(work, "hybjax", *cells, "", "")
+    table.row(work, *cells)
 
 
 def main() -> None:
-    options = parse(argparse.ArgumentParser(description=__doc__), ROWS, alone=ROWS, release=True)
+    options = parse(argparse.ArgumentParser(description=__doc__), ROWS, alone=ROWS)
     size = lambda name: ROWS[name].quick_size if options.quick else ROWS[name].size
     if name := options.alone:
         job = ROWS[name].job
         got = compile_models(size(name)) if job is None else measure(job(size(name)), options.quick)
         return print(json.dumps(got))
     print(f"Large models and long runs. {machine()}")
-    table = Table(
-        {"work": 28, "version": 7, "first call": 8, "later": 8, "memory": 7, "error": 7}
-        | {"ratio": 6, "met": 3}
-    )
-    for name in options.rows:
-        work = ROWS[name].work.format(size(name))
-        fresh = partial(in_fresh_process, __file__, "--alone", name, *["--quick"] * options.quick)
-        if ROWS[name].job is None:
-            report_models(table, work, fresh())
-        elif options.release is None:
-            table.skip(work)
-        else:
-            compare(table, work, fresh, options.release)
+    table = Table({"work": 28, "first call": 8, "later": 8, "memory": 7, "error": 7})
+    for name in options.rows[-2:] if options.quick else options.rows:
+        got = in_fresh_process(__file__, "--alone", name, *["--quick"] * options.quick)
+        show = report_models if ROWS[name].job is None else report
+        show(table, ROWS[name].work.format(size(name)), got)
 
 
 if __name__ == "__main__":

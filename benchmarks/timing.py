@@ -39,20 +39,15 @@ def best_times(calls: Sequence[Callable[[], Any]], seconds: float, rounds: int =
     return best
 
 
-def in_fresh_process(
-    script: str, *arguments: str, release: Path | None = None, settings: dict | None = None
-) -> Any:
+def in_fresh_process(script: str, *arguments: str, settings: dict | None = None) -> Any:
     """Runs a script that prints JSON on its last line.
 
-    If `release` is given, the script imports hybjax from that checkout. It finds no cache of
-    compiled code, unless the `settings`, which are added to its environment, name one.
+    It finds no cache of compiled code, unless the `settings`, which are added to its environment,
+    name one.
     """
     environment = os.environ | {"HYBJAX_CACHE": "off"}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     environment |= settings or {}
-    if release is not None:
-        paths = str(release), environment.get("PYTHONPATH")
-        environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     command = [sys.executable, script, *arguments]
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
@@ -66,19 +61,8 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def checkout(text: str) -> Path:
-    path = Path(text).resolve()
-    if not (path / "hybjax" / "__init__.py").exists():
-        raise argparse.ArgumentTypeError(f"{path} is not a checkout of hybjax")
-    return path
-
-
 def parse(
-    parser: argparse.ArgumentParser,
-    rows: Iterable[str],
-    *,
-    alone: Collection[str] = (),
-    release: bool = False,
+    parser: argparse.ArgumentParser, rows: Iterable[str], *, alone: Collection[str] = ()
 ) -> argparse.Namespace:
     """Adds the common options to a command line, and reads it.
 
@@ -86,7 +70,6 @@ def parse(
         parser: the script's own.
         rows: the names of its rows.
         alone: the names of the jobs that it runs in fresh processes.
-        release: whether some of its rows compare with an earlier version.
     """
     rows = list(rows)
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
@@ -94,8 +77,6 @@ def parse(
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}; by default all")
     if alone:
         parser.add_argument("--alone", choices=alone, help="run one job here, and print JSON")
-    if release:
-        parser.add_argument("--release", type=checkout, help="a checkout of an earlier version")
     options = parser.parse_args()
     if unknown := [row for row in options.rows if row not in rows]:
         parser.error(f"unknown row {unknown[0]!r}: choose from {', '.join(rows)}")
@@ -139,7 +120,3 @@ class Table:
     def row(self, *cells: object) -> None:
         padded = (str(cell).ljust(width) for cell, width in zip(cells, self.widths, strict=True))
         print(f"| {' | '.join(padded)} |", flush=True)
-
-    def skip(self, work: str) -> None:
-        """The line of a row that compares with an earlier version, when none is given."""
-        self.row(work, "skipped: needs --release", *[""] * (len(self.widths) - 2))
