@@ -1,4 +1,4 @@
-"""The commonest of a `EquationSource`'s methods, as functions of a state."""
+"""The commonest of an `EquationSource`'s methods, as functions of a state."""
 
 from jaxtyping import Array, Float
 

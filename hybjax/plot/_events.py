@@ -85,7 +85,8 @@ def timeline(
 ) -> Axes:
     """Draws a bar for each part, coloured by its patch, and for each contact while it is closed.
 
-    With a robot's contacts that is a gait diagram. The bars end exactly at the events.
+    With a robot's contacts that is a gait diagram. The bars end exactly at the events. A slip from
+    rest shows only if a sample falls within it.
 
     Args:
         sol: a solution with `ts` or with `dense=True`.
@@ -95,7 +96,7 @@ def timeline(
     sol = _single(sol)
     check_drawable(sol)
     t, y, patches, end = _changes(sol)
-    rows = [*_of_patches(sol, patches), *_of_contacts(atlas, t, y, args)]
+    rows = [*_of_patches(sol, patches), *_of_contacts(atlas, *_within_epochs(sol, t, y), args)]
     if not rows:
         raise ValueError(
             "This run has nothing to show, as it has one patch. For the contacts of a mechanism, "
@@ -132,6 +133,19 @@ def _changes(sol: Solution) -> tuple[np.ndarray, Any, np.ndarray, float]:
     return np.append(t[0], log.t[shown]), states, after, t[-1]
 
 
+def _within_epochs(sol: Solution, starts: np.ndarray, at_starts: Any) -> tuple[np.ndarray, Any]:
+    """A time and a state for each epoch: its middle sample, or its start if it has none.
+
+    At the start a contact that lifts off or begins to slip has yet to accelerate, and so still
+    looks as it did before.
+    """
+    t, y, _ = samples(sol)
+    first = np.searchsorted(t, starts, "right")
+    stop = np.searchsorted(t, np.append(starts[1:], t[-1]), "left")
+    chosen = np.where(first < stop, (first + stop) // 2, len(t) + np.arange(len(starts)))
+    return jax.tree.map(lambda x, own: _joined(x, own)[chosen], (t, y), (starts, at_starts))
+
+
 def _joined(first: Any, rest: Any) -> Any:
     return (np if isinstance(rest, np.ndarray) else jax.numpy).concatenate([first, rest])
 
@@ -164,9 +178,13 @@ def _of_contacts(atlas: Atlas | None, t: np.ndarray, y: Any, args: Any) -> Itera
 
 
 def _contact_rows(states: dict, prefix: str) -> Iterator[_Row]:
-    """One with several points is closed if any is, and slipping if all those are."""
+    """One with several points is closed if any is, and slipping if all those are.
+
+    One that bears no force is lifting off.
+    """
     for name, state in jax.device_get(states).items():
         closed, slipping = (x.reshape(len(x), -1) for x in (state.closed, state.slipping))
-        if closed.any():
-            modes = np.where(closed.any(1), (slipping | ~closed).all(1), -1)
+        bears = (state.normal.reshape(closed.shape) > 0).any(1)
+        if bears.any():
+            modes = np.where(bears, (slipping | ~closed).all(1), -1)
             yield prefix + name, modes, list(_CONTACT_MODES.items())

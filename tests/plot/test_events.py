@@ -67,6 +67,19 @@ def test_a_timeline_of_patches_and_contacts(ax):
     assert_allclose(bars(ax, "in contact"), [[0, 0.02]])
 
 
+@pytest.mark.slow
+def test_a_timeline_shows_a_slip_and_a_liftoff_that_begin_gently(ax):
+    """The weight is 9.81 (1 - t), so a push of 9.81 t overcomes friction of 1 at t = 0.5."""
+    joints = '<joint type="slide" axis="1 0 0"/><joint type="slide" axis="0 0 1"/>'
+    mj = model(f'<body pos="0 0 0.1">{joints}<geom size="0.1" mass="1"/></body>' + FLOOR)
+    atlas = hj.robot(mj, force=lambda t, q, v, _: jnp.full(2, 9.81 * t))
+    ts = np.array([0, 0.501, 0.8, 1.5])
+    sol = hj.simulate(atlas, 0.0, 1.5, (np.zeros(2), np.zeros(2)), ts=ts)
+    hj.plot.timeline(sol, atlas, ax=ax)
+    assert_allclose(bars(ax, "in contact"), [[0, 0.5]], atol=1e-6)
+    assert_allclose(bars(ax, "slipping"), [[0.5, 1]], atol=1e-6)
+
+
 def test_an_animation_follows_a_falling_box(ax):
     mj = model(
         free("box", "0 0 9", 'type="box" size="0.1 0.2 0.3"') + FLOOR,
