@@ -3,9 +3,9 @@
     python examples/fit_cube.py FOLDER
 
 The folder holds the files `0.pt`, `1.pt` and so on of Pfrommer, Halm and Posa's ContactNets (2020),
-from github.com/DAIRLab/contact-nets. Each is one toss onto a table, filmed at 148 Hz. Every other
-toss is fitted, and the rest measure the error: the mean distance of the centre from its measured
-place over the first 121 frames, as a share of the cube's width.
+from github.com/DAIRLab/contact-nets. Each is one toss onto a table, filmed at 148 Hz. The even and
+the odd tosses are fitted apart, and each fit is judged on the other half. The error is the mean
+distance of the centre from its measured place over 121 frames, as a share of the cube's width.
 """
 
 import argparse
@@ -27,7 +27,7 @@ HALF_WIDTH = 0.0524
 FRAMES = 121
 TIMES = np.arange(FRAMES) / 148
 COLUMNS = 19
-GUESS = {"friction": 0.3, "restitution": 0.3}
+GUESS = {"friction": np.float64(0.3), "restitution": np.float64(0.3)}
 MODEL = f"""
 <mujoco><worldbody>
   <geom name="table" type="plane" size="0 0 1"/>
@@ -77,33 +77,41 @@ def error(params, toss):
     return jnp.mean(distances, where=is_filmed) / (2 * HALF_WIDTH)
 
 
-def main(folder, steps=30):
+errors = jax.jit(jax.vmap(error, (None, 0)))
+slopes = jax.jit(jax.vmap(jax.jacfwd(error), (None, 0)))
+
+
+def some(tosses, chosen):
+    return jax.tree.map(lambda x: x[chosen], tosses)
+
+
+def fit(tosses, steps, batch):
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.04, steps), b1=0.5)
+    params = GUESS
+    state = optimizer.init(params)
+    order = np.random.default_rng(0).permutation(len(tosses[-1]))
+    for chosen in np.resize(order, (steps, batch)):
+        each = slopes(params, some(tosses, chosen))
+        assert all(np.isfinite(x).all() for x in each.values())
+        # A toss that nearly tips the other way has a huge slope, which says nothing of the others.
+        change, state = optimizer.update(jax.tree.map(lambda x: x.clip(-1, 1).mean(), each), state)
+        params = jax.tree.map(lambda x: jnp.clip(x, 0.01, 0.9), optax.apply_updates(params, change))
+    return params
+
+
+def main(folder, steps=40, batch=32):
     paths = sorted(folder.glob("*.pt"), key=lambda path: (len(path.name), path.name))
     if len(paths) < 2:
         raise SystemExit(f"{folder} has fewer than two files *.pt.")
     tosses = jax.tree.map(lambda *x: np.stack(x), *(prepare(read_toss(path)) for path in paths))
-    fitted, held_out = (jax.tree.map(lambda x, i=i: x[i::2], tosses) for i in (0, 1))
-    errors = jax.jit(jax.vmap(error, (None, 0)))
-    slopes = jax.jit(jax.vmap(jax.grad(error), (None, 0)))
-
-    # A toss that nearly tips the other way has a huge slope, which says nothing of the others. So
-    # each toss's own gradient is clipped before the mean is taken.
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.03, steps))
-    params = jax.tree.map(jnp.asarray, GUESS)
-    state = optimizer.init(params)
-    for _ in range(steps):
-        each = slopes(params, fitted)
-        assert all(np.isfinite(x).all() for x in each.values())
-        total, _ = optax.per_example_global_norm_clip(jax.tree.leaves(each), 1.0)
-        change, state = optimizer.update(dict(zip(each, total, strict=True)), state)
-        params = jax.tree.map(lambda x: jnp.clip(x, 0.01, 0.9), optax.apply_updates(params, change))
-
-    before, after = (
-        float(errors(jax.tree.map(jnp.asarray, p), held_out).mean()) for p in (GUESS, params)
-    )
-    print(f"friction {params['friction']:.3f}, restitution {params['restitution']:.3f}")
-    print(f"error on {len(paths) // 2} tosses that were not fitted: {after:.2%}, from {before:.2%}")
-    return params, after
+    halves = some(tosses, np.s_[::2]), some(tosses, np.s_[1::2])
+    fits = [fit(half, steps, batch) for half in halves]
+    for params in fits:
+        print(f"friction {params['friction']:.3f}, restitution {params['restitution']:.3f}")
+    before = np.concatenate([errors(GUESS, half) for half in halves]).mean()
+    after = np.concatenate([errors(fits[0], halves[1]), errors(fits[1], halves[0])]).mean()
+    print(f"error on tosses that were not fitted: {after:.2%}, from {before:.2%}")
+    return fits, after
 
 
 if __name__ == "__main__":
