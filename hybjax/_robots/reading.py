@@ -100,9 +100,11 @@ def _compile(mujoco: Any, source: Any) -> Any:
     try:
         if path.suffix == ".mjb":
             return mujoco.MjModel.from_binary_path(str(path))
-        if b"<robot" not in path.read_bytes():
+        text = path.read_bytes()
+        if b"<robot" not in text:
             return mujoco.MjModel.from_xml_path(str(path))
-        spec = mujoco.MjSpec.from_file(str(path))
+        spec = mujoco.MjSpec.from_string(text)  # As a file, MuJoCo would refuse `arm.URDF`.
+        spec.modelfiledir = f"{path.parent}{os.sep}"
         for geom in list(spec.geoms):  # A URDF's inertias never come from what is only drawn.
             if geom.meshname and not (geom.contype or geom.conaffinity):
                 spec.delete(geom)

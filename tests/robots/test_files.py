@@ -206,6 +206,19 @@ def test_a_urdf_without_its_visual_meshes(tmp_path, options):
     assert least_gaps(numbers(atlas), np.zeros(1)) == {"elbow/lower": 1, "elbow/upper": 2}
 
 
+def test_a_urdf_in_capitals_finds_its_mesh(tmp_path):
+    corners = "v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\n"
+    (tmp_path / "tip.obj").write_text(corners + "f 1 3 2\nf 1 2 4\nf 1 4 3\nf 2 3 4\n")
+    (tmp_path / "ARM.URDF").write_text(
+        """<robot name="arm"><link name="base"/><link name="arm">
+        <collision><geometry><mesh filename="tip.obj"/></geometry></collision></link>
+        <joint name="elbow" type="continuous"><parent link="base"/><child link="arm"/></joint>
+        </robot>"""
+    )
+    masses = numbers(hj.robot(tmp_path / "ARM.URDF")).body_mass
+    assert masses[-1] == pytest.approx(1000 / 6)  # A tetrahedron of water.
+
+
 @pytest.mark.parametrize(
     ("options", "q", "message"),
     [
