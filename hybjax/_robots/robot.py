@@ -30,6 +30,8 @@ _GEOMETRY = (
 )
 # An equality may be off by so much at the start, which the first step removes.
 _LOOSE = 1e-3
+# A robot prints so many of its joints, and of its contacts.
+_MOST_NAMES = 20
 # The names of a quaternion's elements and of its angular velocity, after those of a free joint's
 # position and velocity.
 _POSITIONS = "x y z qw qx qy qz".split()
@@ -38,6 +40,14 @@ _VELOCITIES = "vx vy vz wx wy wz".split()
 
 class Robot(Mechanical):
     """What `robot` returns."""
+
+    def __repr__(self) -> str:
+        arrays = self._source.model.arrays
+        names = {kind: [str(x) for x in arrays[f"{kind}_names"]] for kind in ("joint", "contact")}
+        lines = (
+            f"{kind}s: {listed(own, _MOST_NAMES, ', ') or 'none'}" for kind, own in names.items()
+        )
+        return "\n  ".join([f"Robot with {len(arrays['dof_jntid'])} degrees of freedom", *lines])
 
     @property
     def _source(self) -> Articulated:

@@ -117,9 +117,10 @@ class Articulated(EquationSource):
                 raise ValueError(
                     f"Among those that `values` may give, {unknown_name('field', key, VARIABLE)}"
                 )
-            values[name] = _fitted(
-                value, self.model.arrays[name].shape, f"`values` gives {key!r}", dtype
-            )
+            own = self.model.arrays[name]
+            if not own.size and jnp.asarray(value).size:
+                raise ValueError(f"`values` gives {key!r}, of which this robot's file has none.")
+            values[name] = _fitted(value, own.shape, f"`values` gives {key!r}", dtype)
         return Numbers(self.model, values, dtype)
 
     def check_shapes(self, y: PyTree) -> None:

@@ -20,7 +20,7 @@ from ._style import GREY, INK, Axes, canvas, color, legend
 _MOST_LABELS = 30
 # The share of its row that a bar or a tick takes.
 _FILL = 0.8
-_CONTACT_MODES = {"in contact": GREY, "slipping": color(-1)}
+_CONTACT_MODES = {"not slipping": GREY, "slipping": color(-1)}
 
 # A row's name, its mode from each time on or -1, and each mode's name and colour.
 _Row = tuple[str, np.ndarray, list[tuple[str, str]]]
@@ -96,7 +96,12 @@ def timeline(
     sol = _single(sol)
     check_drawable(sol)
     t, y, patches, end = _changes(sol)
-    rows = [*_of_patches(sol, patches), *_of_contacts(atlas, *_within_epochs(sol, t, y), args)]
+    try:
+        rows = [*_of_patches(sol, patches), *_of_contacts(atlas, *_within_epochs(sol, t, y), args)]
+    except (AttributeError, TypeError) as error:
+        if args is None:
+            error.add_note("The contacts need the run's `args`: timeline(sol, atlas, args).")
+        raise
     if not rows:
         raise ValueError(
             "This run has nothing to show, as it has one patch. For the contacts of a mechanism, "
@@ -111,7 +116,9 @@ def timeline(
             own = spans[modes[first] == mode].tolist()
             ax.broken_barh(own, (number - _FILL / 2, _FILL), facecolor=face, label=label)
     _name_rows(ax, [name for name, _, _ in rows])
+    ax.update_datalim([(t[0], 0), (end, 0)])
     ax.set(xlabel="t")
+    ax.autoscale(axis="x")
     legend(ax)
     return ax
 

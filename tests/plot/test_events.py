@@ -64,7 +64,7 @@ def test_a_timeline_of_patches_and_contacts(ax):
     hj.plot.timeline(sol, system, ax=ax)
     assert [x.get_text() for x in ax.get_yticklabels()] == ["chopper", "weight: floor"]
     assert_allclose(bars(ax, "open"), [[0.003, 0.01], [0.013, 0.02], [0.023, 0.025]])
-    assert_allclose(bars(ax, "in contact"), [[0, 0.02]])
+    assert_allclose(bars(ax, "not slipping"), [[0, 0.02]])
 
 
 @pytest.mark.slow
@@ -76,8 +76,11 @@ def test_a_timeline_shows_a_slip_and_a_liftoff_that_begin_gently(ax):
     ts = np.array([0, 0.501, 0.8, 1.5])
     sol = hj.simulate(atlas, 0.0, 1.5, (np.zeros(2), np.zeros(2)), ts=ts)
     hj.plot.timeline(sol, atlas, ax=ax)
-    assert_allclose(bars(ax, "in contact"), [[0, 0.5]], atol=1e-6)
+    assert_allclose(bars(ax, "not slipping"), [[0, 0.5]], atol=1e-6)
     assert_allclose(bars(ax, "slipping"), [[0.5, 1]], atol=1e-6)
+    assert ax.get_xlim()[1] >= 1.5
+    with pytest.raises(TypeError, match="need the run's `args`"):
+        hj.plot.timeline(sol, hj.robot(mj, force=lambda t, q, v, push: push["force"]))
 
 
 def test_an_animation_follows_a_falling_box(ax):

@@ -206,6 +206,11 @@ def test_a_urdf_without_its_visual_meshes(tmp_path, options):
     assert least_gaps(numbers(atlas), np.zeros(1)) == {"elbow/lower": 1, "elbow/upper": 2}
 
 
+def test_a_robot_prints_its_joints_and_contacts():
+    text = repr(hj.robot(model(free("ball", "0 0 1", 'size="0.1"') + FLOOR)))
+    assert "6 degrees of freedom" in text and "contacts: ball/floor" in text
+
+
 def test_a_urdf_in_capitals_finds_its_mesh(tmp_path):
     corners = "v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\n"
     (tmp_path / "tip.obj").write_text(corners + "f 1 3 2\nf 1 2 4\nf 1 4 3\nf 2 3 4\n")
@@ -230,6 +235,7 @@ def test_a_urdf_in_capitals_finds_its_mesh(tmp_path):
             None,
             "no field 'body_mas'. Did you mean 'body_mass'",
         ),
+        ({"values": lambda _: {"pair_friction": 0.5}}, None, "'pair_friction', of which .* none"),
         ({"values": lambda _: {"body_mass": np.ones(3)}}, None, r"'body_mass' of the shape \(3,\)"),
         (
             {"force": lambda t, q, v, _: q},
