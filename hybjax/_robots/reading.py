@@ -191,7 +191,7 @@ def _warn_of_omissions(mj: Any, tested: list[Pair], points: dict[Pair, list], na
     omitted = collections.defaultdict(list)
     for pair in tested:
         explicit = pair.frictions[0] - mj.ngeom
-        is_oriented = explicit >= 0 and np.ptp(mj.pair_friction[explicit, :2]) > 0
+        is_oriented = 0 <= explicit < mj.npair and np.ptp(mj.pair_friction[explicit, :2]) > 0
         if pair not in points:
             types = sorted(GEOM_TYPES[mj.geom_type[x]] for x in pair[:2])
             omitted[f"{' and '.join(types)} geoms pass through each other"].append(pair)
