@@ -35,7 +35,7 @@ def tables(
     objects = np.stack([mj.eq_obj1id, mj.eq_obj2id])
     by_site = mj.eq_objtype[pins] == _SITE
     sites = np.where(by_site[None], objects[:, pins], -1)
-    bodies = np.where(by_site[None], np.append(mj.site_bodyid, 0)[sites], objects[:, pins])
+    bodies = np.where(by_site[None], np.append(mj.site_bodyid, [0])[sites], objects[:, pins])
 
     couplings = np.flatnonzero(active & (mj.eq_type > WELD))
     coupled = objects[:, couplings]

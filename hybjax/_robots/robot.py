@@ -80,7 +80,7 @@ def _check_pose(model: Model, packed: bytes, dtype: np.dtype) -> None:
         raise ValueError("The robot's q holds NaN or infinity, or a quaternion that is zero.")
     at = frames(m, q)
     gaps, _ = all_gaps(m, at, q)
-    depths = np.maximum.reduceat(-gaps, np.append(0, np.cumsum(m.contact_sizes)))[:-1]
+    depths = np.maximum.reduceat(-gaps, np.append([0], np.cumsum(m.contact_sizes)))[:-1]
     inside = np.flatnonzero(depths > np.finfo(dtype).eps ** 0.5)
     if len(inside):
         names = [

@@ -38,8 +38,8 @@ def links(mj: Any) -> dict[str, Any]:
     ancestors = [np.array(parents)]
     while ancestors[-1].any():
         ancestors.append(ancestors[-1][ancestors[-1]])
-    kind = np.append(mj.jnt_type, -1)[joints]
-    start = np.append(mj.jnt_qposadr, 0)[joints]
+    kind = np.append(mj.jnt_type, [-1])[joints]
+    start = np.append(mj.jnt_qposadr, [0])[joints]
     turn = start + 3 * (kind == FREE) + np.arange(4)[:, None]
     unturned = mj.nq + np.array([[0], [1], [1], [1]])  # `q` is followed by a one and a zero.
     of_joint = np.array([joints.index(joint) for joint in range(mj.njnt)])

@@ -61,7 +61,7 @@ def boundaries(
     xlim = ax.get_xlim()
     ylim = ax.get_ylim()
     grid = np.meshgrid(np.linspace(*xlim, _GRID), np.linspace(*ylim, _GRID))
-    base = np.append(flatten(y0, 0), t)
+    base = np.append(flatten(y0, 0), [t])
     points = np.tile(base, (_GRID**2, 1))
     points[:, plane] = np.stack([x.ravel() for x in grid], axis=1)
     curves = [

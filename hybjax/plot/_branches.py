@@ -106,7 +106,7 @@ def _heights(branch: Branch, y: Any) -> tuple[np.ndarray, str | None]:
 def _bifurcation_rows(branch: Branch) -> list[int]:
     """The index of each bifurcation's point. Past a fold its parameter alone may recur."""
     points = np.column_stack([branch.parameter, flatten(branch.y, 1)])
-    places = [np.append(b.parameter, flatten(b.orbit.y, 0)) for b in branch.bifurcations]
+    places = [np.append([b.parameter], flatten(b.orbit.y, 0)) for b in branch.bifurcations]
     return [int(np.argmin(np.abs(points - place).sum(axis=1))) for place in places]
 
 

@@ -70,7 +70,7 @@ class CurvePoint(NamedTuple):
 
     def with_parameter(self, value: float) -> "CurvePoint":
         """With exactly this `parameter`, which the corrector met only to within its tolerance."""
-        return self._replace(z=np.append(self.z[:-1], value))
+        return self._replace(z=np.append(self.z[:-1], [value]))
 
 
 class Planes(NamedTuple):

@@ -128,7 +128,7 @@ class Curve:
 
     def search(self, parameter: float, patch: Array) -> tuple[bool, CurvePoint]:
         """The first orbit, from the user's guess."""
-        return self._at_parameter(np.append(self.guess, parameter), patch, STAGES)
+        return self._at_parameter(np.append(self.guess, [parameter]), patch, STAGES)
 
     def correct(self, z: np.ndarray, normal: np.ndarray, patch: Any) -> CurvePoint | None:
         """The corrector: the orbit in the plane through `z`, its tangent on `normal`'s side."""

@@ -82,7 +82,7 @@ def _doubled_direction(curve: Curve, at: CurvePoint) -> np.ndarray:
     """The way onto the doubled branch: the Jacobian's null vector at a fixed parameter."""
     scale = curve.scale[:-1]
     _, _, right = np.linalg.svd(at.jacobian[:, :-1] * scale)
-    null = np.append(right[-1] * scale, 0)
+    null = np.append(right[-1] * scale, [0])
     # The sign picks which half of the doubled orbit comes first.
     away = null[curve.state] / curve.scale[curve.state]
     largest = away[np.argmax(np.abs(away))]

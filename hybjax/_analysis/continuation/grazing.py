@@ -318,7 +318,7 @@ def _guard_rates(curve: Curve, z: np.ndarray, event: _LoggedEvent, period: float
         t=curve.cast(event.t),
         y=event.y,
         element=np.int32(event.element),
-        sizes=curve.cast(np.append(period, curve.scale[curve.state])),
+        sizes=curve.cast(np.append([period], curve.scale[curve.state])),
         beside=event.beside,
         source=event.source,
         index=event.boundary,

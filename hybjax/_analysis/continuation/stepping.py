@@ -179,7 +179,7 @@ class CurveFollower:
         self, a: CurvePoint, b: CurvePoint, share: float, parameter: float
     ) -> CurvePoint | None:
         """The orbit at this parameter, from a guess this share of the way from `a` to `b`."""
-        z = np.append((a.z + share * (b.z - a.z))[:-1], parameter)
+        z = np.append((a.z + share * (b.z - a.z))[:-1], [parameter])
         return self.curve.correct_at_parameter(z, b.z - a.z, b.orbit.patch)
 
     def _move(self, there: CurvePoint) -> Reason | None:

@@ -45,7 +45,7 @@ class Shared(NamedTuple):
 
     @staticmethod
     def of(fns: Sequence[TracedFunction], which: Any) -> "Shared":
-        return Shared(tuple(fns), np.append(which, -1).astype(np.int32))
+        return Shared(tuple(fns), np.append(which, [-1]).astype(np.int32))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -132,7 +132,7 @@ class Numbering:
         deciding = [np.full(guard.size, of_patch[guard.patch]) for guard in self.shared]
         return PartTables(
             first_patch=self._first_patch,
-            last_patch=np.append(self._first_patch[1:], len(of_patch)).astype(np.int32) - 1,
+            last_patch=np.append(self._first_patch[1:], [len(of_patch)]).astype(np.int32) - 1,
             of_guard=np.array([*self.of_guard, -1], np.int32),
             of_component=np.pad(
                 self._owners, (0, self.length - len(self._owners)), constant_values=-1

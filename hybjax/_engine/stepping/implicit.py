@@ -59,7 +59,7 @@ class ImplicitTableau(NamedTuple):
             return np.array([np.pad(row, (0, len(rows) + 1 - len(row))) for row in [[], *rows]])
 
         columns = (
-            np.append(0, given.c),
+            np.append([0], given.c),
             square(given.a_lower),
             given.a_diagonal,
             square(given.a_predictor),
