@@ -23,6 +23,8 @@ from ._style import (
 
 # More dots than this would bury the curves.
 _MOST_MARKS = 200
+# A jump of less than this share of the picture is not drawn. An impact moves positions by rounding.
+_LEAST_JUMP = 1e-6
 
 
 def history(
@@ -105,7 +107,8 @@ def _events(ax: Axes, runs: list[DrawnRun], plane: list[int], marked: bool) -> N
     """Draws each reset as a dotted line and, if `marked`, each event as a dot."""
     before = np.concatenate([run.before[:, plane] for run in runs])
     after = np.concatenate([run.after[:, plane] for run in runs])
-    jumped = np.any(before != after, axis=1)
+    extent = np.maximum(ax.dataLim.size, 0)
+    jumped = np.any(abs(after - before) > _LEAST_JUMP * extent, axis=1)
     has_few_resets = jumped.sum() <= _MOST_MARKS
     if jumped.any():
         jumps = _with_breaks(np.stack([before[jumped], after[jumped]], axis=1))

@@ -41,6 +41,14 @@ def test_of_many_events_only_those_that_move_the_curve_get_a_dot(spikes, ax):
     assert_allclose(dots.get_xdata(), [1, 2, 3])
 
 
+@pytest.mark.parametrize(("jump", "is_drawn"), [(1e-12, False), (1e-3, True)])
+def test_a_reset_is_drawn_only_if_it_can_be_seen(jump, is_drawn, ax):
+    tick = hj.every(1.0, hj.Transition("on", lambda t, y, jump: y + jump))
+    sol = hj.simulate(one_patch(lambda t, y, _: 1.0, tick=tick), 0.0, 2.5, 0.0, jump, dense=True)
+    labels = [x.get_label() for x in hj.plot.history(sol, ax=ax).lines]
+    assert ("reset" in labels) == is_drawn
+
+
 def test_the_long_table(spikes):
     table = hj.to_pandas(spikes, long=True)
     assert len(table) == 101 * spikes.events.count and table.shape[1] < 10
