@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.spatial
 import scipy.special
 from jax import lax
+from jax.scipy.spatial.transform import Rotation
 
 from tests.native.harness import SPECIAL, assert_same, check, natively
 
@@ -83,6 +85,25 @@ def test_odd_functions_keep_the_sign_of_zero():
     fn = _all_of("sin tan tanh expm1 log1p asin sinh erf".split())
     for result in natively(fn, np.array([0.0, -0.0])).values():
         assert np.signbit(result).tolist() == [False, True] and not result.any()
+
+
+@pytest.mark.skipif(not hasattr(lax, "sinpi"), reason="This JAX has none of them.")
+@pytest.mark.slow(but=["float64"])
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_functions_in_half_turns_and_to_the_base_two(dtype):
+    names = "sinpi cospi tanpi asinpi acospi atanpi exp2m1 log2p1".split()
+    x = np.concatenate(
+        [np.arange(-3, 3, 1 / 8), np.linspace(-1, 1, 30), [1e-9, 1e6 + 0.25, np.nan]]
+    )
+    check(_all_of(names), x.astype(dtype), ulps=8)
+
+
+@pytest.mark.slow
+def test_euler_angles_are_scipys():
+    quaternions = np.random.default_rng(0).normal(size=(20, 4))
+    angles = natively(lambda q: Rotation.from_quat(q).as_euler("xyz"), quaternions)
+    exact = scipy.spatial.transform.Rotation.from_quat(quaternions).as_euler("xyz")
+    np.testing.assert_allclose(angles, exact, atol=1e-13)
 
 
 def test_the_special_functions_are_scipys():

@@ -98,12 +98,14 @@ def _absolute(_: Equation, held: Array, x: Array) -> tuple[Array, Switches]:
     return jnp.where(positive, x, -x), switches
 
 
-def _angle(_: Equation, held: Array, y: Array, x: Array) -> tuple[Array, Switches]:
+def _angle(
+    half_turn: float, eqn: Equation, held: Array, y: Array, x: Array
+) -> tuple[Array, Switches]:
     """`arctan2`, continued across its cut from the side that is held."""
-    angle = lax.atan2(y, x)
+    (angle,) = internals.apply(eqn, [y, x])
     is_above, switches = _boolean(held, ~jnp.signbit(y), y)
     crossed = (x < 0) & (is_above == jnp.signbit(y))
-    full_turn = jnp.where(is_above, 2, -2) * math.pi
+    full_turn = jnp.where(is_above, 2, -2) * half_turn
     return jnp.where(crossed, angle + full_turn, angle), switches
 
 
@@ -175,7 +177,10 @@ COMPARISONS: dict[str, Rule] = dict.fromkeys("lt le gt ge lt_to le_to".split(), 
 # The results of these are continuous where they flip.
 KINKS: dict[str, Rule] = {"max": _extreme, "min": _extreme, "abs": _absolute}
 # The results of these still vary with their arguments while the outcome is held.
-PIECEWISE: dict[str, Rule] = KINKS | {"atan2": _angle}
+PIECEWISE: dict[str, Rule] = KINKS | {
+    "atan2": functools.partial(_angle, math.pi),
+    "atan2pi": functools.partial(_angle, 1.0),
+}
 # These have a whole number as their outcome, and so two margins.
 STAIRCASES: dict[str, Rule] = {
     "sign": _sign,

@@ -11,6 +11,7 @@ from . import (
     products,
     random,
     reductions,
+    rescaled,
     svd,
 )
 
@@ -25,5 +26,6 @@ __all__ = [
     "products",
     "random",
     "reductions",
+    "rescaled",
     "svd",
 ]

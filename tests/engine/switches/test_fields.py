@@ -25,6 +25,9 @@ def _in_a_loop(x):
     return lax.scan(lambda total, level: (total + (x > level), None), 1.0, jnp.zeros(2))[0]
 
 
+_in_half_turns = getattr(lax, "atan2pi", lambda y, x: jnp.arctan2(y, x) / jnp.pi)
+
+
 # Each is 1 for x from -1 to 0, and 3 from there to 4.
 STEPS = {
     "where": lambda x: jnp.where(x < 0, 1.0, 3.0),
@@ -48,6 +51,7 @@ STEPS = {
     "argmax": lambda x: jnp.array([1.0, 3.0])[jnp.argmax(jnp.array([0, x]))],
     "jit": jax.jit(lambda x: jax.jit(jax.checkpoint(lambda x: jnp.where(x < 0, 1.0, 3.0)))(x)),
     "arctan2": lambda x: 2 + (jnp.arctan2(x, -1) + jnp.arctan(x)) / jnp.pi,
+    "half turns": lambda x: 2 + _in_half_turns(x, -1.0) + jnp.arctan(x) / jnp.pi,
     "scan": _in_a_loop,
     "tie": lambda x: jnp.where(x > 0, 3.0, jnp.where(x == 0, 2.0, 1.0)),
     "tie and sign": lambda x: jnp.where(x != 0, 2 + jnp.sign(x), 7.0),
