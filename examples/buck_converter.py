@@ -106,8 +106,10 @@ OFF = {
 
 
 def squared_error(gains):
+    """It is weighted by the time, so that an offset that lasts counts for more than the start."""
+
     def error(t, y, _):
-        return (y["stage"][1] - GOAL) ** 2
+        return t * (y["stage"][1] - GOAL) ** 2
 
     return hj.simulate(converter, 0.0, END, OFF, gains, integrand=error, record=False).integral
 

@@ -16,7 +16,7 @@ def advance(x, start, end, gate, ohms):
 
     def field(t, x, blocks):
         rise = 0 if blocks else (12 * gate - x[1] - 0.15 * x[0]) / 0.1
-        return [rise, (x[0] - x[1] / ohms) / 0.2, (x[1] - 5) ** 2]
+        return [rise, (x[0] - x[1] / ohms) / 0.2, t * (x[1] - 5) ** 2]
 
     def dry(t, x, blocks):
         return 1 if blocks else x[0]
@@ -39,7 +39,7 @@ def squared_error(p, i):
         ohms = 4 if k < 150 else 2
         x = advance(x, 0.02 * k, 0.02 * (k + duty), 1, ohms)
         x = advance(x, 0.02 * (k + duty), 0.02 * (k + 1), 0, ohms)
-    return x[2] + 0.02 * 25
+    return x[2] + 25 * 0.02**2 / 2
 
 
 @pytest.mark.slow
@@ -55,3 +55,7 @@ def test_the_tuned_gains_are_better_in_scipy_too():
         squared_error(tuned.params["p"], tuned.params["i"]), rel=1e-6
     )
     assert tuned.loss < squared_error(p, i) / 2
+    # Neither gain is on a bound: each is at a minimum.
+    for change in 0.9, 1.1:
+        assert squared_error(change * tuned.params["p"], tuned.params["i"]) > tuned.loss
+        assert squared_error(tuned.params["p"], change * tuned.params["i"]) > tuned.loss
